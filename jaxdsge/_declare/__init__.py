@@ -1,0 +1,1 @@
+"""Declarations: what a user writes, and its flattened form."""

@@ -1,0 +1,110 @@
+"""How failure is reported: exceptions when called eagerly, status codes when traced."""
+
+import difflib
+import enum
+import warnings
+from collections.abc import Iterable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+__all__ = ["ModelError", "SolveError", "SolveWarning", "Status"]
+
+
+class Status(enum.IntEnum):
+    """Why a computation failed. Results hold these as integers in `status`."""
+
+    OK = 0
+    BAD_INPUT = 1
+    NAN_AT_GUESS = 2
+    NO_STEADY_STATE = 3
+    WRONG_CLOSED_FORM = 4
+    STEADY_STATE_NOT_UNIQUE = 5
+    NOT_DIFFERENTIABLE = 6
+    LOG_OF_NONPOSITIVE = 7
+    INDETERMINATE = 8
+    NO_STABLE_SOLUTION = 9
+    SINGULAR = 10
+    NOT_CONCAVE = 11
+    INFINITE_VALUE = 12
+    INFEASIBLE = 13
+    NOT_CONVERGED = 14
+    DIVERGED = 15
+    HORIZON_TOO_SHORT = 16
+    GRID_TOO_SHORT = 17
+    UNBOUNDED_WEALTH = 18
+    DISTRIBUTION_NOT_UNIQUE = 19
+    MARKETS_DO_NOT_CLEAR = 20
+
+
+class ModelError(ValueError):
+    """A bad declaration, an unknown name, or a method that does not apply."""
+
+
+class SolveError(RuntimeError):
+    """A well-formed problem that could not be solved. `status` says why."""
+
+    def __init__(self, message: str, status: int = Status.NOT_CONVERGED) -> None:
+        super().__init__(message)
+        self.status = Status(int(status))
+
+
+class SolveWarning(UserWarning):
+    """A result that was computed but may not mean what it seems to."""
+
+
+def warn(message: str) -> None:
+    """Issue a `SolveWarning`."""
+    warnings.warn(message, SolveWarning, stacklevel=4)
+
+
+def unknown_name(name: object, known: Iterable[str], kind: str) -> ModelError:
+    """The error for a name that is not among `known`, with the nearest spelling."""
+    known = list(known)
+    near = difflib.get_close_matches(str(name), known, n=1)
+    hint = f" Did you mean {near[0]!r}?" if near else ""
+    return ModelError(f"Unknown {kind} {name!r}.{hint} Known: {listing(known) or 'none'}.")
+
+
+def listing(names: Iterable[str], most: int = 30) -> str:
+    """Names joined by commas, cut short after `most`."""
+    names = list(names)
+    return ", ".join(names[:most]) + (", ..." if len(names) > most else "")
+
+
+def check_count(name: str, value: object, least: int = 1) -> None:
+    """Refuse an option that should be a whole number of at least `least`."""
+    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
+        raise ModelError(f"`{name}` must be a whole number of at least {least}, not {value!r}.")
+
+
+def concrete(tree: Any) -> Any:
+    """`tree` with NumPy leaves, or None if `jit` or `vmap` hides any of their values."""
+    leaves, structure = jax.tree.flatten(tree)
+    known = [x.to_concrete_value() if isinstance(x, jax.core.Tracer) else x for x in leaves]
+    if any(x is None for x in known):
+        return None
+    return jax.tree.unflatten(structure, [np.asarray(x) for x in known])
+
+
+def first_failure(*checks: tuple[ArrayLike, ArrayLike]) -> Array:
+    """The status of the first (passed, status) pair that did not pass, else `Status.OK`."""
+    result = jnp.zeros((), jnp.int32)
+    for passed, status in reversed(checks):
+        result = jnp.where(passed, result, jnp.asarray(status, jnp.int32))
+    return result
+
+
+def blank_unless(ok: ArrayLike, tree: Any) -> Any:
+    """`tree` with NaN floats where `ok` is false. Multiplying makes the gradient NaN too."""
+    factor = jnp.where(ok, 1.0, jnp.nan)
+
+    def blank(x: Array) -> Array:
+        x = jnp.asarray(x)
+        return x * factor.astype(x.dtype) if jnp.issubdtype(x.dtype, jnp.inexact) else x
+
+    return jax.tree.map(blank, tree)

@@ -1,0 +1,1 @@
+"""Solution methods. None knows a particular model."""

@@ -1,0 +1,1 @@
+"""Array numerics that know no economics."""

@@ -1,0 +1,85 @@
+"""Derivatives of roots and fixed points, by the implicit function theorem."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+from jax import Array
+from jax.custom_derivatives import SymbolicZero
+from jax.flatten_util import ravel_pytree
+
+from . import _linalg
+
+LinearSolver = Callable[[Callable[[Any], Any], Any, Any, Any], Any]
+
+
+def dense_solver(jacobian_times: Callable[[Any], Any], rhs: Any, root: Any, args: Any) -> Any:
+    """Solve J dx = rhs by building J. With more equations than unknowns, by least squares."""
+    flat_root, unflatten = ravel_pytree(root)
+
+    def flat_product(dx: Array) -> Array:
+        return ravel_pytree(jacobian_times(unflatten(dx)))[0]
+
+    jacobian = jax.jacfwd(flat_product)(flat_root)
+    return unflatten(_linalg.solve_scaled(jacobian, ravel_pytree(rhs)[0]))
+
+
+def implicit(
+    residual: Callable[[Any, Any], Any], root: Any, args: Any, solver: LinearSolver = dense_solver
+) -> Any:
+    """Return `root`, with the derivative dx = -(∂f/∂x)⁻¹ (∂f/∂args) d(args) of f(x, args) = 0.
+
+    Find the root from `jax.lax.stop_gradient(args)`, so that nothing differentiates the
+    iterations. Every traced value must reach `residual` and `solver` through `args`.
+
+    Args:
+        residual: f(x, args). Both arguments and the result may be pytrees.
+        root: a solution x.
+        args: what the root depends on.
+        solver: `solver(jacobian_times, rhs, root, args)` returns the dx that solves
+            (∂f/∂x) dx = rhs. It must be linear in `rhs`; wrap an iterative one in
+            `jax.lax.custom_linear_solve`, so that reverse mode can transpose it.
+
+    Blondel et al. (2022), "Efficient and modular implicit differentiation".
+    """
+    return _implicit(residual, solver, jax.lax.stop_gradient(root), args)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _implicit(residual: Callable, solver: LinearSolver, root: Any, args: Any) -> Any:
+    return root
+
+
+@partial(_implicit.defjvp, symbolic_zeros=True)
+def _implicit_jvp(residual: Callable, solver: LinearSolver, primals: Any, tangents: Any) -> Any:
+    root, args = _implicit(residual, solver, *primals), primals[1]
+    leaves, structure = jax.tree.flatten(args)
+    # Perturb only the leaves that move: 0 times an infinite derivative would be NaN.
+    moving = {
+        i: tangent
+        for i, tangent in enumerate(jax.tree.leaves(tangents[1]))
+        if not isinstance(tangent, SymbolicZero)
+    }
+
+    def of_moving(moved: dict[int, Array]) -> Any:
+        new_leaves = [moved.get(i, leaf) for i, leaf in enumerate(leaves)]
+        return residual(root, jax.tree.unflatten(structure, new_leaves))
+
+    _, change = jax.jvp(of_moving, ({i: leaves[i] for i in moving},), (moving,))
+    _, jacobian_times = jax.linearize(lambda x: residual(x, args), root)
+    return root, solver(jacobian_times, jax.tree.map(lambda x: -x, change), root, args)
+
+
+def forbid_gradient(tree: Any, error: Exception) -> Any:
+    """Return `tree`, but raise `error` if anything asks for a derivative through it."""
+
+    @jax.custom_jvp
+    def guarded(x: Any) -> Any:
+        return x
+
+    @guarded.defjvp
+    def refuse(primals: Any, tangents: Any) -> Any:
+        raise error
+
+    return guarded(tree)

@@ -1,0 +1,101 @@
+"""Dense linear algebra that is fast for small matrices and lowers to every platform."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+# Up to this size a fused elimination beats a call to LAPACK, alone and under `vmap`.
+_SMALL = 12
+
+
+def solve(matrix: Array, rhs: Array) -> Array:
+    """Solve `matrix` (n, n) times x = `rhs` (n,) or (n, k). A singular matrix gives NaN or inf."""
+    if rhs.size == 0:
+        return rhs
+    if len(matrix) > _SMALL:
+        return jnp.linalg.solve(matrix, rhs)
+    return _solve_small(matrix, rhs)
+
+
+@jax.custom_jvp
+def _solve_small(matrix: Array, rhs: Array) -> Array:
+    """Gauss-Jordan elimination with partial pivoting."""
+    n = len(matrix)
+    rows = jnp.arange(n)
+
+    def eliminate(k: Array, table: Array) -> Array:
+        pivot = jnp.argmax(jnp.where(rows >= k, jnp.abs(table[:, k]), -1.0))
+        pivot_row = table[pivot] / table[pivot, k]
+        swapped = jnp.where((rows == pivot)[:, None], table[k], table)
+        reduced = swapped - swapped[:, k, None] * pivot_row
+        return jnp.where((rows == k)[:, None], pivot_row, reduced)
+
+    table = jnp.concatenate([matrix, rhs.reshape(n, -1)], axis=1)
+    return lax.fori_loop(0, n, eliminate, table)[:, n:].reshape(rhs.shape)
+
+
+@_solve_small.defjvp
+def _solve_small_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple:
+    (matrix, rhs), (d_matrix, d_rhs) = primals, tangents
+    inverted = inverse(matrix)
+    x = inverted @ rhs
+    return x, inverted @ (d_rhs - d_matrix @ x)
+
+
+def inverse(matrix: Array) -> Array:
+    """The inverse of `matrix` (n, n)."""
+    return solve(matrix, jnp.eye(len(matrix), dtype=matrix.dtype))
+
+
+def reciprocal(size: Array) -> Array:
+    """1 / `size` as a constant scale factor, and 1 where `size` is zero or not finite."""
+    size = lax.stop_gradient(size)
+    return 1 / jnp.where((size > 0) & jnp.isfinite(size), size, 1.0)
+
+
+def equilibrate(magnitude: Array, sweeps: int = 8) -> tuple[Array, Array]:
+    """Scales r (m,) and c (n,) that bring each row and column of r·|A|·c to a norm near 1.
+
+    Ruiz (2001), "A scaling algorithm to equilibrate both rows and columns norms in matrices".
+    """
+    magnitude = lax.stop_gradient(jnp.abs(magnitude))
+
+    def sweep(_: Array, scales: tuple[Array, Array]) -> tuple[Array, Array]:
+        rows, columns = scales
+        scaled = rows[:, None] * magnitude * columns
+        return (
+            rows * jnp.sqrt(reciprocal(scaled.sum(axis=1))),
+            columns * jnp.sqrt(reciprocal(scaled.sum(axis=0))),
+        )
+
+    m, n = magnitude.shape
+    start = jnp.ones(m, magnitude.dtype), jnp.ones(n, magnitude.dtype)
+    return lax.fori_loop(0, sweeps, sweep, start)
+
+
+def solve_scaled(matrix: Array, rhs: Array) -> Array:
+    """Solve a badly scaled system, `matrix` (m, n) with m ≥ n and `rhs` (m,).
+
+    With m > n the system must be consistent. Its rows are then shrunk but never stretched,
+    since a redundant row may hold nothing but rounding noise.
+    """
+    m, n = matrix.shape
+    rows = reciprocal(jnp.abs(matrix).max(axis=1, initial=0.0))
+    if m == n:
+        return solve(rows[:, None] * matrix, rows * rhs)
+    rows = jnp.minimum(rows, 1.0)
+    q, r = jnp.linalg.qr(rows[:, None] * matrix)
+    return solve(r, q.T @ (rows * rhs))
+
+
+def semidefinite_cholesky(cov: Array) -> Array:
+    """Lower-triangular L with L Lᵀ = `cov` (n, n), which may be singular."""
+    rows = jnp.arange(len(cov))
+
+    def take_column(rest: Array, k: Array) -> tuple[Array, Array]:
+        positive = rest[k, k] > 100 * jnp.finfo(cov.dtype).eps * cov[k, k]
+        root = jnp.sqrt(jnp.where(positive, rest[k, k], 1.0))
+        column = jnp.where(positive & (rows >= k), rest[:, k] / root, 0.0)
+        return rest - jnp.outer(column, column), column
+
+    return lax.scan(take_column, cov, rows)[1].T

@@ -1,0 +1,1 @@
+"""The model library: each module defines `model`."""
