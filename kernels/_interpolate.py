@@ -27,20 +27,25 @@ def bracket(grid: Array, x: ArrayLike) -> tuple[Array, Array]:
     return cell, (x - grid[cell]) / (grid[cell + 1] - grid[cell])
 
 
-def stencil(grid: Array, x: ArrayLike, kind: str = "linear") -> tuple[Array, Array]:
-    """(start, weights) with f(x) = weights · coefficients[start : start + len(weights)]."""
+def stencil(
+    grid: Array, x: ArrayLike, kind: str = "linear", reach: float = 0.0
+) -> tuple[Array, Array]:
+    """(start, weights) with f(x) = weights · coefficients[start : start + len(weights)].
+
+    A cubic runs on for `reach` times the last cell's width before it follows its tangent.
+    """
     grid = jnp.asarray(grid)
     cell, t = bracket(grid, x)
     if len(grid) == 1:
         return cell, jnp.stack([1 + t], axis=-1)
     if kind == "linear":
         return cell, jnp.stack([1 - t, t], axis=-1)
-    # Cubic Hermite weights on (value, slope) at both ends; beyond the grid, the tangent.
+    # Cubic Hermite weights on (value, slope) at both ends of the cell.
     width = grid[cell + 1] - grid[cell]
-    below, above = jnp.where(t < 0, t, 0.0), jnp.where(t > 1, t - 1, 0.0)
-    u = jnp.where(t < 0, 0.0, jnp.where(t > 1, 1.0, t))
-    rise = u * u * (3 - 2 * u)
-    left, right = u * (1 - u) ** 2 + below, u * u * (u - 1) + above
+    u = jnp.where(t < -reach, -reach, jnp.where(t > 1 + reach, 1 + reach, t))
+    rise = u * u * (3 - 2 * u) + (t - u) * 6 * u * (1 - u)
+    left = u * (1 - u) ** 2 + (t - u) * (1 - u) * (1 - 3 * u)
+    right = u * u * (u - 1) + (t - u) * u * (3 * u - 2)
     return 2 * cell, jnp.stack([1 - rise, width * left, rise, width * right], axis=-1)
 
 
@@ -59,9 +64,8 @@ def spline_slopes(grid: Array, values: Array) -> Array:
 
     def end(near: int, far: int) -> Array:
         span = h[near] + h[far]
-        return (((h[near] + 2 * span) * h[far] * chord[near] + h[near] ** 2 * chord[far]) / span)[
-            None
-        ]
+        total = (h[near] + 2 * span) * h[far] * chord[near] + h[near] ** 2 * chord[far]
+        return (total / span)[None]
 
     zero = jnp.zeros_like(h[:1])
     lower = jnp.concatenate([zero, h[1:], h[-2:-1] + h[-1:]])
@@ -111,11 +115,15 @@ def fit(grids: Sequence[Array], values: Array, kind: Kind = "linear") -> Array:
 
 
 def evaluate(
-    grids: Sequence[Array], coefficients: Array, point: Array, kind: Kind = "linear"
+    grids: Sequence[Array],
+    coefficients: Array,
+    point: Array,
+    kind: Kind = "linear",
+    reach: float = 0.0,
 ) -> Array:
     """The interpolant at `point` (d,), of shape `coefficients.shape[d:]`."""
     kinds = _per_axis(kind, len(grids))
-    stencils = [stencil(grid, point[i], kinds[i]) for i, grid in enumerate(grids)]
+    stencils = [stencil(grid, point[i], kinds[i], reach) for i, grid in enumerate(grids)]
     rest = coefficients.shape[len(grids) :]
     block = lax.dynamic_slice(
         coefficients,
