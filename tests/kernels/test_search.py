@@ -1,0 +1,129 @@
+"""The searches over options and the small concave programmes, against brute force and SciPy."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.optimize import minimize
+
+from jaxdsge.kernels import _maximize, _search
+
+seeds = st.integers(0, 2**31)
+
+
+def supermodular(rng, states, options):
+    """Increasing differences, a jagged term in the option, and feasible sets that move up."""
+    table = rng.random((states, options)).cumsum(0).cumsum(1)
+    table += -table[states // 2] + 3 * rng.normal(size=options)
+    low = np.sort(rng.integers(0, options, states))
+    high = np.maximum.accumulate(low + rng.integers(0, options, states))
+    columns = np.arange(options)
+    return np.where((columns >= low[:, None]) & (columns <= high[:, None]), table, -np.inf)
+
+
+@jax.jit
+def tiled(table):
+    return _search.full_search(lambda i, j: table[i, j], *table.shape, tile=200)
+
+
+@jax.jit
+def halving(table):
+    return _search.monotone_search(lambda i, j: table[i, j], *table.shape)
+
+
+@jax.jit
+def audited(table):
+    states = jnp.arange(len(table))
+    return _search.audit(lambda i, j: table[i, j], lambda j: 0.0, states, 23, 23, 1.0, tile=40)
+
+
+@given(seeds)
+def test_full_search_finds_the_first_maximum_across_uneven_tiles(seed):
+    table = np.random.default_rng(seed).integers(0, 9, (71, 37)).astype(float)
+    best = tiled(table)
+    np.testing.assert_array_equal(best.index, table.argmax(1))
+    np.testing.assert_array_equal(best.value, table.max(1))
+
+
+@pytest.mark.parametrize("shape", [(1, 5), (32, 50), (45, 17)])
+@given(seed=seeds)
+def test_monotone_search_needs_no_concavity(shape, seed):
+    table = supermodular(np.random.default_rng(seed), *shape)
+    np.testing.assert_array_equal(halving(table).index, table.argmax(1))
+
+
+@given(seeds, st.integers(0, 21))
+def test_audit_sees_one_decreasing_difference_wherever_it_lies(seed, column):
+    table = np.random.default_rng(seed).random((6, 23)).cumsum(0).cumsum(1)
+    best, supported = audited(table)
+    assert supported and (best.index == 22).all()
+    table[3:, column + 1 :] -= 2
+    best, supported = audited(table)
+    assert not supported and (best.index == table.argmax(1)).all()
+
+
+def test_zoom_search_reaches_the_peak_of_a_concave_objective():
+    peaks = jnp.arange(0, 1000, 37)
+
+    def climb(peak):
+        return _search.zoom_search(lambda j: -1.0 * (j - peak) ** 2, jnp.int32(500), 1000).index
+
+    np.testing.assert_array_equal(jax.vmap(climb)(peaks), peaks)
+
+
+@jax.jit
+def constrained(bliss, rows, room):
+    def programme(x):
+        return -jnp.cosh(x - bliss).sum(), jnp.append(room - rows @ x, 4 - x @ x)
+
+    return _maximize.maximize(programme, jnp.ones(3), jnp.ones(3))
+
+
+@given(seeds)
+def test_maximize_agrees_with_scipy_from_an_infeasible_start(seed):
+    rng = np.random.default_rng(seed)
+    bliss, rows, room = 2 * rng.normal(size=3), rng.normal(size=(4, 3)), rng.random(4)
+    ours = constrained(bliss, rows, room)
+    peer = minimize(
+        lambda x: np.cosh(x - bliss).sum(),
+        np.zeros(3),
+        constraints={"type": "ineq", "fun": lambda x: np.append(room - rows @ x, 4 - x @ x)},
+        tol=1e-13,
+    )
+    assert ours.ok
+    np.testing.assert_allclose(ours.x, peer.x, atol=1e-5)
+    pull = ours.multipliers[:4] @ rows + 2 * ours.multipliers[4] * ours.x
+    np.testing.assert_allclose(-np.sinh(ours.x - bliss), pull, atol=1e-7)
+
+
+def test_a_poor_guess_finds_a_narrow_domain():
+    def solve(need, guess):
+        def programme(x):
+            return jnp.log(x[0] - need) + jnp.log(1 - x[0]), jnp.zeros(0)
+
+        def candidate(i):
+            return _maximize.ladder(guess[None], i)
+
+        start = _maximize.best_start(programme, candidate, 1, _maximize.ladder_length(1))
+        return _maximize.maximize(programme, start, jnp.ones(1))
+
+    need, guess = jnp.array([0.0, 0.6, 0.9995, 0.2, 1.5]), jnp.array([50, 0.01, 0.3, -2, 0.5])
+    found = jax.jit(jax.vmap(solve))(need, guess)
+    np.testing.assert_allclose(found.x[:4, 0], (1 + need[:4]) / 2, atol=1e-9)
+    assert found.value[4] == -np.inf
+
+
+def test_linear_objectives_kinks_and_contradictions():
+    def solve(slope, kink, top):
+        def programme(x):
+            return slope * x[0] - 2 * jnp.maximum(x[0] - kink, 0), jnp.array([x[0], top - x[0]])
+
+        return _maximize.maximize(programme, jnp.array([0.1]), jnp.ones(1))
+
+    cases = jnp.array([[1, 9, 2], [-3, 9, 2], [1, 0.7, 2], [1, 9, -1]]).T
+    found = jax.jit(jax.vmap(solve))(*cases)
+    np.testing.assert_allclose(found.x[:3, 0], [2, 0, 0.7], atol=1e-9)
+    np.testing.assert_allclose(found.multipliers[:2], [[0, 1], [3, 0]], atol=1e-9)
+    assert found.ok.all() and found.value[3] == -np.inf
