@@ -2,6 +2,7 @@
 
 import difflib
 import enum
+import inspect
 import warnings
 from collections.abc import Iterable
 from typing import Any
@@ -45,6 +46,13 @@ class ModelError(ValueError):
     """A bad declaration, an unknown name, or a method that does not apply."""
 
 
+class UnknownNameError(ModelError, KeyError, AttributeError):
+    """A `ModelError` that `hasattr` and mappings also understand."""
+
+    def __str__(self) -> str:
+        return self.args[0]
+
+
 class SolveError(RuntimeError):
     """A well-formed problem that could not be solved. `status` says why."""
 
@@ -58,8 +66,11 @@ class SolveWarning(UserWarning):
 
 
 def warn(message: str) -> None:
-    """Issue a `SolveWarning`."""
-    warnings.warn(message, SolveWarning, stacklevel=4)
+    """Issue a `SolveWarning` that points at the first caller outside this package."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_globals.get("__name__", "").startswith("jaxdsge."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, SolveWarning, stacklevel=level)
 
 
 def unknown_name(name: object, known: Iterable[str], kind: str) -> ModelError:
@@ -67,7 +78,7 @@ def unknown_name(name: object, known: Iterable[str], kind: str) -> ModelError:
     known = list(known)
     near = difflib.get_close_matches(str(name), known, n=1)
     hint = f" Did you mean {near[0]!r}?" if near else ""
-    return ModelError(f"Unknown {kind} {name!r}.{hint} Known: {listing(known) or 'none'}.")
+    return UnknownNameError(f"Unknown {kind} {name!r}.{hint} Known: {listing(known) or 'none'}.")
 
 
 def listing(names: Iterable[str], most: int = 30) -> str:
@@ -80,6 +91,30 @@ def check_count(name: str, value: object, least: int = 1) -> None:
     """Refuse an option that should be a whole number of at least `least`."""
     if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
         raise ModelError(f"`{name}` must be a whole number of at least {least}, not {value!r}.")
+
+
+def check_choice(name: str, value: object, choices: tuple) -> None:
+    """Refuse an option that is not one of `choices`."""
+    if value not in choices:
+        raise ModelError(f"`{name}` must be one of {listing(map(repr, choices))}, not {value!r}.")
+
+
+def as_floats(value: Any, what: str) -> Any:
+    """`value` as a float array: NumPy's unless it is already JAX's. `what` names it in errors."""
+    try:
+        if isinstance(value, str | bytes) or value is None or np.iscomplexobj(_sample(value)):
+            raise TypeError
+        if isinstance(value, Array) and value.dtype == jnp.result_type(float):
+            return jax.lax.convert_element_type(value, value.dtype) if value.weak_type else value
+        if any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(value)):
+            return jnp.asarray(value, dtype=jnp.result_type(float))
+        return np.asarray(value, dtype=jnp.result_type(float))
+    except (TypeError, ValueError):
+        raise ModelError(f"{what} must be a number or an array of them, not {value!r}.") from None
+
+
+def _sample(value: Any) -> Any:
+    return value if hasattr(value, "dtype") else 0.0
 
 
 def concrete(tree: Any) -> Any:

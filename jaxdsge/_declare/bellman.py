@@ -1,0 +1,124 @@
+"""A model declared as an optimisation problem."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from .._errors import ModelError, as_floats, listing
+from .exogenous import Declared
+from .flat import Equations
+from .flat_bellman import FlatBellman, Objective, PeriodFunction
+from .model import Model
+from .optimality import Optimality
+from .parameters import ClosedForm
+from .signature import Problem, read_guesses
+from .views import check_names
+
+__all__ = ["Bellman", "Discrete"]
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Discrete:
+    """A choice among a few numbers, as in `choices={"work": Discrete([0, 1])}`."""
+
+    values: Any
+
+    def __post_init__(self) -> None:
+        values = np.asarray(as_floats(self.values, "The values of a Discrete choice"))
+        proper = values.ndim == 1 and values.size and np.isfinite(values).all()
+        if not proper or len(np.unique(values)) < len(values):
+            raise ModelError(f"Discrete takes a list of distinct numbers, not {self.values!r}.")
+        object.__setattr__(self, "values", values)
+
+
+def read_choices(choices: Any) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
+    """A guess for every choice, and the possible values of the discrete ones."""
+    choices = check_names(choices, "`choices`")
+    if not choices:
+        raise ModelError("`choices` must name at least one choice.")
+    discrete = {name: x.values for name, x in choices.items() if isinstance(x, Discrete)}
+    first = {name: values[0] for name, values in discrete.items()}
+    return read_guesses(choices | first, "`choices`"), discrete
+
+
+class Bellman(Problem):
+    """value(lag) = max over the choices of reward(lag, now) + discount · E value(now).
+
+    Args:
+        period: `period(lag, now, p)` returns the reward, or the reward and a dict of variables
+            that follow from the choices. A NaN or -inf reward marks an infeasible choice. A
+            vector reward means one type of agent for each entry.
+        choices: {name: guess of the steady state, or `Discrete`}.
+        discount: a number, a parameter's name, or a function of `(lag, now, p)`.
+        exogenous: a function of `p` that returns {name: process}.
+        params: {name: default value}.
+        constraints: `constraints(lag, now, p)` returns {name: expression that must be ≥ 0}.
+            Solutions hold each multiplier under that name.
+        variables: {name: guess} for variables that are not choices. One that `period` returns
+            is a law of motion that the agent understands; it takes any other as given.
+        equations: determines the variables that are taken as given, as for a `Model`.
+        aggregates: such as {"K": "k"}: the agent takes K as given, and K = k in equilibrium.
+        steady_state: a closed form, as for a `Model`.
+    """
+
+    flat: FlatBellman
+
+    def __init__(
+        self,
+        period: PeriodFunction,
+        choices: Mapping[str, Any],
+        discount: Any,
+        exogenous: Declared = None,
+        params: Mapping[str, Any] | None = None,
+        *,
+        constraints: PeriodFunction | None = None,
+        variables: Mapping[str, Any] | None = None,
+        equations: Equations | None = None,
+        aggregates: Mapping[str, str] | None = None,
+        steady_state: ClosedForm = None,
+    ) -> None:
+        guesses, discrete = read_choices(choices)
+        self.flat = FlatBellman(
+            Objective(period, constraints, discount),
+            guesses,
+            discrete,
+            read_guesses(variables, "`variables`"),
+            check_names(aggregates, "`aggregates`"),
+            equations,
+            exogenous,
+            params,
+            steady_state,
+        )
+        self._equilibrium: Model | None = None
+
+    def equilibrium(self) -> Model:
+        """The first-order and Kuhn-Tucker conditions, as a `Model`.
+
+        Its equations are `foc_x` for each choice x, `envelope_m` for each law of motion m,
+        `define_c` for each variable c that `period` returns, one under each constraint's name,
+        `bellman`, and those of `equations`.
+        """
+        if self.flat.discrete:
+            raise ModelError(
+                f"The discrete choice {listing(self.flat.discrete)} has no first-order condition. "
+                "Use jd.ValueIteration."
+            )
+        if self._equilibrium is None:
+            self._equilibrium = Model._of(Optimality(self.flat))
+        return self._equilibrium
+
+
+def as_model(problem: Any) -> Model:
+    """The equilibrium conditions of a `Model` or a `Bellman`."""
+    return problem.equilibrium() if isinstance(problem, Bellman) else problem
+
+
+def lacks_equations(problem: Any) -> str | None:
+    """Why `as_model` cannot serve: the objection of every method that needs equations."""
+    if not isinstance(problem, Model | Bellman):
+        return f"it solves a Model or a Bellman, and this is {type(problem).__name__}"
+    if isinstance(problem, Bellman) and problem.flat.discrete:
+        return f"the discrete choice {listing(problem.flat.discrete)} has no first-order condition"
+    return None

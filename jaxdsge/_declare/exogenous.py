@@ -1,0 +1,137 @@
+"""All of a model's exogenous processes as one vector z."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.linalg import block_diag
+
+from .._errors import ModelError
+from .layout import Layout, Shape, join
+from .processes import AR1, VAR1, Chain, MarkovChain, Normal
+from .views import Period, blame, parameter_view
+
+Declared = Callable[[Period], Mapping[Any, Any]] | Mapping[Any, Any] | None
+
+
+class Shocks(NamedTuple):
+    """z' = mean + persistence (z - mean) + loading ε, with shapes (n_z,) and (n_z, n_z).
+
+    For a chain's entries this law only has the right mean, variance and persistence: `chains`
+    holds the exact one. `valid` is false if a traced input broke a process's conditions.
+    """
+
+    mean: Array
+    persistence: Array
+    loading: Array
+    chains: tuple[Chain, ...]
+    valid: Array
+
+    def advance(self, z: Array, innovations: Array) -> Array:
+        """Next period's z (n_z,) under the linear law."""
+        return self.mean + self.persistence @ (z - self.mean) + self.loading @ innovations
+
+
+class Exogenous:
+    """The names and kinds of the processes, which no parameter value changes.
+
+    Attributes:
+        layout: of z.
+        chains: for each Markov chain, the indices of its entries in z.
+        continuous: the indices of the other entries.
+        chain_names: the variables that follow a chain.
+        reads: the parameters that the processes read.
+    """
+
+    def __init__(self, declared: Declared, params: Mapping[str, Any]) -> None:
+        """`params` may hold arrays or only their shapes."""
+        self._declared = declared
+        self.reads: set[str] = set()
+        shapes: dict[str, Shape] = {}
+        chained: list[tuple[str, ...]] = []
+
+        def discover(params: dict[str, Array]) -> None:
+            for key, process in self.processes(params).items():
+                named = _shapes_under(key, process._shape())
+                if twice := set(named) & set(shapes):
+                    raise ModelError(f"`exogenous` declares {twice.pop()!r} twice.")
+                shapes.update(named)
+                if isinstance(process, MarkovChain):
+                    chained.append(tuple(named))
+
+        with blame("exogenous"):
+            jax.eval_shape(discover, dict(params))
+        self.layout = Layout(shapes)
+        self.chains = tuple(self.layout.indices(names) for names in chained)
+        self.chain_names = tuple(name for names in chained for name in names)
+        self.continuous = self.layout.indices(n for n in shapes if n not in self.chain_names)
+
+    def processes(self, params: Mapping[str, Any]) -> dict[Any, Any]:
+        """The user's processes at these parameters."""
+        declared = self._declared
+        if callable(declared):
+            declared = declared(parameter_view(params, self.reads))
+        if declared is None:
+            return {}
+        if not isinstance(declared, Mapping):
+            raise ModelError('`exogenous` must give a dict such as {"z": jd.AR1(p.rho, p.sigma)}.')
+        for name, process in declared.items():
+            if not isinstance(process, AR1 | Normal | VAR1 | MarkovChain):
+                raise ModelError(
+                    f"Exogenous {name!r} must be an AR1, Normal, VAR1 or MarkovChain, not "
+                    f"{type(process).__name__}."
+                )
+        return dict(declared)
+
+    def shocks(self, params: Mapping[str, Any]) -> Shocks:
+        """The joint law of z at these parameters."""
+        processes = list(self.processes(params).values())
+        if not processes:
+            return Shocks(jnp.zeros(0), jnp.zeros((0, 0)), jnp.zeros((0, 0)), (), jnp.array(True))
+        laws = [process._law() for process in processes]
+        return Shocks(
+            join(law.mean for law in laws),
+            block_diag(*(law.persistence for law in laws)),
+            block_diag(*(law.loading for law in laws)),
+            tuple(x._chain() for x in processes if isinstance(x, MarkovChain)),
+            jnp.stack([process._valid() for process in processes]).all(),
+        )
+
+    def explain(self, params: Mapping[str, Any]) -> str:
+        """Why `Shocks.valid` is false at these concrete parameters."""
+        try:
+            with jax.ensure_compile_time_eval():
+                self.processes(params)
+        except ModelError as error:
+            return str(error)
+        return "An exogenous process has a parameter that it cannot take."
+
+    def nearest_regime(self, z: Array, shocks: Shocks) -> Array:
+        """The state of each chain, (n_chains,), whose values are nearest to those in z (n_z,)."""
+        nearest = [
+            jnp.argmin(((chain.values - z[entries]) ** 2).sum(axis=1))
+            for entries, chain in zip(self.chains, shocks.chains, strict=True)
+        ]
+        return jnp.array(nearest, dtype=jnp.int32)
+
+    def in_regime(self, z: Array, regime: Array, shocks: Shocks) -> Array:
+        """z (n_z,) with each chain's entries set to their values in `regime` (n_chains,)."""
+        for i, (entries, chain) in enumerate(zip(self.chains, shocks.chains, strict=True)):
+            z = z.at[entries].set(chain.values[regime[i]].astype(z.dtype))
+        return z
+
+
+def _shapes_under(key: Any, shape: Shape) -> dict[str, Shape]:
+    """The variables that a process of this shape declares under a name or a tuple of names."""
+    if isinstance(key, str):
+        return {key: shape}
+    if not (isinstance(key, tuple) and all(isinstance(name, str) for name in key)):
+        raise ModelError(f"A key of `exogenous` must be a name or a tuple of names, not {key!r}.")
+    if (len(np.unique(key)),) != shape[:1] or len(key) != shape[0]:
+        raise ModelError(
+            f"The process under {key} has shape {shape}: it needs one distinct name for each entry."
+        )
+    return dict.fromkeys(key, shape[1:])

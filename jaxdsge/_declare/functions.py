@@ -1,0 +1,81 @@
+"""Functions for use inside a model: utility and complementarity."""
+
+import contextlib
+import math
+from collections.abc import Callable, Iterator
+from contextvars import ContextVar
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.custom_derivatives import SymbolicZero
+from jax.typing import ArrayLike
+
+__all__ = ["complement", "crra"]
+
+Combine = Callable[[Array, Array], Array]
+_combine: ContextVar[Combine] = ContextVar("combine", default=jnp.minimum)
+
+
+def complement(a: ArrayLike, b: ArrayLike) -> Array:
+    """The residual of a ≥ 0, b ≥ 0, ab = 0, entry by entry: min(a, b)."""
+    left, right = jnp.broadcast_arrays(a * 1.0, b * 1.0)
+    return _combine.get()(left, right)
+
+
+@contextlib.contextmanager
+def combining(combine: Combine) -> Iterator[None]:
+    """Let `complement` return `combine(a, b)` while a solver traces the equations."""
+    token = _combine.set(combine)
+    try:
+        yield
+    finally:
+        _combine.reset(token)
+
+
+def fischer_burmeister(a: Array, b: Array) -> Array:
+    """a + b - √(a² + b²): it has the zeros of min(a, b), and is smooth except at the origin.
+
+    Fischer (1992), "A special Newton-type optimization method".
+    """
+    length = jnp.sqrt(a**2 + b**2 + jnp.finfo(a.dtype).tiny ** 0.5)
+    inside = a + b > 0  # where the plain formula would cancel
+    return jnp.where(inside, 2 * a * b / jnp.where(inside, a + b + length, 1.0), a + b - length)
+
+
+def crra(c: ArrayLike, eta: ArrayLike) -> Array:
+    """Utility (c^(1 - eta) - 1) / (1 - eta): log c at eta = 1, and -inf for c ≤ 0.
+
+    It is smooth in `eta` at 1. Its derivative is NaN for c < 0.
+    """
+    dtype = jnp.result_type(float, c, eta)
+    return _crra(*jnp.broadcast_arrays(jnp.asarray(c, dtype), jnp.asarray(eta, dtype)))
+
+
+@jax.custom_jvp
+def _crra(c: Array, eta: Array) -> Array:
+    return jnp.where(c <= 0, -jnp.inf, _box_cox(jnp.log(c), 1 - eta))
+
+
+@partial(_crra.defjvp, symbolic_zeros=True)
+def _crra_jvp(primals: tuple[Array, Array], tangents: tuple[Any, Any]) -> tuple[Array, Array]:
+    (c, eta), (dc, d_eta) = primals, tangents
+    log_c, terms = jnp.log(c), []
+    if not isinstance(dc, SymbolicZero):
+        terms.append(jnp.exp(-eta * log_c) * dc)
+    if not isinstance(d_eta, SymbolicZero):
+        inside = jnp.where(c > 0, log_c, 0.0)
+        terms.append(jax.jvp(lambda eta: _box_cox(inside, 1 - eta), (eta,), (d_eta,))[1])
+    return _crra(c, eta), sum(terms[1:], terms[0])
+
+
+def _box_cox(log_c: Array, power: Array) -> Array:
+    """(exp(power log_c) - 1) / power, by its series where that would cancel."""
+    x = power * log_c
+    series: Any = 0.0
+    for order in range(9, 0, -1):
+        series = series * x + 1 / math.factorial(order)
+    direct = (jnp.exp(x) - 1) * (1 / jnp.where(power == 0, 1.0, power))
+    return jnp.where(jnp.abs(x) < 0.08, log_c * series, direct)

@@ -1,0 +1,55 @@
+"""A model declared by its equilibrium conditions."""
+
+from collections.abc import Collection, Mapping
+from typing import Any
+
+from .._errors import ModelError
+from .exogenous import Declared, Exogenous
+from .flat import Equations, FlatModel
+from .parameters import ClosedForm, Parameters
+from .signature import Problem, read_guesses
+
+__all__ = ["Model"]
+
+
+class Model(Problem):
+    """Equilibrium conditions F(lag, now, E f(next), p) = 0.
+
+    A variable is dated when it is chosen. A state is a variable whose `lag` is read.
+
+    Args:
+        equations: `equations(lag, now, E, p)` returns {name: residual}, with as many entries as
+            the variables have.
+        variables: {name: guess of the steady state}. A guess may be an array.
+        exogenous: a function of `p` that returns {name: process}.
+        params: {name: default value}.
+        steady_state: a function of `p` that returns the steady state of some or all variables,
+            and any parameters derived from others. It is always verified.
+        hidden: helper variables to leave out of results.
+    """
+
+    flat: FlatModel
+
+    def __init__(
+        self,
+        equations: Equations,
+        variables: Mapping[str, Any],
+        exogenous: Declared = None,
+        params: Mapping[str, Any] | None = None,
+        steady_state: ClosedForm = None,
+        *,
+        hidden: Collection[str] = (),
+    ) -> None:
+        guesses = read_guesses(variables, "`variables`")
+        if not guesses:
+            raise ModelError("A model needs at least one variable.")
+        parameters = Parameters(params, steady_state, guesses)
+        processes = Exogenous(exogenous, parameters.abstract)
+        self.flat = FlatModel(equations, guesses, processes, parameters, hidden)
+        self.flat.check_complete()
+
+    @classmethod
+    def _of(cls, flat: FlatModel) -> "Model":
+        model = object.__new__(cls)
+        model.flat = flat
+        return model

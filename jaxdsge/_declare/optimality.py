@@ -1,0 +1,157 @@
+"""The first-order conditions of a `Bellman` problem, by automatic differentiation."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .flat import FlatModel, name_residuals
+from .flat_bellman import FlatBellman, Outcome
+from .functions import complement
+from .signature import Setting
+from .views import Expectation, Period
+
+
+class Optimality(FlatModel):
+    """The equilibrium conditions of an optimisation problem.
+
+    With multipliers μ on the constraints g, and costates q on the laws of motion m, let
+
+        L(lag, now) = reward + μ·g + q·m + discount · E value'.
+
+    The envelope theorem gives ∂value/∂lag = ∂L/∂lag, so each choice x and each law m satisfy
+
+        ∂L/∂x + discount · E ∂L'/∂x = 0,        q = discount · E ∂L'/∂m,
+
+    beside the Bellman equation and μ ≥ 0, g ≥ 0, μ g = 0. Aggregates are held fixed in these
+    derivatives. Stokey, Lucas and Prescott (1989), section 4.5.
+    """
+
+    def __init__(self, problem: FlatBellman) -> None:
+        self.problem = problem
+        self.costates = {m: f"costate of {m}" for m in problem.laws if m in problem.own_lags}
+        guesses = problem.guesses | {
+            costate: np.zeros(problem.shape(name)) for name, costate in self.costates.items()
+        }
+        super().__init__(
+            self._conditions,
+            guesses,
+            problem.exogenous,
+            problem.parameters,
+            hidden=self.costates.values(),
+            aliases=problem.aggregates,
+        )
+        market_smooth = problem.market is None or problem.market.smooth
+        self.smooth = problem.smooth and market_smooth and not problem.constraints.size
+
+    def _conditions(self, lag: Period, now: Period, E: Expectation, p: Period) -> dict[str, Array]:
+        problem = self.problem
+
+        def tomorrow(nxt: Period) -> dict[str, Any]:
+            return {"slope": self._slopes(now, nxt, of_lags=True), "value": nxt["value"]}
+
+        expected, outcome = E(tomorrow), self._outcome(lag, now)
+
+        def discounted(name: str) -> Array:
+            return _by_row(outcome.discount, now[name]) * expected["slope"][name]
+
+        slopes = self._slopes(lag, now, of_lags=False)
+        conditions = {
+            f"foc_{name}": slopes[name] + (discounted(name) if name in problem.own_lags else 0.0)
+            for name in problem.choices
+        }
+        for name, costate in self.costates.items():
+            conditions[f"envelope_{name}"] = now[costate] - discounted(name)
+        for name in problem.outputs:
+            conditions[f"define_{name}"] = now[name] - outcome.outputs[name]
+        for name, slack in outcome.constraints.items():
+            conditions[name] = complement(now[name], slack)
+        conditions["bellman"] = now["value"] - outcome.reward - outcome.discount * expected["value"]
+        if problem.market_equations is not None:
+            for name, residual in name_residuals(problem.market_equations(lag, now, E, p)).items():
+                conditions[f"market_{name}" if name in conditions else name] = residual
+        return conditions
+
+    def _outcome(
+        self, lag: Any, now: Any, own_lag: Mapping | None = None, own: Mapping | None = None
+    ) -> Outcome:
+        """The period's outcome, with the agent's own variables replaced where given."""
+        problem, reads = self.problem, self.problem.reads
+        current = sorted((reads.now | reads.p) - set(problem.outputs))
+        return problem.objective(
+            {name: lag[name] for name in sorted(reads.lag)} | dict(own_lag or {}),
+            {name: now[name] for name in current} | dict(own or {}),
+            {name: now[name] for name in sorted(reads.p)},
+            now.steady_state,
+        )
+
+    def _slopes(self, lag: Any, now: Any, of_lags: bool) -> dict[str, Array]:
+        """∂L/∂lag for the agent's own states, or ∂L/∂now for its choices."""
+        problem = self.problem
+        source, names = (lag, problem.own_lags) if of_lags else (now, problem.choices)
+        if not names:
+            return {}
+
+        def lagrangian(own: dict[str, Array]) -> Array:
+            outcome = self._outcome(lag, now, *((own, None) if of_lags else (None, own)))
+            priced = [now[name] * slack for name, slack in outcome.constraints.items()]
+            priced += [now[q] * outcome.outputs[m] for m, q in self.costates.items()]
+            total = outcome.reward + sum(x.reshape(*problem.types, -1).sum(-1) for x in priced)
+            if problem.objective.discount_varies:
+                total += outcome.discount * continuation
+            return total
+
+        if problem.objective.discount_varies:
+            fixed = self._outcome(lag, now)
+            continuation = (now["value"] - fixed.reward) / fixed.discount
+        own = {name: source[name] for name in names}
+        if not problem.types:
+            return jax.grad(lagrangian)(own)
+        rows = np.arange(problem.types[0])  # type i differentiates entry i by row i
+        return {name: slopes[rows, rows] for name, slopes in jax.jacrev(lagrangian)(own).items()}
+
+    def complete_guess(self, setting: Setting) -> Array:
+        """Guess the outputs, the value and the costates from the guess of the rest."""
+        problem, x = self.problem, setting.steady
+        implied = [name for name in problem.outputs if name not in problem.laws]
+
+        def finite(values: dict[str, Array]) -> dict[str, Array]:
+            return {name: jnp.where(jnp.isfinite(a), a, 1.0) for name, a in values.items()}
+
+        for _ in range(1 + bool(set(implied) & set(problem.aggregates.values()))):
+            view = self._at_rest(x, setting)
+            outcome = self._outcome(view, view)
+            guesses = {name: outcome.outputs[name] for name in implied}
+            x = self.assign(x, finite(guesses | {"value": outcome.reward / (1 - outcome.discount)}))
+        if not self.costates:
+            return x
+
+        def discounted_slopes(level: Array) -> dict[str, Array]:
+            view = self._at_rest(
+                self.assign(x, dict.fromkeys(self.costates.values(), level)), setting
+            )
+            slopes = self._slopes(view, view, of_lags=True)
+            return {
+                q: _by_row(outcome.discount, slopes[m]) * slopes[m]
+                for m, q in self.costates.items()
+            }
+
+        # A costate's equation is linear in it, so its values at 0 and 1 give its fixed point.
+        ends = jax.vmap(discounted_slopes)(jnp.array([0.0, 1.0]))
+        return self.assign(x, finite({q: a[0] / (1 - a[1] + a[0]) for q, a in ends.items()}))
+
+    def discount_at(self, setting: Setting) -> Array:
+        view = self._at_rest(setting.steady, setting)
+        return self._outcome(view, view).discount.max()
+
+    def _at_rest(self, x: Array, setting: Setting) -> Period:
+        values = self.named(x) | setting.params
+        return Period(values, "now", Period(values, "steady_state"))
+
+
+def _by_row(discount: Array, like: Array) -> Array:
+    """One discount factor, or one for each type, shaped to multiply the rows of `like`."""
+    return discount.reshape(discount.shape + (1,) * (like.ndim - discount.ndim))

@@ -1,0 +1,92 @@
+"""A model's parameters: defaults, overrides, and those that a closed form derives."""
+
+from collections.abc import Callable, Collection, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._errors import ModelError, as_floats, unknown_name
+from .layout import Shape, shapes_of
+from .views import Period, blame, check_names, parameter_view
+
+ClosedForm = Callable[[Period], Mapping[str, Any]] | Mapping[str, Any] | None
+
+
+class Parameters:
+    """The names and shapes of the parameters, and the user's closed-form steady state.
+
+    Attributes:
+        defaults: the parameters that a caller may override.
+        returned: the shape of everything that the closed form returns.
+        derived: those of its names that are parameters.
+    """
+
+    def __init__(
+        self, params: Any, closed_form: ClosedForm = None, variables: Collection[str] = ()
+    ) -> None:
+        """Whatever `closed_form` returns that is not in `variables` is a derived parameter."""
+        self.declared = {
+            name: as_floats(value, f"Parameter {name!r}")
+            for name, value in check_names(params, "`params`").items()
+        }
+        self._closed_form = closed_form
+        self.returned: dict[str, Shape] = {}
+        if closed_form is not None:
+            with blame("steady_state"):
+                jax.eval_shape(
+                    lambda p: self.returned.update(shapes_of(self._call(p))), self.declared
+                )
+        self.derived = tuple(name for name in self.returned if name not in variables)
+        self.defaults = {n: x for n, x in self.declared.items() if n not in self.derived}
+
+    @property
+    def abstract(self) -> dict[str, jax.ShapeDtypeStruct]:
+        """The shapes of all parameters, derived ones too, for `jax.eval_shape`."""
+        shapes = shapes_of(self.defaults) | {name: self.returned[name] for name in self.derived}
+        dtype = jnp.result_type(float)
+        return {name: jax.ShapeDtypeStruct(shape, dtype) for name, shape in shapes.items()}
+
+    def exclude(self, variables: Collection[str]) -> None:
+        """Note further names that are variables, and so not derived parameters."""
+        self.derived = tuple(name for name in self.derived if name not in variables)
+
+    def resolve(self, overrides: Any) -> dict[str, Any]:
+        """The defaults with `overrides` in place, after checking their names and shapes."""
+        params = dict(self.defaults)
+        for name, value in check_names(overrides, "`params`").items():
+            self.check_free(name)
+            params[name] = as_floats(value, f"Parameter {name!r}")
+            if params[name].shape != self.defaults[name].shape:
+                raise ModelError(
+                    f"Parameter {name!r} has shape {self.defaults[name].shape}, but was given "
+                    f"shape {params[name].shape}. To solve for many values, use jax.vmap."
+                )
+        return params
+
+    def check_free(self, name: str) -> None:
+        """Refuse a name that is not a parameter which a caller may set."""
+        if name in self.derived:
+            raise ModelError(
+                f"Parameter {name!r} is derived from others by `steady_state`, so it cannot be "
+                "set. Set those instead."
+            )
+        if name not in self.defaults:
+            raise unknown_name(name, self.defaults, "parameter")
+
+    def complete(self, params: Mapping[str, Any]) -> tuple[dict[str, Array], dict[str, Array]]:
+        """All parameters, derived ones too, and the variables that the closed form gives."""
+        free = {name: jnp.asarray(params[name]) for name in self.defaults}
+        known = self._call(self.declared | free)
+        derived = {name: jnp.asarray(known.pop(name)) for name in self.derived}
+        return free | derived, known
+
+    def _call(self, params: Mapping[str, Any]) -> dict[str, Any]:
+        known = self._closed_form
+        if callable(known):
+            known = known(parameter_view(params))
+        return {
+            name: as_floats(value, f"{name!r} from `steady_state`")
+            for name, value in check_names(known, "The result of `steady_state`").items()
+        }

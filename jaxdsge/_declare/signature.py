@@ -1,0 +1,167 @@
+"""What every flattened declaration has in common."""
+
+from collections.abc import Collection, Iterable, Mapping
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._errors import ModelError, as_floats, concrete, unknown_name
+from .exogenous import Exogenous, Shocks
+from .layout import Layout, Shape, shapes_of
+from .parameters import Parameters
+from .views import Period, check_distinct, check_names
+
+
+class Setting(NamedTuple):
+    """The traced inputs of a model: all parameters, the steady state (n_x,) and the shocks."""
+
+    params: dict[str, Array]
+    steady: Array
+    shocks: Shocks
+
+
+class Signature:
+    """A model's variables as one vector x = (y, z): the endogenous ones, then the exogenous.
+
+    It is static under `jit`, and hashed by identity.
+
+    Attributes:
+        variables: the layout of x.
+        n_y: the size of y.
+        guess: (n_y,), the declared guess of the steady state.
+        lags: the layout of the variables whose lag is read. Some may be exogenous.
+        states: their indices in x, so that `lag = x[states]` a period later.
+        hidden: names that results leave out.
+        aliases: second names of variables, such as {"K": "k"}.
+        shown: the layout of results, which has aliases and nothing hidden.
+        shown_indices: where each entry of `shown` lies in x.
+    """
+
+    def __init__(
+        self,
+        guesses: Mapping[str, Any],
+        exogenous: Exogenous,
+        parameters: Parameters,
+        lags: Iterable[str] = (),
+        hidden: Collection[str] = (),
+        aliases: Mapping[str, str] | None = None,
+    ) -> None:
+        self.exogenous, self.parameters = exogenous, parameters
+        self.hidden, self.aliases = tuple(hidden), dict(aliases or {})
+        check_distinct(
+            {
+                "a parameter": parameters.declared,
+                "a variable": guesses,
+                "an exogenous variable": exogenous.layout.names,
+                "an aggregate": self.aliases,
+            }
+        )
+        self.endogenous = Layout(shapes_of(guesses))
+        self.variables = Layout(self.endogenous.shapes | exogenous.layout.shapes)
+        self.n_y = self.endogenous.size
+        self.guess = np.concatenate([np.zeros(0), *map(np.ravel, guesses.values())])
+        self.set_lags(lags)
+
+        for name in self.hidden:
+            if name not in self.variables:
+                raise unknown_name(name, self.variables.names, "variable in `hidden`:")
+        shown = [n for n in (*guesses, *self.aliases, *exogenous.layout.names) if n not in hidden]
+        self.shown = Layout({name: self.shape(name) for name in shown})
+        self.shown_indices = self.variables.indices(map(self.canonical, shown))
+
+        parameters.exclude([*self.variables.names, *self.aliases])
+        self.pinned = tuple(n for n in parameters.returned if n not in parameters.derived)
+        for name in self.pinned:
+            if parameters.returned[name] not in ((), self.shape(name)):
+                raise ModelError(
+                    f"`steady_state` gives {name!r} shape {parameters.returned[name]}, but its "
+                    f"shape is {self.shape(name)}."
+                )
+
+    def set_lags(self, names: Iterable[str]) -> None:
+        """Record which lags are read. Names of parameters are ignored."""
+        self.lags = self.variables.select(self.aliases.get(name, name) for name in names)
+        self.states = self.variables.indices(self.lags.names)
+
+    def check_derived(self, read: Collection[str]) -> None:
+        """Refuse a name from the closed form that nothing declares or reads: it is misspelt."""
+        used = {*read, *self.exogenous.reads, *self.parameters.declared}
+        for name in self.parameters.derived:
+            if name not in used:
+                raise unknown_name(name, self.shown.names, "name returned by `steady_state`:")
+
+    def canonical(self, name: str) -> str:
+        """The name under which a variable, or its alias, lies in x."""
+        if self.aliases.get(name, name) not in self.variables:
+            raise unknown_name(name, self.shown.names, "variable")
+        return self.aliases.get(name, name)
+
+    def shape(self, name: str) -> Shape:
+        """The shape of a variable or an alias."""
+        return self.variables.shapes[self.canonical(name)]
+
+    def named(self, x: Array, layout: Layout | None = None) -> dict[str, Array]:
+        """The entries of x, or of another `layout`'s vector, by name and by alias."""
+        values = (layout or self.variables).unpack(x)
+        return values | {a: values[name] for a, name in self.aliases.items() if name in values}
+
+    def steady_view(self, setting: Setting, reads: set[str] | None = None) -> Period:
+        """What users read as `now.steady_state`."""
+        return Period(self.named(setting.steady) | setting.params, "steady_state", reads=reads)
+
+    def assign(self, x: Array, values: Mapping[str, Any]) -> Array:
+        """x (n_x,) with the named variables set."""
+        if not values:
+            return x
+        changed = {self.canonical(name): value for name, value in values.items()}
+        return self.variables.pack(self.variables.unpack(x) | changed).astype(x.dtype)
+
+    def setting(self, params: Mapping[str, Any]) -> Setting:
+        """The setting before any search: `steady` holds the guess and the closed form."""
+        params, known = self.parameters.complete(params)
+        shocks = self.exogenous.shocks(params)
+        x = jnp.concatenate([jnp.asarray(self.guess, shocks.mean.dtype), shocks.mean])
+        return Setting(params, self.assign(x, known), shocks)
+
+
+class Problem:
+    """A declaration that `solve` accepts. It is static under `jit`, and hashed by identity."""
+
+    flat: Any
+
+    @property
+    def params(self) -> dict[str, Any]:
+        """The default parameters."""
+        return {name: x[()] for name, x in self.flat.parameters.defaults.items()}
+
+    def _resolve(self, overrides: Any) -> dict[str, Any]:
+        """The parameters to solve with."""
+        return self.flat.parameters.resolve(overrides)
+
+    def __repr__(self) -> str:
+        flat = self.flat
+        parts = {
+            "variables": [n for n in flat.shown.names if n not in flat.exogenous.layout],
+            "exogenous": flat.exogenous.layout.names,
+            "params": flat.parameters.defaults,
+        }
+        listed = "; ".join(f"{kind}: {', '.join(names)}" for kind, names in parts.items() if names)
+        return f"{type(self).__name__}({listed})"
+
+
+def read_guesses(values: Any, what: str) -> dict[str, np.ndarray]:
+    """Check a declaration's {name: guess}. The guesses give the variables their shapes."""
+    guesses = {}
+    for name, value in check_names(values, what).items():
+        guess = concrete(as_floats(value, f"The guess for {name!r}"))
+        if guess is None:
+            raise ModelError(
+                f"The guess for {name!r} is traced. Declare the model outside jit and vmap, and "
+                "pass what varies as `params=` or `guess=`."
+            )
+        if guess.size == 0 or not np.isfinite(guess).all():
+            raise ModelError(f"The guess for {name!r} must be finite numbers, not {value!r}.")
+        guesses[name] = guess
+    return guesses

@@ -1,0 +1,105 @@
+"""What users' functions receive: `lag`, `now`, `nxt`, `p` and `E`."""
+
+import contextlib
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from .._errors import ModelError, unknown_name
+
+__all__ = ["Expectation", "Period"]
+
+
+class Period:
+    """The variables and parameters of one date, read as `now.k` or `now["k"]`.
+
+    `now.steady_state.k` is the steady state. There are no methods, so any name can be read.
+    """
+
+    __slots__ = ("__values", "__label", "__steady", "__reads", "__hints")
+
+    def __init__(
+        self,
+        values: Mapping[str, Any],
+        label: str = "now",
+        steady: "Period | None" = None,
+        reads: set[str] | None = None,
+        hints: Mapping[str, str] | None = None,
+    ) -> None:
+        """`reads` collects the names read. `hints` says why a name is not among `values`."""
+        self.__values, self.__label, self.__steady = values, label, steady
+        self.__reads, self.__hints = reads, hints or {}
+
+    def __getitem__(self, name: str) -> Any:
+        if name not in self.__values:
+            if name in self.__hints:
+                raise ModelError(f"Cannot read {self.__label}.{name}: {self.__hints[name]}")
+            raise unknown_name(name, self.__values, f"name in `{self.__label}`:")
+        if self.__reads is not None:
+            self.__reads.add(name)
+        return jnp.asarray(self.__values[name])
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith(("__", "_Period__")):
+            raise AttributeError(name)
+        if name == "steady_state" and self.__steady is not None:
+            return self.__steady
+        return self[name]
+
+    def __contains__(self, name: object) -> bool:
+        return name in self.__values
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.__values)
+
+    def __repr__(self) -> str:
+        return f"{self.__label}({', '.join(self.__values)})"
+
+
+Expectation = Callable[[Callable[[Period], Any]], Any]
+"""The type of `E`: it takes a function of next period's variables, and returns its expectation."""
+
+
+def parameter_view(params: Mapping[str, Any], reads: set[str] | None = None) -> Period:
+    """The `p` that users' functions receive."""
+    return Period(params, "p", reads=reads)
+
+
+@contextlib.contextmanager
+def blame(function: str) -> Iterator[None]:
+    """Turn an error in tracing the user's `function` into a `ModelError` that explains it."""
+    try:
+        yield
+    except ModelError:
+        raise
+    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
+        raise ModelError(
+            f"`{function}` treats a variable or parameter as a plain number, but they are traced "
+            "arrays. Use jax.numpy for math or numpy, jnp.where for `if`, jnp.maximum for `max`, "
+            f"and keep sizes in a closure. JAX says: {str(error).splitlines()[0]}"
+        ) from error
+    except (TypeError, ValueError, IndexError) as error:
+        raise ModelError(f"`{function}` failed with {type(error).__name__}: {error}") from error
+
+
+def check_names(values: Any, what: str) -> dict[str, Any]:
+    """`values` as a dict with string keys. None counts as empty."""
+    if values is None:
+        return {}
+    if not isinstance(values, Mapping) or not all(isinstance(name, str) for name in values):
+        raise ModelError(f"{what} must be a dict with names as keys, not {values!r}.")
+    return dict(values)
+
+
+def check_distinct(groups: Mapping[str, Any]) -> None:
+    """Refuse a name that is in two of `groups`, which are keyed like "a parameter"."""
+    seen: dict[str, str] = {}
+    for kind, names in groups.items():
+        for name in names:
+            if seen.setdefault(name, kind) != kind:
+                raise ModelError(
+                    f"{name!r} is both {seen[name]} and {kind}. They share one namespace, so "
+                    "rename one."
+                )

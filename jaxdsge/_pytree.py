@@ -1,0 +1,44 @@
+"""Frozen dataclasses that pass through `jit`, `vmap` and `grad`."""
+
+import dataclasses
+from typing import Any, TypeVar, dataclass_transform
+
+import jax
+
+T = TypeVar("T")
+
+
+def static(default: Any = dataclasses.MISSING, **options: Any) -> Any:
+    """A field that is part of the compiled program. Its value must be hashable."""
+    return dataclasses.field(default=default, metadata={"static": True}, **options)
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(static, dataclasses.field))
+def pytree(cls: type[T]) -> type[T]:
+    """Make `cls` a frozen dataclass whose fields, unless `static`, are traced.
+
+    `__post_init__` runs when a caller builds the object, and not when JAX rebuilds it, so it may
+    check its input.
+    """
+    made: Any = dataclasses.dataclass(frozen=True, repr="__repr__" not in vars(cls))(cls)
+    fields = dataclasses.fields(made)
+    fixed = tuple(field.name for field in fields if field.metadata.get("static"))
+    traced = tuple(field.name for field in fields if field.name not in fixed)
+
+    def flatten(self: T) -> tuple[list, tuple]:
+        return [getattr(self, name) for name in traced], tuple(getattr(self, n) for n in fixed)
+
+    def unflatten(fixed_values: tuple, traced_values: Any) -> T:
+        self = object.__new__(made)
+        vars(self).update(zip(fixed + traced, (*fixed_values, *traced_values), strict=True))
+        return self
+
+    jax.tree_util.register_pytree_node(made, flatten, unflatten)
+    return made
+
+
+def replace(tree: T, **changes: Any) -> T:
+    """A copy of a `pytree` dataclass with some fields changed, and nothing checked."""
+    copy = object.__new__(type(tree))
+    vars(copy).update(vars(tree) | changes)
+    return copy

@@ -1,0 +1,90 @@
+"""Finite Markov chains. Rows of a transition matrix are today's state."""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.special import ndtr
+
+from . import _linalg
+
+_SQUARINGS = 48
+
+
+@jax.custom_jvp
+def limit(transition: Array) -> Array:
+    """The long-run average of Pᵗ, (n, n): row i is where a chain that starts in i ends up.
+
+    Squares the lazy chain (I + P) / 2, which has the same limit and no cycles. Nothing is
+    subtracted, so the smallest probabilities keep their digits.
+    """
+
+    def square(_: Array, power: Array) -> Array:
+        power = power @ power
+        return power / power.sum(axis=1, keepdims=True)
+
+    lazy = (jnp.eye(len(transition), dtype=transition.dtype) + transition) / 2
+    return lax.fori_loop(0, _SQUARINGS, square, lazy)
+
+
+@limit.defjvp
+def _limit_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    """Schweitzer (1968), "Perturbation theory and finite Markov chains"."""
+    (transition,), (change,) = primals, tangents
+    ends = limit(transition)
+    identity = jnp.eye(len(transition), dtype=transition.dtype)
+    deviation = _linalg.inverse(identity - transition + ends) - ends
+    return ends, ends @ change @ deviation + deviation @ change @ ends
+
+
+def stationary(transition: Array, start: Array | None = None) -> Array:
+    """A distribution π (n,) with π P = π: the one reached from `start`, by default uniform."""
+    ends = limit(transition)
+    return ends.mean(axis=0) if start is None else start @ ends
+
+
+def is_unique(transition: Array) -> Array:
+    """Whether the chain has a single stationary distribution."""
+    ends = limit(lax.stop_gradient(transition))
+    return jnp.abs(ends - ends[0]).max() < 1e-4
+
+
+def draw(probabilities: Array, uniform: Array) -> Array:
+    """The state that a `uniform` draw on [0, 1) picks from `probabilities` (..., n)."""
+    cumulative = jnp.cumsum(probabilities, axis=-1)
+    passed = cumulative[..., :-1] <= uniform[..., None] * cumulative[..., -1:]
+    return passed.sum(axis=-1, dtype=jnp.int32)
+
+
+@partial(jax.jit, static_argnums=1)
+def tauchen(rho: Array, n: int, width: Array) -> tuple[Array, Array]:
+    """Nodes (n,) and transition (n, n) for x' = ρ x + ε, with ε standard normal.
+
+    Tauchen (1986), "Finite state Markov-chain approximations to univariate and vector
+    autoregressions".
+    """
+    nodes = jnp.linspace(-1.0, 1.0, n) * width / jnp.sqrt(1 - rho**2)
+    cuts = (nodes[1:] + nodes[:-1]) / 2 - rho * nodes[:, None]
+    below = jnp.diff(ndtr(cuts), prepend=0.0, append=1.0)
+    above = -jnp.diff(ndtr(-cuts), prepend=1.0, append=0.0)  # keeps the upper tail's digits
+    return nodes, jnp.where(nodes > rho * nodes[:, None], above, below)
+
+
+@partial(jax.jit, static_argnums=1)
+def rouwenhorst(rho: Array, n: int) -> tuple[Array, Array]:
+    """Nodes (n,) and transition (n, n) with the variance and persistence of x' = ρ x + ε.
+
+    The state counts how many of n - 1 switches are on; each stays with probability (1 + ρ) / 2.
+    Kopecky and Suen (2010), "Finite state Markov-chain approximations to highly persistent
+    processes".
+    """
+    stay = (1 + rho) / 2
+
+    def add_switch(counts: Array, switch: Array) -> tuple[Array, None]:
+        on = jnp.where(switch < jnp.arange(n), stay, 1 - stay)[:, None]
+        return (1 - on) * counts + on * jnp.roll(counts, 1, axis=1), None
+
+    none_on = jnp.zeros((n, n)).at[:, 0].set(1.0)
+    nodes = jnp.linspace(-1.0, 1.0, n) * jnp.sqrt((n - 1) / (1 - rho**2))
+    return nodes, lax.scan(add_switch, none_on, jnp.arange(n - 1))[0]

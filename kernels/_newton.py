@@ -1,0 +1,264 @@
+"""Newton's method for f(x) = 0. Take derivatives of a root with `_implicit.implicit`."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from . import _linalg
+
+
+class Root(NamedTuple):
+    """Where a search ended, whether that is a root, the largest residual, and the steps taken."""
+
+    x: Array
+    ok: Array
+    error: Array
+    iterations: Array
+
+
+def newton(
+    f: Callable[[Array], Array],
+    x0: Array,
+    *,
+    tolerance: ArrayLike = 1e-10,
+    max_iterations: ArrayLike = 50,
+    direction: Callable[[Array, Array], Array] | None = None,
+) -> Root:
+    """Solve f(x) = 0 from a good start, halving each step until ‖f‖ falls.
+
+    Args:
+        f: maps x to residuals of the same size. NaN marks a point outside its domain.
+        x0: the start, of any shape.
+        tolerance: on the largest absolute residual.
+        max_iterations: the most Newton steps.
+        direction: `direction(x, fx)` returns the full step -J⁻¹ fx, for a J with structure.
+
+    Dennis and Schnabel (1983), "Numerical methods for unconstrained optimization and nonlinear
+    equations", section 6.5.
+    """
+
+    def dense(x: Array, fx: Array) -> Array:
+        jacobian = jax.jacfwd(f)(x).reshape(fx.size, x.size)
+        return -_linalg.solve_scaled(jacobian, fx.ravel()).reshape(x.shape)
+
+    def largest(fx: Array) -> Array:
+        return jnp.abs(fx).max(initial=0.0)
+
+    def unfinished(carry: tuple) -> Array:
+        _, fx, steps, moved = carry
+        return (largest(fx) > tolerance) & (steps < max_iterations) & moved
+
+    def advance(carry: tuple) -> tuple:
+        x, fx, steps, _ = carry
+        step, norm = (direction or dense)(x, fx), jnp.linalg.norm(fx.ravel())
+
+        def falls(length: Array, trial: Array) -> Array:
+            return jnp.linalg.norm(trial.ravel()) <= (1 - 1e-4 * length) * norm
+
+        length, trial = lax.while_loop(
+            lambda search: ~falls(*search) & (search[0] > 1e-9),
+            lambda search: (search[0] / 2, f(x + search[0] / 2 * step)),
+            (jnp.asarray(2.0, x.dtype), jnp.full_like(fx, jnp.nan)),
+        )
+        moved = falls(length, trial)
+        return jnp.where(moved, x + length * step, x), jnp.where(moved, trial, fx), steps + 1, moved
+
+    x, fx, steps, _ = lax.while_loop(unfinished, advance, (x0, f(x0), 0, True))
+    return Root(x, largest(fx) <= tolerance, largest(fx), steps)
+
+
+class Linearization(NamedTuple):
+    """f (m,) and its Jacobian (m, n) at a point, with the size of the terms that make up f.
+
+    Equation i is judged against `magnitude[i] @ |x| + offset[i]`. `magnitude` is |Jacobian|, or
+    more where terms cancel.
+    """
+
+    value: Array
+    jacobian: Array
+    magnitude: Array
+    offset: Array
+
+
+class Search(NamedTuple):
+    """A `Root`, with each equation's relative residual (m,) and each unknown's condition (n,).
+
+    A condition near 1 / eps means that the equations leave that unknown free.
+    """
+
+    x: Array
+    ok: Array
+    error: Array
+    iterations: Array
+    residuals: Array
+    condition: Array
+    finite_start: Array
+
+
+class _Point(NamedTuple):
+    """A point and its linearization, with unknowns divided by `size` and equations by `scale`."""
+
+    x: Array
+    size: Array
+    scale: Array
+    value: Array
+    jacobian: Array
+    magnitude: Array
+
+    @property
+    def error(self) -> Array:
+        return jnp.abs(self.value).max(initial=0.0)
+
+
+class _Progress(NamedTuple):
+    point: _Point  # the last accepted one
+    inverse: Array  # of its Jacobian, damped
+    caution: Array  # 1 / step length, or the Levenberg-Marquardt damping
+    attempt: Array
+    steps: Array  # in this attempt
+    iterations: Array
+    closest: Array  # the relative residuals of the best attempt so far
+    finite_start: Array
+    done: Array
+
+
+_STEPS_PER_ATTEMPT = 120
+
+
+def typical_size(x: Array, x0: Array) -> Array:
+    """The scale of each unknown at x: its own size, with a floor set by the start `x0`."""
+    return jnp.maximum(jnp.abs(x), jnp.where(x0 == 0, 1.0, 1e-3 * jnp.abs(x0)))
+
+
+def relative_residuals(local: Linearization, size: Array) -> tuple[Array, Array]:
+    """Each residual over the size of its equation's terms, and the reciprocal of that size."""
+    terms = jnp.nan_to_num(local.magnitude, posinf=0.0) @ size + local.offset
+    scale = _linalg.reciprocal(terms)
+    return local.value * scale, scale
+
+
+def find_root(
+    f: Callable[[Array], Array] | None,
+    x0: Array,
+    *,
+    linearize: Callable[[Array], Linearization] | None = None,
+    attempts: int = 12,
+    cautious: bool = False,
+) -> Search:
+    """Solve m ≥ n consistent equations in x (n,) from a rough start, whatever their units.
+
+    Successive attempts use damped Newton steps and then Levenberg-Marquardt steps (a trust
+    region), each first in levels and then in logs, which keeps the signs of the start. Attempts
+    after the fourth scatter the start. One loop serves them all, so f is compiled once.
+
+    Args:
+        f: the equations. NaN marks a point outside their domain.
+        x0: the start.
+        linearize: replaces f and its automatic Jacobian.
+        attempts: how many to make.
+        cautious: begin with the trust region, which ends near `x0` on a continuum of roots.
+
+    Deuflhard (2004), "Newton methods for nonlinear problems", section 3.3; Moré (1978), "The
+    Levenberg-Marquardt algorithm".
+    """
+    n, eps = len(x0), float(jnp.finfo(x0.dtype).eps)
+    tight, loose = eps**0.72, eps**0.5
+    scatter = np.exp(np.random.default_rng(0).normal(size=(attempts + 1, n))).astype(x0.dtype)
+    scatter[:4] = 1.0
+
+    def automatic(x: Array) -> Linearization:
+        assert f is not None
+        jacobian, value = jax.jacfwd(lambda x: (f(x),) * 2, has_aux=True)(x)
+        return Linearization(value, jacobian, jnp.abs(jacobian), jnp.zeros_like(value))
+
+    @jax.jit
+    def evaluate(x: Array) -> _Point:
+        local, size = (linearize or automatic)(x), typical_size(x, x0)
+        value, scale = relative_residuals(local, size)
+        units = scale[:, None] * size
+        return _Point(x, size, scale, value, local.jacobian * units, local.magnitude * units)
+
+    def advance(now: _Progress) -> _Progress:
+        old, fresh = now.point, now.steps == 0
+        trusting, in_logs = (now.attempt // 2 + cautious) % 2 == 1, now.attempt % 2 == 1
+        length = jnp.where(trusting, 1.0, 1 / now.caution)
+        full_step = -now.inverse @ old.value
+        step = length * full_step * old.size
+        keeps_sign = in_logs & (x0 != 0) & (old.x != 0)
+        moved = jnp.where(keeps_sign, old.x * jnp.exp(jnp.clip(step / old.x, -3, 3)), old.x + step)
+        new = evaluate(jnp.where(fresh, x0 * jnp.asarray(scatter)[now.attempt], moved))
+
+        value = new.value * old.scale / new.scale  # in the old point's units
+        closer = jnp.where(
+            trusting,
+            jnp.sum(value**2) < jnp.sum(old.value**2),
+            jnp.sum((now.inverse @ value) ** 2) < (1 - length / 4) * jnp.sum(full_step**2),
+        )
+        finite = jnp.isfinite(new.value).all()
+        solved = finite & (new.error <= tight)
+        accept = fresh | solved | (closer & finite & jnp.isfinite(new.jacobian).all())
+        point = jax.tree.map(lambda a, b: jnp.where(accept, a, b), new, old)
+
+        caution = jnp.where(accept, now.caution / 4, now.caution * 3)
+        caution = jnp.maximum(caution, jnp.where(trusting, eps, 1.0))
+        caution = jnp.where(fresh, jnp.where(trusting, 1e-3, 1.0), caution)
+        stuck = (caution > 1e7) | (now.steps >= _STEPS_PER_ATTEMPT) | (fresh & ~finite)
+        solved |= (stuck | ~accept) & (point.error <= loose)  # rounding allows no better
+        finite_start = jnp.where(now.iterations == 0, finite, now.finite_start)
+        better = (now.iterations == 0) | (point.error < jnp.abs(now.closest).max())
+        return _Progress(
+            point,
+            _damped_inverse(point.jacobian, jnp.where(trusting & ~solved, caution, 0.0)),
+            caution,
+            now.attempt + stuck,
+            jnp.where(stuck, 0, now.steps + 1),
+            now.iterations + 1,
+            jnp.where(solved | (better & (stuck | fresh)), point.value, now.closest),
+            finite_start,
+            solved | ~finite_start | (now.attempt + stuck >= attempts),
+        )
+
+    blank = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), jax.eval_shape(evaluate, x0))
+    zero, no = jnp.zeros((), jnp.int32), jnp.array(False)
+    start = _Progress(
+        blank, blank.jacobian.T, jnp.ones((), x0.dtype), zero, zero, zero, blank.value, no, no
+    )
+    end = lax.while_loop(lambda now: ~now.done, advance, start)
+
+    point, error = end.point, jnp.abs(end.closest).max()
+    condition = _condition(end.inverse, point.magnitude)
+    polish = -end.inverse @ point.value
+    trusted = (condition.max() < 1 / loose) & (jnp.abs(polish).max() < eps**0.33)
+    x = point.x + jnp.where(trusted, polish, 0.0) * point.size
+    ok = (error <= loose) & (point.error <= loose)
+    return Search(x, ok, error, end.iterations, end.closest, condition, end.finite_start)
+
+
+def _damped_inverse(jacobian: Array, damping: Array) -> Array:
+    """(JᵀJ + damping I)⁻¹ Jᵀ, (n, m). It is huge but finite where J is singular."""
+    m, n = jacobian.shape
+    identity, tiny = jnp.eye(n, dtype=jacobian.dtype), 8 * jnp.finfo(jacobian.dtype).eps
+    if m > n:
+        q, r = jnp.linalg.qr(jnp.vstack([jacobian, (jnp.sqrt(damping) + tiny) * identity]))
+        return _linalg.solve(r, q[:m].T)
+    left = jnp.where(damping > 0, jacobian.T, identity)
+    return _linalg.solve(left @ jacobian + (damping + tiny) * identity, left)
+
+
+def _condition(inverse: Array, magnitude: Array) -> Array:
+    """The spectral radius of |J⁻¹| |J| times its eigenvector. No choice of units changes it.
+
+    Bauer (1963), "Optimally scaled matrices".
+    """
+
+    def multiply(_: Array, vector: Array) -> Array:
+        return jnp.abs(inverse) @ (magnitude @ (vector * _linalg.reciprocal(vector.max())))
+
+    unread = magnitude.max(axis=0) == 0
+    radius = lax.fori_loop(0, 3, multiply, jnp.ones(len(inverse), inverse.dtype))
+    return jnp.where(unread, jnp.inf, radius)
