@@ -1,0 +1,85 @@
+"""From dated rows to consecutive periods."""
+
+import datetime
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from .._errors import ModelError
+
+
+class Timeline(NamedTuple):
+    """The `positions` of the rows among all periods, oldest first, and each period's label."""
+
+    positions: np.ndarray
+    labels: tuple[str, ...]
+
+
+def timeline(
+    stamps: Sequence[datetime.date] | Sequence[int], rows: Sequence[str], months: int | None = None
+) -> Timeline:
+    """Place dates, or numbered periods, on a regular calendar with no period left out.
+
+    Args:
+        rows: what to call each row in a message.
+        months: the length of a period, where the dates' spelling gives it away.
+    """
+    counts, unit = _count(stamps)
+    order = np.argsort(counts, kind="stable")
+    gaps = np.diff(counts[order])
+
+    def pair(index: np.integer) -> str:
+        return f"{rows[order[index]]} and {rows[order[index + 1]]}"
+
+    if (gaps == 0).any():
+        raise ModelError(f"Duplicate date: {pair(gaps.argmin())}. Keep one row for each period.")
+    step = months or _usual_step(gaps, unit)
+    if (gaps % step).any():
+        raise ModelError(
+            f"The dates are not evenly spaced: most are {step} {unit}s apart, "
+            f"but not {pair((gaps % step > 0).argmax())}."
+        )
+    if len(gaps) and gaps.sum() // step > 10 * len(counts) + 200:
+        raise ModelError(
+            f"{gaps.max() // step - 1} periods are missing between {pair(gaps.argmax())}. "
+            "Is one of these dates mistyped?"
+        )
+    every = np.arange(counts.min(), counts.max() + 1, step)
+    return Timeline((counts - counts.min()) // step, tuple(_label(n, unit, step) for n in every))
+
+
+def _count(stamps: Sequence) -> tuple[np.ndarray, str]:
+    """The dates as whole numbers of the coarsest unit that suits them."""
+    if not isinstance(stamps[0], datetime.date):
+        return np.array(stamps), "period"
+    days = np.array(stamps, "datetime64[D]")
+    spacing = np.diff(np.unique(days)).astype(int)
+    if not len(spacing) or np.median(spacing) >= 28:
+        return days.astype("datetime64[M]").astype(int), "month"
+    if np.median(spacing) < 7 and np.is_busday(days).all():
+        return np.busday_count("1970-01-01", days), "weekday"
+    return days.astype(int), "day"
+
+
+def _usual_step(gaps: np.ndarray, unit: str) -> int:
+    """The shortest gap that is common."""
+    if not len(gaps) or unit == "weekday":
+        return 1
+    if unit == "period":
+        return int(np.gcd.reduce(gaps))
+    sizes, counts = np.unique(gaps, return_counts=True)
+    return int(sizes[counts >= min(counts.max(), len(gaps) / 3)][0])
+
+
+def _label(count: int, unit: str, step: int) -> str:
+    if unit == "period":
+        return str(count)
+    if unit == "weekday":
+        return str(np.busday_offset("1970-01-01", count))
+    if unit == "day":
+        return str(np.datetime64(int(count), "D"))
+    year, month = 1970 + count // 12, count % 12
+    if step % 12 == 0:
+        return str(year)
+    return f"{year}Q{month // 3 + 1}" if step % 3 == 0 else f"{year}-{month + 1:02}"

@@ -1,0 +1,186 @@
+"""Read time series from a CSV, TSV or xlsx file."""
+
+import math
+import os
+import re
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from .._analysis.periods import Timeline, timeline
+from .._analysis.series import Data, find_name
+from .._errors import ModelError, unknown_name
+from .cells import Cell, Kind, read_cells
+from .dates import Dated, as_quarters_if_so, dates_from_numbers, read_date
+from .layout import Table, find_table
+from .numbers import read_number
+
+__all__ = ["read_data"]
+
+
+def read_data(
+    path: str | os.PathLike,
+    *,
+    columns: Sequence[str] | None = None,
+    sheet: str | None = None,
+    decimal: str | None = None,
+    day_first: bool | None = None,
+) -> Data:
+    """Read `{name: series}` from a CSV, TSV or xlsx file of up to 20 MB. NaN is a missing value.
+
+    The series run from the oldest period to the newest, with NaN for a period that the file
+    skips. `.dates` labels the periods. Titles, footnotes and columns of words are left out.
+    Whatever could be read in two ways raises a `ModelError` that gives its row and column.
+
+    Args:
+        columns: the series to read. The default is all.
+        sheet: the name of a workbook's sheet, if several hold numbers.
+        decimal: "." or ",", for a file whose numbers all look like 1,234.
+        day_first: whether 01/04/2001 is in April, if the other dates do not settle it.
+    """
+    if not isinstance(path, str | os.PathLike):
+        raise ModelError(f"`read_data` takes the path of a file, not {type(path).__name__}.")
+    if decimal not in (None, ".", ","):
+        raise ModelError(f'`decimal` must be "." or ",", not {decimal!r}.')
+    try:
+        cells = read_cells(Path(path).expanduser(), sheet)
+        table = find_table(cells.rows)
+        chosen = _choose(table, [columns] if isinstance(columns, str) else columns)
+        marks = _decimal_marks(chosen, cells.separator, decimal)
+        series = {name: _numbers(name, chosen[name], marks[name]) for name in chosen}
+        if table.dates is None:
+            return Data(series)
+        return Data.placed(series, _timeline(table.dates, day_first))
+    except ModelError as error:
+        raise ModelError(f"{path}: {error}") from None
+
+
+def _choose(table: Table, wanted: Sequence[str] | None) -> dict[str, list[Cell]]:
+    """The cells of each series that is to be read."""
+    found: dict[str, list[int]] = {}
+    for index, (head, cells) in enumerate(zip(table.header, table.columns, strict=True)):
+        numbers = [cell for cell in cells if cell.kind is Kind.NUMBER]
+        if numbers and not head.text:
+            raise ModelError(
+                f"{numbers[0]} has no name above it. Name its column, or, if a comma has split "
+                "a number in two, put the number in quotes."
+            )
+        words = [cell.text for cell in cells if cell.kind in (Kind.TEXT, Kind.DATE)]
+        with_units = any(re.match(r"[-$€£ ]*\d[\d., ]*(%|[^\W\d]*)$", word) for word in words)
+        if head.text and (numbers or with_units or not words or wanted is not None):
+            found.setdefault(" ".join(head.text.split()), []).append(index)
+    chosen = {}
+    for asked in found if wanted is None else wanted:
+        name = find_name(asked, found)
+        if name is None:
+            raise unknown_name(asked, found, "column")
+        if len(found[name]) > 1:
+            first, second = (table.header[index] for index in found[name][:2])
+            raise ModelError(f"Two columns have one name: {first} and {second}.")
+        chosen[asked] = table.columns[found[name][0]]
+    if not chosen:
+        raise ModelError("The file has no series, only dates and text.")
+    return chosen
+
+
+def _decimal_marks(
+    columns: dict[str, list[Cell]], separator: str | None, decimal: str | None
+) -> dict[str, str]:
+    """Each column's decimal mark: what its own numbers show, or else what the others' do."""
+    if decimal is not None:
+        return dict.fromkeys(columns, decimal)
+    shown = {name: _mark_shown(name, cells) for name, cells in columns.items()}
+    agreed = {mark for mark in shown.values() if mark}
+    if len(agreed) == 1:
+        return dict.fromkeys(columns, agreed.pop())
+    # Semicolons come from countries that write a thousand as 1.000.
+    doubtful = ".," if agreed or separator == ";" else ","
+    for name, cells in columns.items():
+        for cell in _written(cells) if shown[name] is None else []:
+            if any(mark in cell.text for mark in doubtful):
+                raise ModelError(
+                    f"In column {name!r}, {cell} could have a decimal mark or a thousands "
+                    'separator. Say which is the decimal mark: decimal="." or decimal=",".'
+                )
+    return {name: mark or "." for name, mark in shown.items()}
+
+
+def _written(cells: list[Cell]) -> list[Cell]:
+    """The numbers that are stored as text."""
+    return [cell for cell in cells if cell.kind is Kind.NUMBER and cell.number is None]
+
+
+def _mark_shown(name: str, cells: list[Cell]) -> str | None:
+    """The decimal mark of those numbers that can be read in one way only."""
+    shown: dict[str, Cell] = {}
+    for cell in _written(cells):
+        for mark, other in (".,", ",."):
+            if mark not in shown and read_number(cell.text, other) is None:
+                shown[mark] = cell
+    if len(shown) > 1:
+        raise ModelError(
+            f"Column {name!r} has a decimal point in {shown['.']} "
+            f"but a decimal comma in {shown[',']}."
+        )
+    return next(iter(shown), None)
+
+
+def _numbers(name: str, cells: list[Cell], decimal: str) -> np.ndarray:
+    values = np.full(len(cells), np.nan)
+    for index, cell in enumerate(cells):
+        if cell.kind in (Kind.EMPTY, Kind.MISSING):
+            continue
+        value = read_number(cell.text, decimal) if cell.number is None else cell.number
+        if value is None or not math.isfinite(value):
+            raise ModelError(
+                f"In column {name!r}, {cell} is not a number. "
+                "Correct it, or write NA for a missing value."
+            )
+        values[index] = value
+    return values
+
+
+def _timeline(cells: list[Cell], day_first: bool | None) -> Timeline:
+    for cell in cells:
+        if not cell.is_value:
+            raise ModelError(f"{cell} is not a date, but its row holds numbers.")
+    if all(cell.kind is Kind.NUMBER for cell in cells):
+        return _numbered_timeline(cells)
+    if day_first is not None or any(re.match(r"\d\d?\.\d", cell.text) for cell in cells):
+        return _place([read_date(cell.text, day_first) for cell in cells], cells)
+    readings = [[read_date(cell.text, order) for cell in cells] for order in (True, False)]
+    if readings[0] == readings[1] or None in readings[0] + readings[1]:
+        return _place(min(readings, key=lambda dates: dates.count(None)), cells)
+    # 01/04/2001, 01/07/2001 are quarters, not the 4th and the 7th of January.
+    months = [len({x.date.replace(day=1) for x in dates if x}) for dates in readings]
+    if months[0] == months[1]:
+        cell = next(cell for cell, a, b in zip(cells, *readings, strict=True) if a != b)
+        raise ModelError(
+            f"{cell} could have the day or the month first. Say which with `day_first`."
+        )
+    return _place(readings[months[1] > months[0]], cells)
+
+
+def _numbered_timeline(cells: list[Cell]) -> Timeline:
+    numbers = [read_number(x.text.replace(",", "."), ".") or 0.0 for x in cells]
+    for cell, number in zip(cells, numbers, strict=True):
+        if abs(number) > 1e8:
+            raise ModelError(f"{cell} is not a date. Write dates such as 2001-04-01 or 2001Q2.")
+    dates = dates_from_numbers(numbers)
+    if dates is not None:
+        return _place(dates, cells)
+    for cell, number in zip(cells, numbers, strict=True):
+        if number % 1:
+            raise ModelError(f"{cell} is neither a date nor the number of a period.")
+    return timeline([int(number) for number in numbers], [str(cell) for cell in cells])
+
+
+def _place(dates: list[Dated | None], cells: list[Cell]) -> Timeline:
+    if None in dates:
+        raise ModelError(
+            f"{cells[dates.index(None)]} is not a date, or not of the same kind as the others."
+        )
+    known = as_quarters_if_so([x for x in dates if x])
+    months = 3 if all(x.months == 3 for x in known) else None
+    return timeline([x.date for x in known], [str(cell) for cell in cells], months)
