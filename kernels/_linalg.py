@@ -77,15 +77,20 @@ def solve_scaled(matrix: Array, rhs: Array) -> Array:
     """Solve a badly scaled system, `matrix` (m, n) with m ≥ n and `rhs` (m,).
 
     With m > n the system must be consistent. Its rows are then shrunk but never stretched,
-    since a redundant row may hold nothing but rounding noise.
+    since a redundant row may hold nothing but rounding noise. Unlike `solve`, it can be transposed
+    in `rhs`, as a derivative rule needs.
     """
     m, n = matrix.shape
     rows = reciprocal(jnp.abs(matrix).max(axis=1, initial=0.0))
     if m == n:
-        return solve(rows[:, None] * matrix, rows * rhs)
+        return _solve_linear_in_rhs(rows[:, None] * matrix, rows * rhs)
     rows = jnp.minimum(rows, 1.0)
     q, r = jnp.linalg.qr(rows[:, None] * matrix)
-    return solve(r, q.T @ (rows * rhs))
+    return _solve_linear_in_rhs(r, q.T @ (rows * rhs))
+
+
+def _solve_linear_in_rhs(matrix: Array, rhs: Array) -> Array:
+    return inverse(matrix) @ rhs if len(matrix) <= _SMALL else solve(matrix, rhs)
 
 
 def semidefinite_cholesky(cov: Array) -> Array:

@@ -1,0 +1,127 @@
+"""What `moments` returns."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._declare.layout import Layout
+from .._errors import blank_unless, concrete, unknown_name
+from .._pytree import pytree, static
+from .._solution import plots, tables
+from .._solution.rule import PopulationMoments
+from .._solution.values import Values
+
+__all__ = ["Moments"]
+
+
+class Statistics(NamedTuple):
+    """Flat means, standard deviations and autocorrelations (n,), and correlations (n, n)."""
+
+    mean: Array
+    std: Array
+    autocorr: Array
+    corr: Array
+
+    @staticmethod
+    def of(found: PopulationMoments) -> "Statistics":
+        """A constant has no correlations. Its NaN, or a trend's, reaches no other's gradient."""
+        variance, exists = jnp.diag(found.cov), found.stationary
+        rounding = 100 * jnp.finfo(variance.dtype).eps * jnp.abs(found.mean)
+        varies = exists & ~(variance <= rounding**2)
+        std = jnp.sqrt(jnp.where(varies, variance, 1.0))
+        return Statistics(
+            jnp.where(exists, found.mean, jnp.nan),
+            jnp.where(varies, std, jnp.where(exists, 0.0, jnp.nan)),
+            jnp.where(varies, found.autocov / std**2, jnp.nan),
+            jnp.where(jnp.outer(varies, varies), found.cov / jnp.outer(std, std), jnp.nan),
+        )
+
+
+@pytree
+class Correlations(Mapping):
+    """`corr["c"]["y"]`, whose shape is that of c followed by that of y."""
+
+    layout: Layout = static()
+    matrix: Array
+
+    def __getitem__(self, name: str) -> Values:
+        if name not in self.layout:
+            raise unknown_name(name, self.layout.names, "variable")
+        traced = isinstance(self.matrix, jax.core.Tracer)
+        rows = (self.matrix if traced else np.asarray(self.matrix))[
+            ..., self.layout.slices[name], :
+        ]
+        rows = rows.reshape(*rows.shape[:-2], *self.layout.shapes[name], self.layout.size)
+        return Values(self.layout.unpack(rows if traced else jax.device_put(rows)))
+
+    def __getattr__(self, name: str) -> Values:
+        if name.startswith("_") or "layout" not in vars(self):
+            raise AttributeError(name)
+        return self[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.layout.names)
+
+    def __len__(self) -> int:
+        return len(self.layout.names)
+
+    def to_frame(self) -> Any:
+        """The whole matrix as a pandas DataFrame."""
+        import pandas
+
+        labels = self.layout.labels
+        return pandas.DataFrame(np.asarray(self.matrix), pandas.Index(labels, name="name"), labels)
+
+    def __repr__(self) -> str:
+        matrix, labels = concrete(self.matrix), self.layout.labels
+        if matrix is None or matrix.ndim != 2:
+            return f"Correlations({', '.join(self)})"
+        rows = [(label, *row[:12].round(4)) for label, row in zip(labels, matrix, strict=True)]
+        return tables.table(["name", *labels[:12]], rows)
+
+
+@pytree
+class Moments:
+    """`mean`, `std`, `autocorr` (at lag one) and `corr`, by name and not in percent."""
+
+    mean: Values
+    std: Values
+    autocorr: Values
+    corr: Correlations
+    status: Array
+
+    @property
+    def ok(self) -> Array:
+        """Whether the moments could be computed. If not, they are NaN."""
+        return self.status == 0
+
+    def _columns(self) -> dict[str, dict[str, np.ndarray]]:
+        return {name: getattr(self, name)._columns() for name in ("mean", "std", "autocorr")}
+
+    def to_frame(self) -> Any:
+        """A pandas DataFrame with a row for each variable. `corr` has a `to_frame` of its own."""
+        import pandas
+
+        return pandas.DataFrame(self._columns(), dtype=float).rename_axis("name")
+
+    def plot(self, names: Sequence[str] | None = None) -> Any:
+        """A matplotlib figure of the standard deviations of `names`, by default all."""
+        return plots.bars({n: np.asarray(self.std[n]) for n in names or self.std}, "std")
+
+    def __repr__(self) -> str:
+        if concrete(self.std) is None:
+            return f"Moments({', '.join(self.std)})"
+        columns = self._columns()
+        rows = [(label, *(x[label] for x in columns.values())) for label in columns["mean"]]
+        return tables.table(["name", *columns], rows)
+
+
+def summarise(layout: Layout, statistics: Statistics, status: Array) -> Moments:
+    """Flat statistics by name, and NaN unless `status` is zero."""
+    *vectors, corr = blank_unless(status == 0, statistics)
+    mean, std, autocorr = (Values(layout.unpack(vector)) for vector in vectors)
+    return Moments(mean, std, autocorr, Correlations(layout, corr), status)

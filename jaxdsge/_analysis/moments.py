@@ -1,0 +1,256 @@
+"""Means, standard deviations and correlations, of a solution or of data."""
+
+from collections.abc import Collection, Mapping
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxdsge.kernels import _filter
+
+from .._declare.layout import Layout
+from .._errors import (
+    ModelError,
+    Status,
+    as_floats,
+    check_count,
+    concrete,
+    first_failure,
+    listing,
+    unknown_name,
+    warn,
+)
+from .._methods.perturbation import SMALLEST_LOGGED, read_log
+from .._solution.paths import (
+    Incidents,
+    Scenario,
+    draw_innovations,
+    map_paths,
+    report_incidents,
+    run_path,
+    status_after,
+)
+from .._solution.rule import PopulationMoments
+from .._solution.simulate import check_key, path_key
+from .._solution.solution import Solution, check_solution
+from .._solution.values import Values
+from .moment_results import Moments, Statistics, summarise
+
+__all__ = ["moments"]
+
+# Where no formula gives population moments: paths, periods, burn-in, and the ends that the filter
+# distorts.
+_LONG_RUN, _FILTER_MARGIN = (64, 4000, 1000), 100
+Log = tuple[str, ...] | bool
+
+
+def moments(
+    source: Solution | Mapping[str, Any],
+    hp: Any = None,
+    log: Collection[str] | bool = False,
+    *,
+    key: Array | None = None,
+    periods: int | None = None,
+    paths: int | None = None,
+    burn_in: int | None = None,
+    throw: bool = True,
+) -> Moments:
+    """Population moments of a solution, their averages over simulated samples, or those of data.
+
+    Population moments are exact where a formula exists. Otherwise they come from a fixed
+    simulation of 256,000 periods.
+
+    Args:
+        source: a solution, or {name: (periods,) or (paths, periods, ...)}, or a DataFrame. NaN
+            marks a missing value.
+        hp: the smoothing of the Hodrick-Prescott filter, such as 1600. `mean` stays unfiltered.
+        log: names to take logs of, or True for those whose steady state (for data, every
+            observation) is above 1e-8.
+        key: a random key, which asks for averages over samples that start at the steady state.
+        periods: the length of each sample, by default 200.
+        paths: the number of samples, by default 500.
+        burn_in: periods to drop before each sample, by default none.
+        throw: whether a simulation that reaches NaN or infinity raises, when called eagerly.
+    """
+    log, hp = read_log(log), _read_smoothing(hp)
+    sampled = any(option is not None for option in (key, periods, paths, burn_in))
+    if not isinstance(source, Solution):
+        if sampled:
+            raise ModelError("`key`, `periods`, `paths` and `burn_in` apply only to a solution.")
+        layout, series = _read_data(source)
+        result, nonpositive = _of_data(layout, series, hp, log)
+        _check_logs(layout, nonpositive, "an observation")
+        return result
+
+    check_solution(source)
+    sizes = None
+    if sampled:
+        if check_key(key) is None:
+            raise ModelError("Sample moments need a `key`, such as jax.random.key(0).")
+        sizes = 500 if paths is None else paths, 200 if periods is None else periods, burn_in or 0
+        for name, size, least in zip(
+            ("paths", "periods", "burn_in"), sizes, (1, 2, 0), strict=True
+        ):
+            check_count(name, size, least)
+    result, nonpositive, stationary, incidents = _of_solution(source, hp, log, key, sizes)
+    shown = source.signature.shown
+    if concrete(source.status) == 0:
+        _check_logs(shown, nonpositive, "the steady state or a simulated value")
+        if incidents is not None:
+            report_incidents(source, incidents, throw)
+        if (stationary := concrete(stationary)) is not None and not stationary.all():
+            warn(
+                f"{listing(np.compress(~stationary, shown.labels))}: nonstationary (a unit root), "
+                "so unfiltered moments do not exist and are NaN. Pass `hp=` to filter."
+            )
+    return result
+
+
+def _read_smoothing(hp: Any) -> Any:
+    if hp is None or hp is False:
+        return None
+    smoothing = as_floats(hp, "`hp`")
+    known = concrete(smoothing)
+    if hp is True or smoothing.ndim or (known is not None and not 0 < known < np.inf):
+        raise ModelError(f"`hp` must be a positive number such as 1600, or None, not {hp!r}.")
+    return smoothing
+
+
+def _read_data(data: Any) -> tuple[Layout, list[Any]]:
+    """The layout of the variables, and each one's series as (paths, periods, ...)."""
+    if not hasattr(data, "items"):
+        raise ModelError(f"Expected a solution or {{name: series}}, not {type(data).__name__}.")
+    one_path = isinstance(data, Values) and data._axes == ("period",)
+    series = {str(name): as_floats(x, f"Series {name!r}") for name, x in data.items()}
+    series = {name: x[None] if one_path or x.ndim < 2 else x for name, x in series.items()}
+    lengths = {name: x.shape[:2] for name, x in series.items()}
+    if len(set(lengths.values())) != 1 or any(len(s) < 2 or s[1] < 2 for s in lengths.values()):
+        raise ModelError(
+            f"The series must have one length, of two periods or more. (paths, periods): {lengths}."
+        )
+    for name, x in series.items():
+        if isinstance(x, np.ndarray) and np.isinf(x).any():
+            raise ModelError(f"Series {name!r} has an infinite value. Mark a missing one with NaN.")
+    return Layout({name: x.shape[2:] for name, x in series.items()}), list(series.values())
+
+
+def _check_logs(layout: Layout, nonpositive: Array, what: str) -> None:
+    known = concrete(nonpositive)
+    if known is not None and known.any():
+        raise ModelError(
+            f"Cannot take the log of {listing(np.compress(known, layout.labels))}: {what} is not "
+            "positive. Pass `log=` the names of the other variables."
+        )
+
+
+def _asked(layout: Layout, log: Log, positive: Array) -> Array:
+    """Which entries the caller wants in logs."""
+    if isinstance(log, bool):
+        return positive & log
+    for name in log:
+        if name not in layout:
+            raise unknown_name(name, layout.names, "variable in `log`:")
+    return jnp.asarray(np.isin(np.arange(layout.size), layout.indices(log)))
+
+
+def _take_logs(x: Array, logged: Array) -> Array:
+    return jnp.where(logged, jnp.log(jnp.where(logged & (x > 0), x, 1.0)), x)
+
+
+def _of_sample(x: Array, hp: Any, seen: Array | None = None, margin: int = 0) -> PopulationMoments:
+    """The moments of one sample (periods, n), each over the periods `seen` for its variables."""
+    mean = x.mean(axis=0, where=seen)
+    cycle = x - mean if hp is None else _filter.hp_cycle(x, hp, seen)
+    if seen is None:
+        cycle, pairs = cycle[margin : len(x) - margin], float(len(x) - 2 * margin)
+        count: Any = pairs
+    else:
+        cycle, weights = jnp.where(seen, cycle, 0.0), seen.astype(x.dtype)
+        count = weights.sum(axis=0)
+        pairs = jnp.maximum(weights.T @ weights, 1.0)
+    autocov = (cycle[1:] * cycle[:-1]).sum(axis=0) / count
+    cov = cycle.T @ cycle / pairs
+    return PopulationMoments(mean, cov, autocov, jnp.ones(len(mean), bool))
+
+
+@partial(jax.jit, static_argnums=(0, 3))
+def _of_data(layout: Layout, series: list[Array], hp: Any, log: Log) -> tuple[Moments, Array]:
+    x = jnp.concatenate([s.reshape(*s.shape[:2], -1) for s in series], axis=2)
+    seen = ~jnp.isnan(x)
+    logged = _asked(layout, log, (x > SMALLEST_LOGGED).all(axis=(0, 1), where=seen))
+    nonpositive = logged & (x <= 0).any(axis=(0, 1))
+    x = _take_logs(jnp.where(seen, x, 1.0), logged)
+
+    def of_path(x: Array, seen: Array) -> Statistics:
+        found = _of_sample(x, hp, seen)
+        return Statistics.of(found)._replace(corr=_shared_correlations(x, hp, seen))
+
+    averages = jax.tree.map(lambda a: a.mean(axis=0), jax.vmap(of_path)(x, seen))
+    status = first_failure((~nonpositive.any(), Status.LOG_OF_NONPOSITIVE))
+    return summarise(layout, averages, status), nonpositive
+
+
+def _shared_correlations(x: Array, hp: Any, seen: Array) -> Array:
+    """Each pair's correlation over the periods in which both are observed."""
+    cycle = x - x.mean(axis=0, where=seen) if hp is None else _filter.hp_cycle(x, hp, seen)
+    cycle, weights = jnp.where(seen, cycle, 0.0), seen.astype(x.dtype)
+    count = jnp.maximum(weights.T @ weights, 1.0)
+    mean = cycle.T @ weights / count  # of the row's variable, where the column's is seen
+    variance = (cycle**2).T @ weights / count - mean**2
+    varies = variance > (100 * jnp.finfo(x.dtype).eps * jnp.abs(x).max(axis=0)[:, None]) ** 2
+    spread = jnp.sqrt(jnp.where(varies, variance, 1.0))
+    corr = (cycle.T @ cycle / count - mean * mean.T) / (spread * spread.T)
+    return jnp.where(varies & varies.T, corr, jnp.nan)
+
+
+@partial(jax.jit, static_argnums=(2, 4))
+def _of_solution(
+    solution: Solution, hp: Any, log: Log, key: Array | None, sizes: tuple[int, int, int] | None
+) -> tuple[Moments, Array, Array, Incidents | None]:
+    flat, setting = solution.signature, solution.setting
+    shown = flat.shown_indices
+    positive = setting.steady[shown] > SMALLEST_LOGGED
+    asked = _asked(flat.shown, log, positive)
+    nonpositive = asked & ~positive
+    logged = jnp.zeros(len(setting.steady), bool).at[shown].max(asked & positive)
+
+    found = None if sizes else solution.rule.population(setting, flat, hp, logged)
+    status, incidents, stationary = solution.status, None, jnp.ones(len(shown), bool)
+    if found is not None:
+        mean, cov, autocov, stationary = (x[shown] for x in found)
+        statistics = Statistics.of(PopulationMoments(mean, cov[:, shown], autocov, stationary))
+    else:
+        statistics, negative, incidents = _of_simulation(solution, hp, logged[shown], key, sizes)
+        status, nonpositive = status_after(solution, incidents), nonpositive | negative
+    status = first_failure((status == 0, status), (~nonpositive.any(), Status.LOG_OF_NONPOSITIVE))
+    return summarise(flat.shown, statistics, status), nonpositive, stationary, incidents
+
+
+def _of_simulation(
+    solution: Solution, hp: Any, logged: Array, key: Array | None, sizes: Any
+) -> tuple[Statistics, Array, Incidents]:
+    """Averages of each sample's statistics, or without `sizes`, those of all samples pooled."""
+    paths, periods, burn_in = sizes or _LONG_RUN
+    margin = 0 if sizes or hp is None else _FILTER_MARGIN
+    key = jax.random.key(0) if key is None else key
+
+    def of_path(index: Array) -> tuple[tuple, Incidents]:
+        draws = draw_innovations(solution, path_key(key, index), burn_in + periods)
+        x, incidents = run_path(solution, Scenario({}, {}, {}), *draws)
+        x = x[burn_in:, solution.signature.shown_indices]
+        found = _of_sample(_take_logs(x, logged), hp, margin=margin)
+        return (Statistics.of(found) if sizes else found, logged & (x <= 0).any(axis=0)), incidents
+
+    (each, negative), incidents = map_paths(solution, of_path, paths, burn_in + periods)
+    if sizes:
+        return jax.tree.map(lambda a: a.mean(axis=0), each), negative.any(axis=0), incidents
+    mean, cov, autocov = (a.mean(axis=0) for a in each[:3])
+    autocov *= (periods - 2 * margin) / (periods - 2 * margin - 1)
+    if hp is None:  # add the spread of the paths' own means
+        between = (each.mean - mean).T @ (each.mean - mean) / paths
+        cov, autocov = cov + between, autocov + jnp.diag(between)
+    pooled = PopulationMoments(mean, cov, autocov, each.stationary[0])
+    return Statistics.of(pooled), negative.any(axis=0), incidents

@@ -1,0 +1,91 @@
+"""What a solution method provides, and `solve`, which runs any of them."""
+
+import abc
+from collections.abc import Mapping
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from .._declare.bellman import lacks_equations
+from .._declare.signature import Problem
+from .._errors import ModelError, SolveError, concrete, warn
+from .._progress import progress
+from .._solution.solution import Solution, blank_failure
+from .steady import read_guess
+
+
+class Method(abc.ABC):
+    """A way to solve models. Subclass it with `@pytree`: grids are traced, and sizes `static`."""
+
+    def _objection(self, problem: Problem) -> str | None:
+        """Why this method does not apply, as a clause. By default it needs equations."""
+        return lacks_equations(problem)
+
+    @abc.abstractmethod
+    def _solve(self, problem: Any, params: dict[str, Any], guess: Solution | None) -> Solution:
+        """Solve under `jit`, reporting failure in `status`. `guess.rule` may be None."""
+
+    @abc.abstractmethod
+    def _explain(self, solution: Solution) -> str:
+        """The message for a failed solution, whose leaves are NumPy arrays."""
+
+    def _warnings(self, solution: Solution) -> list[str]:
+        """Doubts about a successful solution, whose leaves are NumPy arrays."""
+        return []
+
+
+def method_classes(base: type = Method) -> list[Any]:
+    """Every public method."""
+    found = [c for child in base.__subclasses__() for c in (child, *method_classes(child))]
+    return [c for c in found if not c.__abstractmethods__ and not c.__name__.startswith("_")]
+
+
+def applicable_methods(problem: Problem) -> list[Method]:
+    """Each method that applies to `problem`, with its default options."""
+    methods = [method() for method in method_classes()]
+    return [method for method in methods if method._objection(problem) is None]
+
+
+def solve_by(
+    problem: Any, method: Any, params: Mapping[str, Any] | None, guess: Any, throw: bool
+) -> Solution:
+    """`solve`, once the default method is filled in."""
+    if not isinstance(problem, Problem):
+        raise ModelError(f"Expected a Model, Bellman or Economy, not {type(problem).__name__}.")
+    if not isinstance(method, Method):
+        raise ModelError(
+            f"`method` must be a method object such as jd.Perturbation(), not {method!r}. Pass "
+            "parameters as `params=`."
+        )
+    name = type(method).__name__
+    if (objection := method._objection(problem)) is not None:
+        others = ", ".join(type(other).__name__ for other in applicable_methods(problem))
+        raise ModelError(
+            f"{name} does not apply: {objection}. Methods that do: {others or 'none'}."
+        )
+    start = read_guess(problem, guess)
+    with progress(f"Solving by {name}"):
+        solution = _solve(problem, method, problem._resolve(params), start)
+        status = concrete(solution.status)
+    if status is None:
+        return solution
+    if status != 0 and throw:
+        raise SolveError(method._explain(concrete(solution)), int(status))
+    if status == 0 and type(method)._warnings is not Method._warnings:
+        known = concrete(solution)
+        for message in [] if known is None else method._warnings(known):
+            warn(message)
+    return solution
+
+
+@partial(jax.jit, static_argnums=0)
+def _solve(problem: Any, method: Method, params: dict[str, Any], guess: Any) -> Solution:
+    if guess is not None and not isinstance(guess, Solution):
+        flat, setting = problem.flat, problem.flat.setting(params)
+        setting = setting._replace(steady=flat.assign(setting.steady, guess))
+        status = jnp.zeros((), jnp.int32)
+        guess = Solution(problem, flat, None, setting, None, status, {}, {"given": guess})
+    return blank_failure(method._solve(problem, params, lax.stop_gradient(guess)))

@@ -1,0 +1,188 @@
+"""The linear approximation of a model around its steady state."""
+
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxdsge.kernels import _newton, _quadratic
+from jaxdsge.kernels._covariance import StateSpace
+
+from .._declare.flat import FlatModel
+from .._declare.signature import Setting, Signature
+from .._errors import ModelError, Status, concrete, listing
+from .._pytree import pytree, static
+from .._solution.rule import Rule, State
+
+
+def to_deviations(x: Array, steady: Array, logged: Array | None) -> Array:
+    """x - steady, or steady · log(x / steady) where `logged`. The two agree to first order."""
+    if logged is None:
+        return x - steady
+    ratio = jnp.where(logged, x, 1.0) / jnp.where(logged, steady, 1.0)
+    return jnp.where(logged, steady * jnp.log(ratio), x - steady)
+
+
+def to_levels(deviations: Array, steady: Array, logged: Array | None) -> Array:
+    """The inverse of `to_deviations`."""
+    if logged is None:
+        return steady + deviations
+    share = jnp.where(logged, deviations, 0.0) / jnp.where(logged, steady, 1.0)
+    return jnp.where(logged, steady * jnp.exp(share), steady + deviations)
+
+
+@pytree
+class LinearRule(Rule):
+    """y - ȳ = on_lag (lag - its steady state) + on_z (z - z̄), in the units of `to_deviations`.
+
+    The shapes are (n_y, n_lag) and (n_y, n_z). `logged` (n_x,) is None for a rule in levels.
+    """
+
+    local: ClassVar[bool] = True
+    signature: Signature = static()
+    on_lag: Array
+    on_z: Array
+    logged: Array | None = None
+
+    def __call__(self, state: State, setting: Setting) -> Array:
+        flat, steady, logged = self.signature, setting.steady, self.logged
+        lag = to_deviations(
+            state.lag, steady[flat.states], None if logged is None else logged[flat.states]
+        )
+        change = self.on_lag @ lag + self.on_z @ (state.z - steady[flat.n_y :])
+        return to_levels(change, steady[: flat.n_y], None if logged is None else logged[: flat.n_y])
+
+    def state_space(self, setting: Setting, signature: Signature) -> StateSpace:
+        """The state s is `x[carried(signature)]` less its steady state."""
+        shocks, states = setting.shocks, carried(signature)
+        pick = np.eye(signature.variables.size, dtype=self.on_lag.dtype)[:, states]
+        on_z = jnp.vstack([self.on_z, jnp.eye(len(shocks.mean), dtype=self.on_z.dtype)])
+        on_lag = jnp.pad(self.on_lag, ((0, len(shocks.mean)), (0, 0)))
+        C = on_lag @ pick[signature.states] + on_z @ shocks.persistence @ pick[signature.n_y :]
+        D = on_z @ shocks.loading
+        return StateSpace(C[states], D[states], C, D)
+
+    def extras(self, solution: Any) -> dict[str, Any]:
+        pencil = solution.evidence.get("pencil")
+        return {} if pencil is None else {"roots": lambda: finite_roots(pencil)}
+
+
+def carried(signature: Signature) -> np.ndarray:
+    """The indices in x of all that links one period to the next: the states, and all of z."""
+    return np.union1d(signature.states, np.arange(signature.n_y, signature.variables.size))
+
+
+class FirstOrder(NamedTuple):
+    """The rule, whether it exists and is unique, and what a message needs if not."""
+
+    rule: LinearRule
+    status: Array
+    evidence: dict[str, Any]
+
+
+_STATUS_OF_VERDICT = np.array(
+    [Status.OK, Status.INDETERMINATE, Status.NO_STABLE_SOLUTION, Status.SINGULAR], np.int32
+)
+FIRST_ORDER_FAILURES = frozenset({Status.NOT_DIFFERENTIABLE, *_STATUS_OF_VERDICT[1:].tolist()})
+
+
+def first_order(flat: FlatModel, setting: Setting, solver: str = "reduction") -> FirstOrder:
+    """Solve A E x' + B x + C x(-1) = 0, the model's derivative at `setting.steady`.
+
+    To first order, E f(x') is f(E x'). Blanchard and Kahn (1980), "The solution of linear
+    difference models under rational expectations".
+    """
+    steady, shocks = setting.steady, setting.shocks
+    n_y, n_x, n_lag, states = flat.n_y, len(steady), flat.lags.size, carried(flat)
+    dated = np.concatenate([flat.states, np.arange(n_x), flat.forward])
+
+    def equations(point: Array) -> Array:
+        lag, now, led = jnp.split(point, [n_lag, n_lag + n_x])
+        return flat.foreseen(lag, now, steady.at[flat.forward].set(led), setting)
+
+    slopes = jax.jacfwd(equations)(steady[dated])
+    rough = ~jnp.isfinite(slopes).all(axis=1)
+    if not flat.smooth:
+        size = _newton.typical_size(steady, jnp.ones_like(steady))[dated]
+        rough |= _kinks(equations, *lax.stop_gradient((steady[dated], size, slopes)))
+    by_lag, by_now, by_lead = jnp.split(slopes, [n_lag, n_lag + n_x], axis=1)
+
+    # The exogenous law, z - persistence z(-1) - u = 0, supplies the remaining rows.
+    identity = np.eye(n_x, dtype=steady.dtype)
+    z_from_states = shocks.persistence @ identity[n_y:][:, states]
+    found = _quadratic.stable_solution(
+        jnp.pad(by_lead, ((0, n_x - n_y), (0, 0))),
+        jnp.vstack([by_now, identity[n_y:]]),
+        jnp.vstack([by_lag @ identity[flat.states][:, states], -z_from_states]),
+        jnp.asarray(-identity[:, n_y:]),
+        flat.forward,
+        states,
+        solver,
+    )
+    on_z = found.on_impulse[:n_y]
+    on_lag = (found.on_states[:n_y] - on_z @ z_from_states)[:, np.searchsorted(states, flat.states)]
+    status = jnp.asarray(_STATUS_OF_VERDICT)[found.verdict]
+    status = jnp.where(rough.any(), np.int32(Status.NOT_DIFFERENTIABLE), status)
+    idle = ~(slopes != 0).any(axis=1)
+    evidence = {"pencil": found.pencil, "rough": rough, "idle": idle}
+    return FirstOrder(LinearRule(flat, on_lag, on_z), status, evidence)
+
+
+def _kinks(equations: Any, point: Array, size: Array, slopes: Array) -> Array:
+    """Which equations' slopes jump between the two sides of `point`, along a generic line."""
+    eps = float(jnp.finfo(point.dtype).eps)
+    direction = size * np.random.default_rng(0).uniform(-1, 1, len(point)).astype(point.dtype)
+
+    def slope(side: Array) -> Array:
+        return jax.jvp(equations, (point + side * eps**0.55 * direction,), (direction,))[1]
+
+    left, right = lax.stop_gradient(jax.vmap(slope)(jnp.array([-1.0, 1.0], point.dtype)))
+    return jnp.abs(left - right) > eps**0.25 * (jnp.abs(slopes) @ size) + eps**0.4 * ~slopes.any(1)
+
+
+def finite_roots(pencil: _quadratic.Pencil) -> np.ndarray:
+    """The model's roots that are neither zero nor infinite, by modulus."""
+    known = concrete(pencil)
+    if known is None or known.T.ndim != 2:
+        raise ModelError("`roots` is a report on one solution, so read it outside jit and vmap.")
+    roots = _quadratic.roots(known)
+    return roots[np.isfinite(roots) & (np.abs(roots) > 1e-7)]
+
+
+def explain_first_order(flat: FlatModel, status: Any, evidence: dict[str, Any]) -> str:
+    """The message for one of `FIRST_ORDER_FAILURES`, from concrete evidence."""
+    if status == Status.NOT_DIFFERENTIABLE:
+        rough = np.compress(evidence["rough"], flat.equations.labels).tolist()
+        return (
+            f"Equation {listing(map(repr, rough))} is not differentiable at the steady state: it "
+            "has a kink or an infinite slope there, or a constraint that only just binds. Move the "
+            "steady state off that point, or use a global method."
+        )
+    if status == Status.SINGULAR:
+        idle = np.compress(evidence["idle"], flat.equations.labels).tolist()
+        cause = (
+            f"equation {listing(map(repr, idle))} has no slope"
+            if idle
+            else ("one equation repeats others, or some variable has no effect")
+        )
+        return f"The linearised equations are singular and do not determine the variables: {cause}."
+    roots = _quadratic.roots(evidence["pencil"])
+    stable, needed = int(np.sum(np.abs(roots) <= _quadratic.STABLE_RADIUS)), len(carried(flat))
+    moduli = np.abs(finite_roots(evidence["pencil"]))
+    nearest = np.sort(moduli[np.argsort(np.abs(np.log(moduli)))[:12]])
+    count = (
+        f"it has {stable} stable roots for {needed} states and exogenous variables. The moduli of "
+        f"the roots nearest one: {listing(f'{x:.6g}' for x in nearest) or 'none'}."
+    )
+    if status == Status.INDETERMINATE:
+        return (
+            f"The model is indeterminate, with many stable solutions: {count} Check the "
+            "parameters, and that each state is read from `lag`."
+        )
+    cause = " The stable roots do not span the states (the rank condition)." * (stable >= needed)
+    return (
+        f"The model has no stable solution: {count}{cause} Check the parameters, and that each "
+        "variable is dated when it is chosen."
+    )

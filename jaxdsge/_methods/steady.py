@@ -1,0 +1,357 @@
+"""The deterministic steady state, and parameters calibrated to it."""
+
+from collections.abc import Callable, Mapping
+from functools import partial, singledispatch
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxdsge.kernels import _implicit, _newton
+
+from .._declare.bellman import as_model
+from .._declare.flat import FlatModel
+from .._declare.functions import fischer_burmeister
+from .._declare.layout import Layout, join, shapes_of
+from .._declare.signature import Problem, Setting
+from .._declare.views import Period, blame, check_names, parameter_view
+from .._errors import (
+    ModelError,
+    SolveError,
+    Status,
+    as_floats,
+    blank_unless,
+    concrete,
+    first_failure,
+    listing,
+)
+from .._solution.solution import Solution, named_values, parameter_values
+from .._solution.values import Values
+
+__all__ = ["calibrate", "steady_state"]
+
+Target = Callable[[Period, Period], Any]
+Targets = tuple[tuple[str, Target], ...]
+
+
+class Report(NamedTuple):
+    """What a message needs: all parameters, the relative residuals, and the freest unknown."""
+
+    params: dict[str, Array]
+    residuals: Array
+    freest: Array
+    discount: Array
+    iterations: Array
+
+
+class Steady(NamedTuple):
+    """A `Setting` whose `steady` is the steady state, if `status` is zero."""
+
+    setting: Setting
+    status: Array
+    report: Report
+
+
+def steady_state(
+    model: Any,
+    params: Mapping[str, Any] | None = None,
+    *,
+    guess: Solution | Mapping[str, Any] | None = None,
+    throw: bool = True,
+    **options: Any,
+) -> Values:
+    """The deterministic steady state {name: value}, with exogenous variables at their means.
+
+    Args:
+        model: a `Model`, `Bellman` or `Economy`.
+        params: values that override the defaults.
+        guess: a solution, a steady state, or some variables of one, to start from.
+        throw: whether an eager failure raises `SolveError`, or gives NaN with `ok == False`.
+        **options: for an `Economy`, `method=Stationary(...)`.
+    """
+    return steady_state_of(_check_problem(model), params, guess=guess, throw=throw, **options)
+
+
+def calibrate(
+    model: Any,
+    targets: Mapping[str, Target],
+    params: Mapping[str, Any] | None = None,
+    *,
+    guess: Solution | Mapping[str, Any] | None = None,
+    throw: bool = True,
+    **options: Any,
+) -> Values:
+    """All parameters, with those named in `targets` chosen so that the targets are zero.
+
+    Args:
+        model: a `Model`, `Bellman` or `Economy`.
+        targets: {parameter: function of the steady state and the parameters}, such as
+            `{"B": lambda ss, p: ss.h - 0.3}`. Reusing the same functions avoids a new compilation.
+        params: the other parameters, and where the search starts for these.
+        guess: as for `steady_state`.
+        throw: as for `steady_state`.
+        **options: as for `steady_state`.
+    """
+    _check_problem(model)
+    for name, target in check_names(targets, "`targets`").items():
+        model.flat.parameters.check_free(name)
+        if not callable(target):
+            raise ModelError(f"The target for {name!r} must be like `lambda ss, p: ss.h - 0.3`.")
+    return calibration_of(model, targets, params, guess=guess, throw=throw, **options)
+
+
+@singledispatch
+def steady_state_of(model: Any, params: Any, *, guess: Any, throw: bool) -> Values:
+    """`steady_state` for one kind of declaration."""
+    return _run(model, (), params, guess, throw)[0]
+
+
+@singledispatch
+def calibration_of(model: Any, targets: Any, params: Any, *, guess: Any, throw: bool) -> Values:
+    """`calibrate` for one kind of declaration."""
+    return _run(model, tuple(targets.items()), params, guess, throw)[1]
+
+
+def _check_problem(model: Any) -> Problem:
+    if not isinstance(model, Problem):
+        raise ModelError(f"Expected a Model, Bellman or Economy, not {type(model).__name__}.")
+    return model
+
+
+def _run(problem: Any, targets: Targets, params: Any, guess: Any, throw: bool) -> tuple:
+    model = as_model(problem)
+    *results, status, report = _compiled(
+        model, targets, problem._resolve(params), read_guess(problem, guess)
+    )
+    if throw and concrete(status):
+        status, report = concrete((status, report))
+        raise SolveError(explain_steady(model, status, report, targets), int(status))
+    return tuple(results)
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def _compiled(model: Any, targets: Targets, params: dict[str, Array], guess: Any) -> tuple:
+    setting, status, report = find_steady(model, params, guess, targets)
+    steady, params = blank_unless(status == 0, (setting.steady, setting.params))
+    flat = model.flat
+    return (
+        named_values(flat, steady, status),
+        parameter_values(flat, params, status),
+        status,
+        report,
+    )
+
+
+def read_guess(problem: Any, guess: Any) -> Any:
+    """Check a caller's `guess=`: None, a solution, or {name: value}."""
+    if guess is None:
+        return None
+    flat = problem.flat
+    if isinstance(guess, Solution):
+        if guess.signature.shown != flat.shown:
+            raise ModelError("`guess` is a solution of a model with other variables.")
+        return guess
+    values = {
+        n: as_floats(x, f"The guess for {n!r}") for n, x in check_names(guess, "`guess`").items()
+    }
+    for name, value in values.items():
+        if value.shape not in ((), flat.shape(name)):
+            raise ModelError(f"{name!r} has shape {flat.shape(name)}, but its guess {value.shape}.")
+    return values
+
+
+def _values_in(guess: Any) -> dict[str, Array]:
+    if not isinstance(guess, Solution):
+        return dict(guess or {})
+    return guess.evidence.get("given") or guess.signature.named(guess.setting.steady)
+
+
+def starting_point(flat: FlatModel, params: Mapping[str, Array], guess: Any = None) -> Array:
+    """x (n_x,) from the declared guess, the caller's `guess`, and the closed form."""
+    setting = flat.setting(params)
+    known = flat.named(setting.steady)
+    pinned = {flat.canonical(name): known[name] for name in flat.pinned}
+    given = {
+        flat.canonical(name): jnp.where(jnp.isfinite(value), value, known[name])
+        for name, value in _values_in(guess).items()
+        if name in known and name not in flat.exogenous.layout
+    } | pinned
+    x = flat.complete_guess(setting._replace(steady=flat.assign(setting.steady, given)))
+    return flat.assign(x, given)
+
+
+def find_steady(
+    model: Any, params: Mapping[str, Array], guess: Any = None, targets: Targets = ()
+) -> Steady:
+    """Solve F(x, x, x) = 0 for the variables that no closed form gives, under `jit`.
+
+    With `targets`, their parameters join the unknowns and their functions the equations. The
+    result is differentiable with respect to `params`.
+    """
+    system = _System(as_model(model).flat, targets)
+    flat, params = system.flat, dict(params)
+    fixed = lax.stop_gradient(params)
+    x0 = lax.stop_gradient(starting_point(flat, fixed, guess))
+    start = join([x0[system.free], *(fixed[name] for name in system.solved_for.names)])
+
+    def linearize(unknowns: Array) -> _newton.Linearization:
+        return system.linearize(unknowns, fixed, x0)
+
+    if start.size:
+        search = _newton.find_root(None, start, linearize=linearize, cautious=flat.keeps_continuum)
+        unknowns = _implicit.implicit(system.residuals, search.x, params)
+        residuals, condition, iterations = search.residuals, search.condition, search.iterations
+        solved, finite = search.ok, search.finite_start
+    else:
+        unknowns, condition, iterations = start, jnp.zeros(1), jnp.zeros((), jnp.int32)
+        residuals, _ = _newton.relative_residuals(linearize(start), start)
+        precision = max(flat.steady_tolerance, float(jnp.finfo(start.dtype).eps) ** 0.5)
+        solved, finite = jnp.abs(residuals).max() <= precision, jnp.array(True)
+
+    setting = system.setting(unknowns, params)
+    discount = flat.discount_at(lax.stop_gradient(setting))
+    discount = jnp.zeros(()) if discount is None else discount
+    determined = condition.max() < jnp.finfo(start.dtype).eps ** -0.62
+    status = first_failure(
+        (setting.shocks.valid, Status.BAD_INPUT),
+        (~(discount >= 1) | (~solved & system.discount_varies), Status.INFINITE_VALUE),
+        (finite, Status.NAN_AT_GUESS),
+        (solved, Status.WRONG_CLOSED_FORM if flat.pinned else Status.NO_STEADY_STATE),
+        (determined | flat.keeps_continuum, Status.STEADY_STATE_NOT_UNIQUE),
+    )
+    report = Report(setting.params, residuals, jnp.argmax(condition), discount, iterations)
+    return Steady(setting, status, lax.stop_gradient(report))
+
+
+class _System:
+    """The steady-state equations, in the free variables and the calibrated parameters."""
+
+    def __init__(self, flat: FlatModel, targets: Targets) -> None:
+        self.flat, self.targets = flat, targets
+        pinned = set(map(flat.canonical, flat.pinned))
+        self.unpinned = flat.endogenous.select(set(flat.endogenous.names) - pinned)
+        self.free = flat.variables.indices(self.unpinned.names)
+        self.solved_for = Layout(shapes_of({n: flat.parameters.defaults[n] for n, _ in targets}))
+        self.restated = flat.exogenous.layout.select(pinned)  # the closed form repeats their means
+        objective = getattr(getattr(flat, "problem", None), "objective", None)
+        self.discount_varies = objective is not None and objective.discount_varies
+
+    @property
+    def equation_labels(self) -> list[str]:
+        return [
+            *(f"equation {label!r}" for label in self.flat.equations.labels),
+            *(f"the mean of exogenous {label!r}" for label in self.restated.labels),
+            *(f"the target for {label!r}" for label in self.solved_for.labels),
+        ]
+
+    def setting(self, unknowns: Array, params: dict[str, Array]) -> Setting:
+        count = len(self.free)
+        setting = self.flat.setting(params | self.solved_for.unpack(unknowns[count:]))
+        return setting._replace(steady=setting.steady.at[self.free].set(unknowns[:count]))
+
+    def residuals(self, unknowns: Array, params: dict[str, Array]) -> Array:
+        setting = self.setting(unknowns, params)
+        return self._evaluate(setting.steady, setting, jnp.minimum)
+
+    def _evaluate(self, now: Array, setting: Setting, combine: Any) -> Array:
+        """The residuals with `now` today, and `setting.steady` at every other date."""
+        flat, other = self.flat, setting.steady
+        parts = [flat.foreseen(other[flat.states], now, other, setting, combine=combine)]
+        entries = flat.exogenous.layout.indices(self.restated.names)
+        if len(entries):
+            parts.append(now[flat.n_y + entries] - setting.shocks.mean[entries])
+        steady = Period(flat.named(now) | setting.params, "ss")
+        for name, target in self.targets:
+            with blame(f"the target for {name}"):
+                parts.append(jnp.asarray(target(steady, parameter_view(setting.params))))
+            if parts[-1].size != setting.params[name].size:
+                raise ModelError(
+                    f"Parameter {name!r} has shape {setting.params[name].shape}, but its target "
+                    f"has shape {parts[-1].shape}."
+                )
+        return join(parts)
+
+    def linearize(
+        self, unknowns: Array, params: dict[str, Array], x0: Array
+    ) -> _newton.Linearization:
+        """Differentiate today and other dates apart: under a unit root their sum is only noise."""
+        count, n_x = len(self.free), len(x0)
+        combine = fischer_burmeister if self.flat.complements else jnp.minimum
+
+        def shifted(shifts: Array) -> tuple[Array, tuple[Array, Array]]:
+            today, other, calibrated = jnp.split(shifts, [n_x, 2 * n_x])
+            setting = self.setting(join([unknowns[:count], unknowns[count:] + calibrated]), params)
+            x = setting.steady
+            value = self._evaluate(x + today, setting._replace(steady=x + other), combine)
+            return value, (value, x)
+
+        zeros = jnp.zeros(2 * n_x + self.solved_for.size, x0.dtype)
+        slopes, (value, x) = jax.jacfwd(shifted, has_aux=True)(zeros)
+        today, other, calibrated = jnp.split(slopes, [n_x, 2 * n_x], axis=1)
+        magnitude = jnp.nan_to_num(jnp.abs(today) + jnp.abs(other), posinf=0.0)
+        held = ~np.isin(np.arange(n_x), self.free)
+        return _newton.Linearization(
+            value,
+            jnp.hstack([(today + other)[:, self.free], calibrated]),
+            jnp.hstack([magnitude[:, self.free], jnp.abs(calibrated)]),
+            magnitude @ jnp.where(held, jnp.maximum(jnp.abs(x), 1e-3 * (x == 0)), 0.0),
+        )
+
+
+STEADY_FAILURES = frozenset(
+    {
+        Status.BAD_INPUT,
+        Status.INFINITE_VALUE,
+        Status.NAN_AT_GUESS,
+        Status.NO_STEADY_STATE,
+        Status.WRONG_CLOSED_FORM,
+        Status.STEADY_STATE_NOT_UNIQUE,
+    }
+)
+
+
+def explain_steady(model: Any, status: Any, report: Report, targets: Targets = ()) -> str:
+    """The message for one of `STEADY_FAILURES`, from a concrete report."""
+    system = _System(as_model(model).flat, targets)
+    flat, labels, residuals = system.flat, system.equation_labels, np.asarray(report.residuals)
+    broken = listing(np.compress(~np.isfinite(residuals), labels), 5)
+    bad = [name for name, value in report.params.items() if not np.isfinite(value).all()]
+    unset = f" Parameters that are not finite: {listing(bad)}." if bad else ""
+    if status == Status.BAD_INPUT:
+        return flat.exogenous.explain(report.params) + unset
+    if status == Status.INFINITE_VALUE:
+        return (
+            f"The discount factor is {float(report.discount):.6g}, so the value is infinite. It "
+            "must be below one."
+        )
+    if status == Status.STEADY_STATE_NOT_UNIQUE:
+        name = (system.unpinned.labels + system.solved_for.labels)[int(report.freest)]
+        if name in system.solved_for.labels:
+            return f"The targets do not determine {name!r}. Choose a target that it affects."
+        return (
+            f"The steady state is not unique: the equations leave {name!r} free. If that is a "
+            f'unit root, pin it with steady_state=lambda p: {{"{name.partition("[")[0]}": ...}}. '
+            "Otherwise, look for an equation that repeats others."
+        )
+    if broken:
+        where = (
+            "the closed-form steady state" if status == Status.WRONG_CLOSED_FORM else "the guess"
+        )
+        return (
+            f"At {where}, {broken} gives NaN or infinity.{unset} Look for a log, power or division "
+            "of a number that is not positive, and start from values where all are feasible."
+        )
+    order = np.argsort(-np.abs(residuals))[:3]
+    order = order[np.abs(residuals[order]) > 1e-3 * np.abs(residuals).max()]
+    worst = "; ".join(f"{labels[i]} is off by {abs(residuals[i]):.2g}" for i in order)
+    if status == Status.WRONG_CLOSED_FORM:
+        return (
+            f"No steady state agrees with the closed form for {listing(flat.pinned)}. Relative to "
+            f"the size of its terms, {worst}. Check `steady_state` against the equations."
+        )
+    return (
+        f"No steady state was found. At the closest point, relative to the size of its terms, "
+        f"{worst}. Check that these parameters allow one, or give a better guess."
+    )

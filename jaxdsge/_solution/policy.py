@@ -1,0 +1,143 @@
+"""Evaluating a solution's rule at states given by name."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._declare.signature import Signature
+from .._declare.views import check_names
+from .._errors import ModelError, as_floats, blank_unless, concrete, listing, warn
+from .rule import Rule, State, outside_domain, state_labels
+from .values import Values
+
+
+def evaluate_policy(solution: Any, lag: Any, now: Any) -> Values:
+    """`Solution.policy`."""
+    flat = solution.signature
+    if jnp.ndim(solution.status):
+        return jax.vmap(lambda one: evaluate_policy(one, lag, now))(solution)
+    lag = read_states(flat, lag, "`lag`")
+    now = read_states(flat, now, "`now`")
+    for name in lag:
+        if flat.canonical(name) not in flat.lags:
+            advice = " Pass it in `now`." if name in flat.exogenous.layout else ""
+            raise ModelError(
+                f"lag.{name} is not a state: the model never reads it.{advice} States: "
+                f"{listing(flat.lags.names) or 'none'}."
+            )
+    for name in now:
+        if name not in flat.exogenous.layout:
+            raise ModelError(
+                f"`now` takes exogenous variables, and {name!r} is determined by the model. "
+                "Pass last period's value in `lag`."
+            )
+    values, outside, strays = _policy(solution, lag, now)
+    warn_outside(solution, outside, "The rule was evaluated")
+    for name, strayed in (concrete(strays) or {}).items():
+        if strayed:
+            warn(f"now.{name} is not one of its Markov chain's values, so the nearest was used.")
+    return values
+
+
+def read_states(flat: Signature, values: Any, what: str) -> dict[str, Any]:
+    """Check {variable: array}, where each array may have leading axes of its own."""
+    states = {}
+    for name, value in check_names(values, what).items():
+        shape, array = flat.shape(name), as_floats(value, f"{name!r} in {what}")
+        if array.ndim and shape and array.shape[-len(shape) :] != shape:
+            raise ModelError(f"{name!r} has shape {shape}, but in {what} has shape {array.shape}.")
+        if isinstance(array, np.ndarray) and not np.isfinite(array).all():
+            raise ModelError(f"{name!r} in {what} must be finite.")
+        states[name] = array
+    return states
+
+
+def warn_outside(solution: Any, outside: Any, action: str) -> None:
+    """Warn if the rule was used outside its domain, unless `jit` or `vmap` hides that."""
+    flags = None if outside is None else concrete(outside)
+    if flags is not None and flags.any():
+        labels, (low, high) = state_labels(solution.signature), concrete(solution.rule.domain())
+        where = [f"{labels[i]} in [{low[i]:.6g}, {high[i]:.6g}]" for i in np.flatnonzero(flags)]
+        warn(
+            f"{action} outside the solution's domain ({listing(where, 5)}), where it is only "
+            "extrapolated. Widen the grid or the bounds."
+        )
+
+
+@jax.jit
+def _policy(solution: Any, lag: dict[str, Array], now: dict[str, Array]) -> tuple:
+    flat, rule, setting = solution.signature, solution.rule, solution.setting
+    leading = [
+        x.shape[: max(x.ndim - len(flat.shape(name)), 0)]
+        for name, x in [*lag.items(), *now.items()]
+    ]
+    try:
+        batch = np.broadcast_shapes(*leading)
+    except ValueError:
+        raise ModelError(f"The states' shapes do not broadcast together: {leading}.") from None
+
+    def as_rows(values: dict[str, Array]) -> dict[str, Array]:
+        shapes = {name: flat.shape(name) for name in values}
+        return {
+            name: jnp.broadcast_to(values[name], batch + shape).reshape(math.prod(batch), *shape)
+            for name, shape in shapes.items()
+        }
+
+    def at_one(lag: dict[str, Array], now: dict[str, Array]) -> tuple:
+        apart = {big: lag[big] for big, little in flat.aliases.items() if {big, little} <= set(lag)}
+        past = flat.assign(setting.steady, {n: x for n, x in lag.items() if n not in apart})
+        asked = flat.assign(setting.steady, now)[flat.n_y :]
+        state = state_at(solution, past[flat.states], asked)
+        values = rule.individual(state, apart, setting) if apart else None
+        if apart and values is None:
+            raise ModelError(
+                f"{type(solution.method).__name__} knows only the equilibrium, in which "
+                f"{listing(apart)} equals its individual counterpart. Pass one of the two, or "
+                "solve by LinearQuadratic or ValueIteration."
+            )
+        y = rule(state, setting) if values is None else setting.steady[: flat.n_y]
+        values = flat.named(jnp.concatenate([y, state.z.astype(y.dtype)])) | (values or {})
+        moved = flat.exogenous.layout.unpack(~jnp.isclose(asked, state.z))
+        return values, outside_domain(rule, state), {name: moved[name].any() for name in now}
+
+    values, outside, strays = jax.vmap(at_one, axis_size=math.prod(batch))(
+        as_rows(lag), as_rows(now)
+    )
+    shown = {name: values[name].reshape(batch + shape) for name, shape in flat.shown.shapes.items()}
+    outside, strays = jax.tree.map(lambda flags: flags.any(axis=0), (outside, strays))
+    return blank_unless(solution.ok, Values(shown))._with(solution.status), outside, strays
+
+
+def state_at(solution: Any, lag: Array, z: Array) -> State:
+    """The state in the regime nearest to z. For a global rule, z moves onto the chains' values."""
+    exogenous, shocks = solution.signature.exogenous, solution.setting.shocks
+    regime = exogenous.nearest_regime(z, shocks)
+    return State(lag, z if solution.rule.local else exogenous.in_regime(z, regime, shocks), regime)
+
+
+def policy_slopes(solution: Any) -> tuple[list[str], np.ndarray]:
+    """Labels for the states, and the slopes (n_y, n_lag + n_z) of a local rule at rest.
+
+    Other rules have no columns: their shape is not summed up by one slope.
+    """
+    rule: Rule = solution.rule
+    if not rule.local:
+        return [], np.zeros((solution.signature.n_y, 0))
+    slopes = np.asarray(_slopes(solution))
+    largest = np.abs(slopes).max(initial=0.0)
+    return state_labels(solution.signature), np.where(np.abs(slopes) < 1e-14 * largest, 0, slopes)
+
+
+@jax.jit
+def _slopes(solution: Any) -> Array:
+    flat, setting = solution.signature, solution.setting
+
+    def rule(lag: Array, z: Array) -> Array:
+        return solution.rule(state_at(solution, lag, z), setting)
+
+    at_rest = setting.steady[flat.states], setting.steady[flat.n_y :]
+    return jnp.hstack(jax.jacfwd(rule, (0, 1))(*at_rest))

@@ -1,0 +1,108 @@
+"""The decision rule: the one thing in which the solutions of different methods differ."""
+
+from typing import Any, ClassVar, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxdsge.kernels import _covariance
+from jaxdsge.kernels._covariance import StateSpace
+
+from .._declare.signature import Setting, Signature
+
+
+class State(NamedTuple):
+    """What is known when choices are made: `x[states]` of last period, z, and the chains' states.
+
+    The shapes are (n_lag,), (n_z,) and (n_chains,). `regime` holds integers.
+    """
+
+    lag: Array
+    z: Array
+    regime: Array
+
+
+class PopulationMoments(NamedTuple):
+    """Of x: mean (n_x,), covariance (n_x, n_x), autocovariance (n_x,), and which exist (n_x,)."""
+
+    mean: Array
+    cov: Array
+    autocov: Array
+    stationary: Array
+
+
+class Rule:
+    """y as a function of the state. Subclass it with `@pytree`; only `__call__` is required."""
+
+    local: ClassVar[bool] = False
+    """Whether it expands around the steady state, and so ignores regimes and bounds."""
+
+    def __call__(self, state: State, setting: Setting) -> Array:
+        """y (n_y,) in levels, at one state."""
+        raise TypeError(f"{type(self).__name__} gives no decision rule.")
+
+    def start(self, state: State, setting: Setting) -> Any:
+        """What a simulation carries beside the state, given the first period's state."""
+        return ()
+
+    def step(self, carry: Any, state: State, setting: Setting) -> tuple[Any, Array]:
+        """One simulated period: the next carry, and y."""
+        return carry, self(state, setting)
+
+    def individual(
+        self, state: State, aggregate_lags: dict[str, Array], setting: Setting
+    ) -> dict[str, Array] | None:
+        """The variables by name, when one agent's `state` differs from `aggregate_lags` ("K").
+
+        None if the method knows only the equilibrium.
+        """
+        return None
+
+    def domain(self) -> tuple[Array, Array] | None:
+        """The bounds on `concatenate([lag, z])` outside which the rule is extrapolated."""
+        return None
+
+    def state_space(self, setting: Setting, signature: Signature) -> StateSpace | None:
+        """The law of x less its steady state, if the rule is linear."""
+        return None
+
+    def moving_average(self, setting: Setting, signature: Signature) -> Array | None:
+        """Responses of x (horizon, n_x, n_z) to unit innovations, if the rule is a linear sum."""
+        return None
+
+    def population(
+        self, setting: Setting, signature: Signature, hp: Array | None, logged: Array
+    ) -> PopulationMoments | None:
+        """Exact moments of x, in logs where `logged` (n_x,). None if only simulation gives them."""
+        if (system := self.state_space(setting, signature)) is not None:
+            found = _covariance.of_state_space(system, hp)
+        elif (responses := self.moving_average(setting, signature)) is not None:
+            found = _covariance.of_moving_average(responses, hp)
+        else:
+            return None
+        unit = jnp.where(logged, setting.steady, 1.0)  # the delta method
+        return PopulationMoments(
+            jnp.where(logged, jnp.log(unit), setting.steady),
+            found.cov / jnp.outer(unit, unit),
+            found.autocov / unit**2,
+            found.stationary,
+        )
+
+    def extras(self, solution: Any) -> dict[str, Any]:
+        """Further attributes of the solution. Give a function of nothing for one that is costly."""
+        return {}
+
+
+def outside_domain(rule: Rule, state: State) -> Array | None:
+    """Which entries of `concatenate([lag, z])` lie outside the rule's domain, if it has one."""
+    bounds = rule.domain()
+    if bounds is None:
+        return None
+    point, (low, high) = jnp.concatenate([state.lag, state.z]), bounds
+    slack = jnp.finfo(point.dtype).eps ** 0.6 * jnp.abs(point)
+    return (point < low - slack) | (point > high + slack)
+
+
+def state_labels(signature: Signature) -> list[str]:
+    """A label for each entry of `concatenate([lag, z])`."""
+    return [f"lag.{label}" for label in signature.lags.labels] + signature.exogenous.layout.labels

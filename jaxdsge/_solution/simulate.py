@@ -1,0 +1,264 @@
+"""Simulations and impulse responses of any solution."""
+
+from collections.abc import Mapping
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._declare.signature import Signature
+from .._declare.views import check_names
+from .._errors import ModelError, as_floats, blank_unless, check_count, unknown_name
+from .paths import (
+    Incidents,
+    Scenario,
+    draw_innovations,
+    map_paths,
+    report_incidents,
+    run_path,
+    status_after,
+)
+from .policy import read_states
+from .solution import Solution, check_solution, named_values
+from .values import Values
+
+__all__ = ["irf", "simulate"]
+
+
+def simulate(
+    solution: Solution,
+    key: Array | None = None,
+    periods: int | None = None,
+    paths: int | None = None,
+    burn_in: int = 0,
+    *,
+    shocks: Mapping[str, Any] | None = None,
+    values: Mapping[str, Any] | None = None,
+    initial: Mapping[str, Any] | None = None,
+    dtype: Any = None,
+    throw: bool = True,
+) -> Values:
+    """Simulate a solution, and return {name: (paths, periods, ...)} in levels.
+
+    Args:
+        solution: the result of `solve`.
+        key: a JAX random key. Path i has the same draws whatever the number of paths. Without a
+            key, innovations that are not given are zero and Markov chains stay where they start.
+        periods: how many to keep. By default the length of `shocks` or `values`, or 200.
+        paths: by default the leading axis of the inputs, or 1.
+        burn_in: periods to simulate first and drop. `shocks` and `values` start with them.
+        shocks: {name: (periods,) or (paths, periods)} innovations in standard deviations,
+            followed by zeros.
+        values: levels of exogenous variables, in the same shape. The last lasts for ever.
+        initial: {name: value or (paths,)} in period -1. The default is the steady state.
+        dtype: such as `jnp.float32`.
+        throw: whether a path that reaches NaN or infinity raises, when called eagerly.
+    """
+    check_solution(solution)
+    flat = solution.signature
+    scenario = Scenario(
+        read_initial(flat, initial),
+        _read_series(flat, shocks, "shocks"),
+        _read_series(flat, values, "values"),
+    )
+    for name in scenario.shocks:
+        _check_has_innovations(flat, name)
+        if name in scenario.values:
+            raise ModelError(f"{name!r} is in both `shocks` and `values`. Give one of them.")
+    check_count("burn_in", burn_in, least=0)
+    longest = max((x.shape[1] for x in (scenario.shocks | scenario.values).values()), default=0)
+    periods = (longest - burn_in if longest else 200) if periods is None else periods
+    check_count("periods", periods)
+    if longest > burn_in + periods:
+        raise ModelError(f"`shocks` or `values` has {longest} periods, not {burn_in + periods}.")
+    if key is None and not jax.tree.leaves(scenario) and flat.exogenous.layout.size:
+        raise ModelError(
+            "Pass a key such as jax.random.key(0), or `shocks=`, `values=`, `initial=`."
+        )
+    paths = _count_paths(scenario, paths, 1)
+    dtype = None if dtype is None else jnp.dtype(dtype)
+    result, incidents = _simulate(
+        solution, check_key(key), scenario, periods, paths, burn_in, dtype
+    )
+    report_incidents(solution, incidents, throw)
+    return result
+
+
+def irf(
+    solution: Solution,
+    shock: str,
+    periods: int = 40,
+    size: Any = 1.0,
+    *,
+    initial: Mapping[str, Any] | None = None,
+    key: Array | None = None,
+    paths: int | None = None,
+    throw: bool = True,
+) -> Values:
+    """The response {name: (periods, ...)} to an innovation in period 0: level minus baseline.
+
+    Args:
+        solution: the result of `solve`.
+        shock: an exogenous variable, or one entry of an array such as "z[2]".
+        periods: the length of the response.
+        size: the innovation in standard deviations.
+        initial: the state in period -1. The default is the steady state.
+        key: gives the generalised response, averaged over later shocks. Koop, Pesaran and
+            Potter (1996), "Impulse response analysis in nonlinear multivariate models".
+        paths: how many draws of later shocks. The default is 1,000.
+        throw: whether a path that reaches NaN or infinity raises, when called eagerly.
+    """
+    check_solution(solution)
+    check_count("periods", periods)
+    flat = solution.signature
+    layout = flat.exogenous.layout
+    if shock not in layout and shock not in layout.labels:
+        raise unknown_name(shock, layout.names, "exogenous variable")
+    name = shock if shock in layout else shock.rpartition("[")[0]
+    _check_has_innovations(flat, name)
+    entries = layout.indices([name]) if shock in layout else [layout.labels.index(shock)]
+    size = as_floats(size, "`size`")
+    if size.size not in (1, len(entries)):
+        raise ModelError(
+            f"`size` has shape {size.shape}, but {shock!r} has {len(entries)} entries."
+        )
+    if key is None and paths is not None:
+        raise ModelError("`paths` needs a `key`, to draw the later shocks.")
+    scenario = Scenario(read_initial(flat, initial), {}, {})
+    paths = _count_paths(scenario, paths, 1 if key is None else 1000)
+    result, incidents = _irf(
+        solution, check_key(key), scenario, np.asarray(entries), size, periods, paths
+    )
+    report_incidents(solution, incidents, throw)
+    return result
+
+
+def check_key(key: Any) -> Any:
+    """Refuse anything but None or one JAX random key."""
+    dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)
+    typed = dtype is not None and jnp.issubdtype(dtype, jax.dtypes.prng_key) and shape == ()
+    if not (key is None or typed or (dtype == np.uint32 and shape == (2,))):
+        raise ModelError(f"`key` must be one random key, such as jax.random.key(0), not {key!r}.")
+    return key
+
+
+def path_key(key: Array | None, index: Array) -> Array | None:
+    """The key of one path."""
+    return None if key is None else jax.random.fold_in(key, index)
+
+
+def read_initial(flat: Signature, initial: Any) -> dict[str, Any]:
+    """{name: (1 or paths, ...)} for period -1."""
+    states = read_states(flat, initial, "`initial`")
+    matter = {*flat.lags.names, *flat.exogenous.layout.names}
+    if states and not matter & set(map(flat.canonical, states)):
+        raise ModelError(
+            f"`initial` sets no state, so it would change nothing. States: "
+            f"{', '.join(sorted(matter))}."
+        )
+    for name, value in states.items():
+        if value.ndim > len(flat.shape(name)) + 1:
+            raise ModelError(f"{name!r} in `initial` has too many axes: shape {value.shape}.")
+    return {n: x if x.ndim > len(flat.shape(n)) else x[None] for n, x in states.items()}
+
+
+def _read_series(flat: Signature, series: Any, what: str) -> dict[str, Any]:
+    """{name: (1 or paths, periods, ...)}."""
+    read, layout = {}, flat.exogenous.layout
+    for name in check_names(series, f"`{what}`"):
+        if name not in layout:
+            raise unknown_name(name, layout.names, f"exogenous variable in `{what}`:")
+    for name, value in read_states(flat, series, f"`{what}`").items():
+        leading = value.ndim - len(layout.shapes[name])
+        if leading not in (1, 2) or not value.size:
+            raise ModelError(
+                f"{name!r} in `{what}` needs leading axes (periods,) or (paths, periods), but has "
+                f"shape {value.shape}."
+            )
+        read[name] = value if leading == 2 else value[None]
+    return read
+
+
+def _check_has_innovations(flat: Signature, name: str) -> None:
+    if name in flat.exogenous.chain_names:
+        raise ModelError(
+            f"{name!r} is a MarkovChain, which has no innovations. Set its path with "
+            "simulate(..., values=) or initial=."
+        )
+
+
+def _count_paths(scenario: Scenario, paths: int | None, default: int) -> int:
+    counts = {len(x) for x in jax.tree.leaves(scenario)} - {1}
+    paths = max(counts, default=default) if paths is None else paths
+    check_count("paths", paths)
+    if counts - {paths}:
+        raise ModelError(f"There are {paths} paths, but the inputs have {sorted(counts)}.")
+    return paths
+
+
+def _scenario_of(scenario: Scenario, index: Array, periods: int) -> Scenario:
+    """One path's scenario, with its series extended to `periods`."""
+    one = jax.tree.map(lambda x: x[0] if len(x) == 1 else x[index], scenario)
+
+    def extend(series: dict[str, Array], mode: str) -> dict[str, Array]:
+        return {
+            name: jnp.pad(x, [(0, periods - len(x))] + [(0, 0)] * (x.ndim - 1), mode)
+            for name, x in series.items()
+        }
+
+    return Scenario(one.initial, extend(one.shocks, "constant"), extend(one.values, "edge"))
+
+
+@partial(jax.jit, static_argnums=(3, 4, 5, 6))
+def _simulate(
+    solution: Solution,
+    key: Array | None,
+    scenario: Scenario,
+    periods: int,
+    paths: int,
+    burn_in: int,
+    dtype: Any,
+) -> tuple[Values, Incidents]:
+    if dtype is not None:
+        solution = jax.tree.map(
+            lambda x: x.astype(dtype) if jnp.issubdtype(x.dtype, jnp.floating) else x, solution
+        )
+    total = burn_in + periods
+
+    def one_path(index: Array) -> tuple[dict[str, Array], Incidents]:
+        draws = draw_innovations(solution, path_key(key, index), total)
+        x, incidents = run_path(solution, _scenario_of(scenario, index, total), *draws)
+        return dict(named_values(solution.signature, x[burn_in:])), incidents
+
+    named, incidents = map_paths(solution, one_path, paths, total)
+    status = status_after(solution, incidents)
+    named = blank_unless(status == 0, named)
+    ordered = {name: named[name] for name in solution.signature.shown.names}
+    return Values(ordered, status, ("path", "period")), incidents
+
+
+@partial(jax.jit, static_argnums=(5, 6))
+def _irf(
+    solution: Solution,
+    key: Array | None,
+    scenario: Scenario,
+    entries: Array,
+    size: Array,
+    periods: int,
+    paths: int,
+) -> tuple[Values, Incidents]:
+    def one_path(index: Array) -> tuple[Array, Incidents]:
+        normal, uniform = draw_innovations(solution, path_key(key, index), periods)
+        baseline = normal.at[0].set(0.0)
+        both = jnp.stack([baseline.at[0, entries].set(size.ravel()), baseline])
+        one = _scenario_of(scenario, index, periods)
+        x, incidents = jax.vmap(lambda normal: run_path(solution, one, normal, uniform))(both)
+        return x[0] - x[1], jax.tree.map(lambda flags: flags.any(axis=0), incidents)
+
+    responses, incidents = map_paths(solution, one_path, paths, 2 * periods)
+    status = status_after(solution, incidents)
+    response = blank_unless(status == 0, responses.mean(axis=0))
+    return named_values(solution.signature, response, status, ("period",)), incidents

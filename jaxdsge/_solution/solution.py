@@ -1,0 +1,171 @@
+"""The one shape of every method's result."""
+
+import dataclasses
+import types
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._declare.signature import Setting, Signature
+from .._errors import ModelError, Status, blank_unless, concrete, unknown_name
+from .._pytree import pytree, static
+from . import plots, tables
+from .policy import evaluate_policy, policy_slopes
+from .values import Values
+
+__all__ = ["Solution"]
+
+
+@pytree
+class Solution:
+    """A solved model. Pass it to `simulate`, `irf`, `moments` or `euler_errors`.
+
+    Attributes:
+        method: the method that produced it.
+        status: a `Status` as an integer: zero unless the solve failed.
+        stats: what the solver did, such as its iterations.
+    """
+
+    problem: Any = static()
+    signature: Signature = static()
+    method: Any
+    setting: Setting
+    rule: Any
+    status: Array
+    stats: dict[str, Any]
+    evidence: dict[str, Any] = dataclasses.field(default_factory=dict)  # for messages
+
+    @property
+    def ok(self) -> Array:
+        """Whether the solve succeeded. If not, every result is NaN."""
+        return self.status == 0
+
+    @property
+    def steady_state(self) -> Values:
+        """The deterministic steady state."""
+        return named_values(self.signature, self.setting.steady, self.status)
+
+    @property
+    def params(self) -> Values:
+        """The parameters. Derived ones can be read by name, but are not listed."""
+        return parameter_values(self.signature, self.setting.params)
+
+    def policy(
+        self, lag: Mapping[str, Any] | None = None, now: Mapping[str, Any] | None = None
+    ) -> Values:
+        """Every variable in levels, given last period's states and this period's exogenous ones.
+
+        The arguments broadcast against each other. Omitted ones are at the steady state.
+        """
+        return evaluate_policy(self, lag, now)
+
+    def to_frame(self) -> Any:
+        """A pandas DataFrame of the steady state, and the slopes of the rule there."""
+        import pandas
+
+        columns, rows = self._summary()
+        return pandas.DataFrame(rows, columns=columns).set_index("name")
+
+    def plot(self, names: Sequence[str] | None = None, state: str | None = None) -> Any:
+        """A matplotlib figure of the rule for `names` along one scalar `state`."""
+        flat = self.signature
+        inputs = dict.fromkeys(flat.exogenous.layout.names, "now") | dict.fromkeys(
+            flat.lags.names, "lag"
+        )
+        scalars = [n for n in (*flat.lags.names, *inputs) if not flat.shape(n)]
+        if state is None and not scalars:
+            return self.steady_state.plot(names)
+        state = flat.canonical(state) if state else scalars[0]
+        if state not in scalars:
+            raise unknown_name(state, scalars, "scalar state")
+        points = self._span(state, inputs[state])
+        rule = self.policy(**{inputs[state]: {state: points}})
+        names = names or [n for n in rule if n not in flat.exogenous.layout]
+        figure, axes = plots.panels(names)
+        for panel, name in zip(axes, names, strict=True):
+            panel.plot(points, np.reshape(rule[name], (len(points), -1)))
+            panel.set_xlabel(f"{inputs[state]}.{state}", parse_math=False)
+        return figure
+
+    def _span(self, state: str, date: str) -> np.ndarray:
+        flat, bounds = self.signature, self.rule.domain()
+        if date == "lag":
+            entry = flat.lags.slices[state].start
+        else:
+            entry = flat.lags.size + flat.exogenous.layout.slices[state].start
+        if bounds is not None and np.isfinite(bounds[1][entry] - bounds[0][entry]):
+            return np.linspace(bounds[0][entry], bounds[1][entry], 101)
+        centre = float(self.setting.steady[flat.variables.slices[state].start])
+        return centre + np.linspace(-0.2, 0.2, 101) * (abs(centre) or 0.25)
+
+    def _summary(self) -> tuple[list[str], list[list[Any]]]:
+        flat = self.signature
+        check_solution(self)
+        labels, slopes = policy_slopes(self)
+        steady = np.asarray(self.setting.steady)
+        rows = [
+            [label, steady[i], *slopes[i]]
+            for label, i in zip(flat.shown.labels, flat.shown_indices, strict=True)
+            if i < flat.n_y
+        ]
+        return ["name", "steady state", *labels], rows
+
+    def __getattr__(self, name: str) -> Any:
+        rule = vars(self).get("rule")
+        extras = {} if name.startswith("_") or rule is None else rule.extras(self)
+        if name not in extras:
+            raise AttributeError(f"This solution has no attribute {name!r}.")
+        extra = extras[name]
+        return extra() if isinstance(extra, types.FunctionType) else extra
+
+    def __repr__(self) -> str:
+        title = f"Solution by {type(self.method).__name__}"
+        status = concrete(self.status) if hasattr(self.status, "dtype") else None
+        if status is None:
+            return title
+        if status.ndim:
+            return f"{title}: a batch of shape {status.shape}, {np.sum(status != 0)} failed"
+        if status:
+            return f"{title}: failed with status {Status(int(status)).name}"
+        if concrete(self.setting) is None or any(
+            isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(self)
+        ):
+            return title
+        columns, rows = self._summary()
+        return tables.table(columns[:12], [row[:12] for row in rows], title)
+
+
+def named_values(signature: Signature, x: Any, status: Any = None, axes: tuple = ()) -> Values:
+    """x (..., n_x) as users see it: by name, with aliases and without hidden variables."""
+    named = signature.named(x)
+    return Values({name: named[name] for name in signature.shown.names}, status, axes)
+
+
+def parameter_values(signature: Signature, params: Mapping[str, Any], status: Any = None) -> Values:
+    """All parameters, in a form that can be passed back as `params=`."""
+    names = signature.parameters
+    derived = {name: params[name] for name in names.derived}
+    return Values({name: params[name] for name in names.defaults}, status, derived=derived)
+
+
+def blank_failure(solution: Solution) -> Solution:
+    """`solution`, with a NaN steady state and rule if it failed."""
+    status = jnp.asarray(solution.status, jnp.int32)
+    steady, rule = blank_unless(status == 0, (solution.setting.steady, solution.rule))
+    setting = solution.setting._replace(steady=steady)
+    return dataclasses.replace(solution, setting=setting, rule=rule, status=status)
+
+
+def check_solution(solution: Any) -> None:
+    """Refuse anything but a single solution."""
+    if not isinstance(solution, Solution):
+        raise ModelError(f"Expected the result of jd.solve, not {type(solution).__name__}.")
+    if jnp.ndim(solution.status):
+        raise ModelError(
+            f"This is a batch of solutions, of shape {jnp.shape(solution.status)}. Use jax.vmap to "
+            "apply a function to each."
+        )

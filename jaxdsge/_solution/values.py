@@ -1,0 +1,128 @@
+"""Results read by name."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._declare.layout import entry_labels
+from .._errors import concrete, unknown_name
+from . import plots, tables
+
+__all__ = ["Values"]
+
+_MOST_COLUMNS = 12
+
+
+@jax.tree_util.register_pytree_with_keys_class
+class Values(dict):
+    """{name: array}, read as `values["k"]` or `values.k`. It is a dict, and a pytree."""
+
+    def __init__(
+        self,
+        values: Any = (),
+        status: Any = None,
+        axes: tuple[str, ...] = (),
+        derived: Mapping[str, Any] | None = None,
+    ) -> None:
+        """`axes` names the leading axes, such as ("period",). `derived` is read but not listed."""
+        super().__init__(values)
+        # A float, so that `jax.grad` accepts these values as its argument.
+        self._status = None if status is None else jnp.asarray(status, jnp.result_type(float))
+        self._axes, self._derived = axes, dict(derived or {})
+
+    @property
+    def status(self) -> Any:
+        """A `Status` as an integer: zero unless the computation failed."""
+        return np.int32(0) if self._status is None else self._status.astype(jnp.int32)
+
+    @property
+    def ok(self) -> Any:
+        """Whether the computation succeeded. If not, the values are NaN."""
+        return np.True_ if self._status is None else self._status == 0
+
+    def _with(self, status: Any) -> "Values":
+        return Values(self, status, self._axes, self._derived)
+
+    def __missing__(self, name: str) -> Any:
+        if name not in self._derived:
+            raise unknown_name(name, [*self, *self._derived], "name")
+        return self._derived[name]
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_") and name not in self:
+            raise AttributeError(name)
+        return self[name]
+
+    def __dir__(self) -> list[str]:
+        return [*super().__dir__(), *self]
+
+    def tree_flatten_with_keys(self) -> tuple[list, tuple]:
+        named = [(jax.tree_util.DictKey(name), x) for name, x in self.items()]
+        rest = [(jax.tree_util.GetAttrKey(key), vars(self)[key]) for key in ("_status", "_derived")]
+        return named + rest, (tuple(self), self._axes)
+
+    @classmethod
+    def tree_unflatten(cls, fixed: tuple, leaves: Any) -> "Values":
+        (names, axes), (*values, status, derived) = fixed, leaves
+        self = cls.__new__(cls)
+        self.update(zip(names, values, strict=True))
+        self._status, self._axes, self._derived = status, axes, derived
+        return self
+
+    def _columns(self) -> dict[str, np.ndarray]:
+        """One array over the leading axes for each entry of each variable."""
+        columns, depth = {}, len(self._axes)
+        for name, value in self.items():
+            array = np.asarray(value)
+            entries = np.moveaxis(array.reshape(*array.shape[:depth], -1), -1, 0)
+            columns.update(zip(entry_labels(name, array.shape[depth:]), entries, strict=True))
+        return columns
+
+    def to_frame(self) -> Any:
+        """A pandas DataFrame: a row for each period, or without time, a row for each name."""
+        import pandas
+
+        columns = self._columns()
+        if not self._axes:
+            index = pandas.Index(list(columns), name="name")
+            return pandas.DataFrame({"value": np.array(list(columns.values()))}, index=index)
+        ranges = [range(size) for size in next(iter(columns.values())).shape]
+        index = pandas.MultiIndex.from_product(ranges, names=self._axes)
+        data = {label: column.ravel() for label, column in columns.items()}
+        return pandas.DataFrame(data, index=index if len(ranges) > 1 else index.levels[0])
+
+    def plot(self, names: Sequence[str] | str | None = None) -> Any:
+        """A matplotlib figure of `names`, by default all."""
+        names = [names] if isinstance(names, str) else names or list(self)
+        arrays = {name: np.asarray(self[name]) for name in names}
+        if "period" not in self._axes:
+            return plots.bars(arrays, "value")
+        return plots.over_time(
+            {n: x if "path" in self._axes else x[None] for n, x in arrays.items()}
+        )
+
+    def __repr__(self) -> str:
+        arrays = all(hasattr(x, "dtype") or isinstance(x, int | float) for x in self.values())
+        if not self or not arrays or concrete(dict(self)) is None:
+            return f"Values({super().__repr__()})"
+        if not self._axes:
+            large = {name: x for name, x in self.items() if np.size(x) > tables.MOST_ROWS}
+            small = Values({name: x for name, x in self.items() if name not in large})._columns()
+            rows = [*small.items(), *((n, f"shape {np.shape(x)}") for n, x in large.items())]
+            return tables.table(["name", "value"], rows, most_rows=None)
+        columns = dict(list(self._columns().items())[: None if self._axes[1:] else _MOST_COLUMNS])
+        if self._axes == ("period",):
+            rows = [(t, *row) for t, row in enumerate(zip(*columns.values(), strict=True))]
+            return tables.table(["period", *columns], rows)
+        sizes = zip(next(iter(columns.values())).shape, self._axes, strict=True)
+        return tables.table(
+            ["name", "mean", "std", "min", "max"],
+            [(label, x.mean(), x.std(), x.min(), x.max()) for label, x in columns.items()],
+            " x ".join(f"{size} {axis}{'s' * (size != 1)}" for size, axis in sizes),
+        )
+
+    def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
+        printer.text(repr(self))

@@ -1,0 +1,100 @@
+"""Population covariances of linear processes."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from . import _filter, _linalg
+
+_DOUBLINGS = 26  # enough for roots up to 1 - 1e-6
+_FREQUENCIES = 2048
+
+
+class StateSpace(NamedTuple):
+    """s = A s(-1) + B ε and x = C s(-1) + D ε, with ε independent and of unit variance."""
+
+    A: Array
+    B: Array
+    C: Array
+    D: Array
+
+
+class Covariances(NamedTuple):
+    """Cov(x, x) (n, n), each Cov(x, x(-1)) (n,), and which variables have them at all (n,)."""
+
+    cov: Array
+    autocov: Array
+    stationary: Array
+
+
+def of_state_space(system: StateSpace, hp: ArrayLike | None = None) -> Covariances:
+    """The covariances of x, or of its Hodrick-Prescott cycle with smoothing `hp`."""
+    return _by_doubling(system) if hp is None else _by_spectrum(_aliased_responses(system), hp)
+
+
+def of_moving_average(responses: Array, hp: ArrayLike | None = None) -> Covariances:
+    """The same for x = Σ `responses[j]` ε(-j), with `responses` (horizon, n, shocks)."""
+    if hp is not None:
+        padding = max(len(responses), _FREQUENCIES - len(responses))
+        return _by_spectrum(jnp.pad(responses, ((0, padding), (0, 0), (0, 0))), hp)
+    cov = jnp.einsum("tik,tjk->ij", responses, responses)
+    autocov = (responses[1:] * responses[:-1]).sum(axis=(0, 2))
+    return Covariances(cov, autocov, jnp.ones(len(cov), bool))
+
+
+def _by_doubling(system: StateSpace) -> Covariances:
+    """Sum the moving average over 1, 2, 4, ... lags, until each variable's sum has settled.
+
+    Summing for x, and not for s, keeps the stationary variables exact beside a unit root.
+    """
+    A, B, C, D = system
+    eps = jnp.finfo(A.dtype).eps
+    cov = D @ D.T + (C @ B) @ (C @ B).T
+    autocov = (C @ B * D).sum(axis=1) + (C @ A @ B * (C @ B)).sum(axis=1)
+    noise = (1e3 * eps) ** 2 * lax.stop_gradient(jnp.diag(cov).max(initial=0.0))
+    longest_delay = int(np.ceil(np.log2(len(A) + 1)))
+
+    def double(carry: tuple, step: Array) -> tuple[tuple, None]:
+        power, states_cov, cov, autocov, settled = carry
+        reach = jnp.where(settled[:, None], 0.0, C @ power)
+        spread = reach @ states_cov
+        added = spread @ reach.T
+        cov, autocov = cov + added, autocov + (reach @ A * spread).sum(axis=1)
+        settled |= (jnp.diag(added) <= eps * jnp.diag(cov) + noise) & (step >= longest_delay)
+        states_cov += power @ states_cov @ power.T
+        return (power @ power, states_cov, cov, autocov, settled), None
+
+    def unless_settled(carry: tuple, step: Array) -> tuple[tuple, None]:
+        return lax.cond(carry[-1].all(), lambda carry, _: (carry, None), double, carry, step)
+
+    start = A, B @ B.T, cov, autocov, jnp.zeros(len(C), bool)
+    return Covariances(*lax.scan(unless_settled, start, jnp.arange(_DOUBLINGS + 1))[0][2:])
+
+
+def _aliased_responses(system: StateSpace) -> Array:
+    """Impulse responses (N, n, shocks) whose transform is exact at N frequencies off zero.
+
+    Where wᴺ = -1, (I - A w)⁻¹ = (I + Aᴺ)⁻¹ Σ_{j<N} Aʲ wʲ, which a unit root leaves finite.
+    """
+    A, B, C, D = system
+    power = lax.fori_loop(0, _FREQUENCIES.bit_length() - 1, lambda _, a: a @ a, A)
+    folded = _linalg.solve(jnp.eye(len(A), dtype=A.dtype) + power, B)
+    _, states = lax.scan(lambda s, _: (A @ s, s), folded, length=_FREQUENCIES)
+    later = jnp.einsum("is,tsk->tik", C, states)
+    return jnp.concatenate([(D - later[-1])[None], later[:-1]])
+
+
+def _by_spectrum(responses: Array, hp: ArrayLike) -> Covariances:
+    """Integrate the filtered spectrum by the midpoint rule. Hamilton (1994), chapter 10."""
+    count = len(responses)
+    half_step = jnp.exp(-1j * jnp.pi * jnp.arange(count) / count)[:, None, None]
+    frequency = 2 * jnp.pi * (jnp.arange(count // 2) + 0.5) / count
+    transfer = jnp.fft.fft(responses * half_step, axis=0)[: count // 2]
+    transfer *= _filter.hp_gain(frequency, hp)[:, None, None] * np.sqrt(2 / count)
+    parts = jnp.concatenate([transfer.real, transfer.imag], axis=2)
+    cov = jnp.einsum("wik,wjk->ij", parts, parts)
+    autocov = jnp.cos(frequency) @ (parts**2).sum(axis=2)
+    return Covariances(cov, autocov, jnp.ones(len(cov), bool))

@@ -1,0 +1,22 @@
+"""Assertions that many tests share."""
+
+import jax
+
+
+def assert_replicates(replication):
+    """Every check of a published result holds, except those known to differ."""
+    checks = replication(quick=True)
+    assert checks
+    assert not [check for check in checks if not check.agrees and check.differs is None]
+
+
+def assert_lowers_to_cuda(function, *args):
+    """`function` compiles for a GPU, with no call back to the host."""
+    text = jax.jit(function).trace(*args).lower(lowering_platforms=("cuda",)).as_text()
+    assert "callback" not in text
+    assert "lapack" not in text
+
+
+def central_difference(function, x, step=1e-6):
+    """The derivative of a function of one number."""
+    return (function(x + step) - function(x - step)) / (2 * step)
