@@ -183,12 +183,17 @@ def starting_point(flat: FlatModel, params: Mapping[str, Array], guess: Any = No
 
 
 def find_steady(
-    model: Any, params: Mapping[str, Array], guess: Any = None, targets: Targets = ()
+    model: Any,
+    params: Mapping[str, Array],
+    guess: Any = None,
+    targets: Targets = (),
+    required: bool = True,
 ) -> Steady:
     """Solve F(x, x, x) = 0 for the variables that no closed form gives, under `jit`.
 
     With `targets`, their parameters join the unknowns and their functions the equations. The
-    result is differentiable with respect to `params`.
+    result is differentiable with respect to `params`. Unless it is `required`, a failed search
+    passes no derivative back to them, so that its NaN cannot spoil the caller's.
     """
     system = _System(as_model(model).flat, targets)
     flat, params = system.flat, dict(params)
@@ -201,8 +206,8 @@ def find_steady(
 
     if start.size:
         search = _newton.find_root(None, start, linearize=linearize, cautious=flat.keeps_continuum)
-        unknowns = _implicit.implicit(system.residuals, search.x, params)
-        residuals, condition, iterations = search.residuals, search.condition, search.iterations
+        unknowns, residuals = search.x, search.residuals
+        condition, iterations = search.condition, search.iterations
         solved, finite = search.ok, search.finite_start
     else:
         unknowns, condition, iterations = start, jnp.zeros(1), jnp.zeros((), jnp.int32)
@@ -210,10 +215,14 @@ def find_steady(
         precision = max(flat.steady_tolerance, float(jnp.finfo(start.dtype).eps) ** 0.5)
         solved, finite = jnp.abs(residuals).max() <= precision, jnp.array(True)
 
+    determined = condition.max() < jnp.finfo(start.dtype).eps ** -0.62
+    if not required:
+        params = {n: jnp.where(solved & determined, x, fixed[n]) for n, x in params.items()}
+    if start.size:
+        unknowns = _implicit.implicit(system.residuals, unknowns, params)
     setting = system.setting(unknowns, params)
     discount = flat.discount_at(lax.stop_gradient(setting))
     discount = jnp.zeros(()) if discount is None else discount
-    determined = condition.max() < jnp.finfo(start.dtype).eps ** -0.62
     status = first_failure(
         (setting.shocks.valid, Status.BAD_INPUT),
         (~(discount >= 1) | (~solved & system.discount_varies), Status.INFINITE_VALUE),
