@@ -1,0 +1,1 @@
+"""Global solutions of the equilibrium conditions: time iteration and projection."""

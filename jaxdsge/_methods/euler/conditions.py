@@ -1,0 +1,232 @@
+"""One period's equations, given the rule that agents expect to follow next period."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxdsge.kernels import _linalg
+from jaxdsge.kernels._implicit import implicit
+from jaxdsge.kernels._quadrature import Quadrature
+
+from ..._declare.flat import FlatModel
+from ..._declare.signature import Setting
+from ..._pytree import pytree, replace, static
+from ..._solution import expectation
+from ..._solution.rule import State
+from .spaces import Box, Space
+
+_NEWTON_STEPS = 40
+# Nodes are solved in batches whose largest array has about this many entries.
+_BATCH_ENTRIES = 4_000_000
+
+
+class Solved(NamedTuple):
+    """This period's `y`, the inverse of its equations' Jacobian, and the last residuals tried."""
+
+    y: Array
+    inverse: Array
+    residuals: Array
+    ok: Array
+
+
+@pytree
+class Conditions:
+    """F(lag, y, E f(y', z')) = 0, with y' a function in `space` of next period's state.
+
+    A node is a node of `space` in one joint state of the chains, which moves fastest. The
+    `expected` coefficients describe only the variables that are read inside E.
+    """
+
+    flat: FlatModel = static()
+    setting: Setting
+    space: Space
+    box: Box
+    draws: Quadrature
+
+    @property
+    def forward(self) -> np.ndarray:
+        """The entries of y that are read inside E."""
+        return self.flat.forward[self.flat.forward < self.flat.n_y]
+
+    @property
+    def regimes(self) -> int:
+        return expectation.regime_count(self.setting.shocks)
+
+    def point(self, lag: Array, z: Array) -> Array:
+        """The continuous part of a state."""
+        return jnp.concatenate([lag, z[self.flat.exogenous.continuous]])
+
+    def nodes(self) -> State:
+        """Every node, along a first axis."""
+        exogenous, shocks, n_lag = self.flat.exogenous, self.setting.shocks, self.flat.lags.size
+
+        def state(point: Array, regime: Array) -> State:
+            z = shocks.mean.at[exogenous.continuous].set(point[n_lag:])
+            return State(point[:n_lag], exogenous.in_regime(z, regime, shocks), regime)
+
+        points = self.box.from_unit(self.space.nodes().astype(self.box.low.dtype))
+        regimes = np.tile(expectation.all_regimes(shocks), (len(points), 1))
+        return jax.vmap(state)(jnp.repeat(points, self.regimes, axis=0), regimes)
+
+    def fit(self, values: Array) -> Array:
+        """The coefficients of the functions that take `values` (nodes, n)."""
+        return self.space.fit(values.reshape(self.space.size, self.regimes * values.shape[-1]))
+
+    def expected(self, y: Array) -> Array:
+        """What agents need to know of the rule that takes the values `y` (nodes, n_y)."""
+        return self.fit(y[:, self.forward])
+
+    def evaluate(self, coefficients: Array, state: State) -> Array:
+        """The fitted functions (n,) at one state."""
+        values = self._in_every_regime(coefficients, state.lag, state.z)
+        return values[expectation.regime_index(state.regime, self.setting.shocks)]
+
+    def _in_every_regime(self, coefficients: Array, lag: Array, z: Array) -> Array:
+        values = self.space.evaluate(coefficients, self.box.to_unit(self.point(lag, z)))
+        return values.reshape(self.regimes, len(values) // self.regimes)
+
+    def shrunk(self, centre: Array, share: Array) -> "Conditions":
+        """An easier problem: the box and all risk scaled by `share`, about `centre` (n_x,)."""
+        flat, shocks = self.flat, self.setting.shocks
+        chains = tuple(
+            chain._replace(values=chain.values + (1 - share) * (shocks.mean[at] - chain.values))
+            for at, chain in zip(flat.exogenous.chains, shocks.chains, strict=True)
+        )
+        calmer = shocks._replace(loading=share * shocks.loading, chains=chains)
+        box = self.box.shrunk(self.point(centre[flat.states], centre[flat.n_y :]), share)
+        return replace(self, setting=self.setting._replace(shocks=calmer), box=box)
+
+    def residuals(self, y: Array, state: State, expected: Array) -> Array:
+        """The residuals (n_y,) of one period's equations."""
+        outcomes = self._outcomes(state)
+        ahead = self._ahead(expected, self._bequest(y, state), outcomes)
+        return self._facing(y, state, ahead, outcomes)
+
+    def _outcomes(self, state: State) -> expectation.Outcomes:
+        exogenous, shocks = self.flat.exogenous, self.setting.shocks
+        return expectation.next_exogenous(exogenous, shocks, state.z, state.regime, self.draws)
+
+    def _bequest(self, y: Array, state: State) -> Array:
+        """Next period's lag."""
+        return jnp.concatenate([y, state.z])[self.flat.states]
+
+    def _ahead(self, expected: Array, lag: Array, outcomes: expectation.Outcomes) -> Array:
+        """Next period's forward variables in each outcome, (outcomes, n_forward)."""
+        z = outcomes.z[: len(self.draws.weights)]  # every regime repeats the continuous part
+        values = jax.vmap(self._in_every_regime, (None, None, 0))(expected, lag, z)
+        return values.swapaxes(0, 1).reshape(len(outcomes.z), len(self.forward))
+
+    def _facing(
+        self, y: Array, state: State, ahead: Array, outcomes: expectation.Outcomes
+    ) -> Array:
+        place = np.zeros(self.flat.n_y, int)  # the equations never read the other entries
+        place[self.forward] = np.arange(len(self.forward))
+        filled = ahead[:, place] if len(self.forward) else jnp.zeros((len(ahead), len(y)), y.dtype)
+        expect = expectation.expectation_over(jnp.hstack([filled, outcomes.z]), outcomes.weights)
+        now = jnp.concatenate([y, state.z])
+        return self.flat.residuals(state.lag, now, expect, self.setting).astype(y.dtype)
+
+    def _linearize(self, y: Array, state: State, expected: Array) -> tuple[Array, Array]:
+        """The Jacobian in y and the residuals. The rule is differentiated only in its lags."""
+        outcomes, lag = self._outcomes(state), self._bequest(y, state)
+        slope, ahead = _with_jacobian(lambda lag: self._ahead(expected, lag, outcomes), lag)
+
+        def residuals(y: Array) -> Array:
+            moved = ahead + (slope * (self._bequest(y, state) - lag)).sum(axis=-1)
+            return self._facing(y, state, moved, outcomes)
+
+        return _with_jacobian(residuals, y)
+
+    def solve(
+        self, state: State, expected: Array, start: Array, retreat: Array, scale: Array
+    ) -> Solved:
+        """Find y at one state by Newton's method. If `start` is infeasible, back up to `retreat`.
+
+        Progress is judged by the length of the next step, in units of `scale` (n_y,), so the
+        scale of the equations does not matter (Deuflhard 2004, Newton Methods, section 3.3).
+        """
+        tolerance = float(jnp.finfo(start.dtype).eps) ** 0.5
+
+        def length(step: Array) -> Array:
+            return jnp.linalg.norm(step / scale)
+
+        def unfinished(s: _Newton) -> Array:
+            return (s.length > tolerance) & (s.steps < _NEWTON_STEPS) & (s.share > 1e-3)
+
+        def advance(s: _Newton) -> _Newton:
+            y = s.y - s.share * s.step
+            jacobian, residuals = self._linearize(y, state, expected)
+            rows = _linalg.reciprocal(jnp.abs(jacobian * scale).max(axis=1))
+            inverse = scale[:, None] * _linalg.inverse(rows[:, None] * jacobian * scale) * rows
+            step = (inverse * residuals).sum(axis=1)
+            # A short step is taken on trust: it may have to cross a kink.
+            closer = (length((s.inverse * residuals).sum(axis=1)) < s.length) | (s.share < 0.2)
+            taken = _Newton(y, step, inverse, residuals, length(step), jnp.ones_like(s.share), 0)
+            refused = s._replace(share=s.share / 2, residuals=residuals)
+            new = choose(jnp.isfinite(step).all() & closer, taken, refused)
+            return new._replace(steps=s.steps + 1)
+
+        one, blank = jnp.ones((), start.dtype), jnp.zeros((len(start),) * 2, start.dtype)
+        first = _Newton(retreat, retreat - start, blank, 0 * start, one * jnp.inf, one, 0)
+        last = lax.while_loop(unfinished, advance, first)
+        return Solved(last.y - last.step, last.inverse, last.residuals, last.length <= tolerance)
+
+    def as_root(self, y: Array, state: State, expected: Array) -> Array:
+        """`y`, which solves the equations at `state`, with the derivative that this implies."""
+        return implicit(lambda y, args: args[0].residuals(y, *args[1:]), y, (self, state, expected))
+
+    def solve_nodes(self, expected: Array, start: Array, retreat: Array, scale: Array) -> Solved:
+        """`solve` at every node."""
+        reads = self.space.touched + self.regimes * self.flat.n_y
+        entries = len(self.draws.weights) * reads * (self.flat.n_y + 1)
+        return _in_batches(
+            lambda state, start, retreat: self.solve(state, expected, start, retreat, scale),
+            (self.nodes(), start, retreat),
+            max(_BATCH_ENTRIES // entries, 1),
+        )
+
+    def corrections(self, y: Array, expected: Array, inverse: Array) -> Array:
+        """The residuals at every node in the units of y: the Newton steps (nodes, n_y)."""
+        residuals = jax.vmap(self.residuals, (0, 0, None))(y, self.nodes(), expected)
+        return -(inverse * residuals[:, None]).sum(axis=-1)
+
+
+class _Newton(NamedTuple):
+    y: Array  # the last point accepted
+    step: Array  # Newton's step from it
+    inverse: Array
+    residuals: Array
+    length: Array
+    share: Array  # of the step, to try next
+    steps: Any
+
+
+def choose(condition: Array, first: Any, second: Any) -> Any:
+    """`jnp.where` on two pytrees."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), first, second)
+
+
+def scale_of(y: Array) -> Array:
+    """A typical size (n_y,) for each column of `y`, with a floor that keeps noise harmless."""
+    size = jnp.abs(jnp.where(jnp.isfinite(y), lax.stop_gradient(y), 0.0)).max(axis=0)
+    return jnp.maximum(size, float(jnp.finfo(y.dtype).eps) ** 0.2)
+
+
+def _with_jacobian(f: Callable[[Array], Array], x: Array) -> tuple[Array, Array]:
+    return jax.jacfwd(lambda x: (f(x),) * 2, has_aux=True)(x)
+
+
+def _in_batches(f: Callable[..., Any], inputs: tuple, most: int) -> Any:
+    """`vmap(f)(*inputs)` in equal batches of at most `most`, so that `f` is compiled once."""
+    count = len(inputs[-1])
+    if count <= most:
+        return jax.vmap(f)(*inputs)
+    batches = -(-count // most)
+    size = -(-count // batches)
+    rows = np.minimum(np.arange(batches * size), count - 1).reshape(batches, size)
+    results = lax.map(lambda batch: jax.vmap(f)(*batch), jax.tree.map(lambda x: x[rows], inputs))
+    return jax.tree.map(lambda x: x.reshape(batches * size, *x.shape[2:])[:count], results)
