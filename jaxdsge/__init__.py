@@ -6,6 +6,8 @@ from typing import Any
 
 from . import _startup  # noqa: F401
 
+__version__ = "0.1.0"
+
 
 def __getattr__(name: str) -> Any:
     """Find a public name in the private module that lists it in `__all__`."""

@@ -41,10 +41,14 @@ from .moment_results import Moments, Statistics, summarise
 
 __all__ = ["moments"]
 
-# Where no formula gives population moments: paths, periods, burn-in, and the ends that the filter
-# distorts.
-_LONG_RUN, _FILTER_MARGIN = (64, 4000, 1000), 100
+_FILTER_MARGIN = 100  # periods at each end of a long run, which the filter distorts
 Log = tuple[str, ...] | bool
+
+
+class NonpositiveLogError(ModelError):
+    """The log of the variables in `names` does not exist."""
+
+    names: frozenset[str] = frozenset()
 
 
 def moments(
@@ -60,8 +64,8 @@ def moments(
 ) -> Moments:
     """Population moments of a solution, their averages over simulated samples, or those of data.
 
-    Population moments are exact where a formula exists. Otherwise they come from a fixed
-    simulation of 256,000 periods.
+    Population moments are exact where a formula exists. Otherwise they come from a fixed,
+    long simulation.
 
     Args:
         source: a solution, or {name: (periods,) or (paths, periods, ...)}, or a DataFrame. NaN
@@ -140,10 +144,12 @@ def _read_data(data: Any) -> tuple[Layout, list[Any]]:
 def _check_logs(layout: Layout, nonpositive: Array, what: str) -> None:
     known = concrete(nonpositive)
     if known is not None and known.any():
-        raise ModelError(
+        error = NonpositiveLogError(
             f"Cannot take the log of {listing(np.compress(known, layout.labels))}: {what} is not "
             "positive. Pass `log=` the names of the other variables."
         )
+        error.names = frozenset(name for name, span in layout.slices.items() if known[span].any())
+        raise error
 
 
 def _asked(layout: Layout, log: Log, positive: Array) -> Array:
@@ -160,20 +166,10 @@ def _take_logs(x: Array, logged: Array) -> Array:
     return jnp.where(logged, jnp.log(jnp.where(logged & (x > 0), x, 1.0)), x)
 
 
-def _of_sample(x: Array, hp: Any, seen: Array | None = None, margin: int = 0) -> PopulationMoments:
-    """The moments of one sample (periods, n), each over the periods `seen` for its variables."""
-    mean = x.mean(axis=0, where=seen)
-    cycle = x - mean if hp is None else _filter.hp_cycle(x, hp, seen)
-    if seen is None:
-        cycle, pairs = cycle[margin : len(x) - margin], float(len(x) - 2 * margin)
-        count: Any = pairs
-    else:
-        cycle, weights = jnp.where(seen, cycle, 0.0), seen.astype(x.dtype)
-        count = weights.sum(axis=0)
-        pairs = jnp.maximum(weights.T @ weights, 1.0)
+def _of_cycle(mean: Array, cycle: Array, count: Any) -> PopulationMoments:
+    """The moments of one sample, from its cycle (periods, n) and its number of observations."""
     autocov = (cycle[1:] * cycle[:-1]).sum(axis=0) / count
-    cov = cycle.T @ cycle / pairs
-    return PopulationMoments(mean, cov, autocov, jnp.ones(len(mean), bool))
+    return PopulationMoments(mean, cycle.T @ cycle / count, autocov, jnp.ones(len(mean), bool))
 
 
 @partial(jax.jit, static_argnums=(0, 3))
@@ -185,22 +181,23 @@ def _of_data(layout: Layout, series: list[Array], hp: Any, log: Log) -> tuple[Mo
     x = _take_logs(jnp.where(seen, x, 1.0), logged)
 
     def of_path(x: Array, seen: Array) -> Statistics:
-        found = _of_sample(x, hp, seen)
-        return Statistics.of(found)._replace(corr=_shared_correlations(x, hp, seen))
+        mean = x.mean(axis=0, where=seen)
+        cycle = jnp.where(seen, x - mean if hp is None else _filter.hp_cycle(x, hp, seen), 0.0)
+        found = Statistics.of(_of_cycle(mean, cycle, seen.sum(axis=0)))
+        return found._replace(corr=_shared_correlations(mean, cycle, seen))
 
     averages = jax.tree.map(lambda a: a.mean(axis=0), jax.vmap(of_path)(x, seen))
     status = first_failure((~nonpositive.any(), Status.LOG_OF_NONPOSITIVE))
     return summarise(layout, averages, status), nonpositive
 
 
-def _shared_correlations(x: Array, hp: Any, seen: Array) -> Array:
+def _shared_correlations(level: Array, cycle: Array, seen: Array) -> Array:
     """Each pair's correlation over the periods in which both are observed."""
-    cycle = x - x.mean(axis=0, where=seen) if hp is None else _filter.hp_cycle(x, hp, seen)
-    cycle, weights = jnp.where(seen, cycle, 0.0), seen.astype(x.dtype)
+    weights = seen.astype(cycle.dtype)
     count = jnp.maximum(weights.T @ weights, 1.0)
     mean = cycle.T @ weights / count  # of the row's variable, where the column's is seen
     variance = (cycle**2).T @ weights / count - mean**2
-    varies = variance > (100 * jnp.finfo(x.dtype).eps * jnp.abs(x).max(axis=0)[:, None]) ** 2
+    varies = variance > (100 * jnp.finfo(cycle.dtype).eps * level[:, None]) ** 2
     spread = jnp.sqrt(jnp.where(varies, variance, 1.0))
     corr = (cycle.T @ cycle / count - mean * mean.T) / (spread * spread.T)
     return jnp.where(varies & varies.T, corr, jnp.nan)
@@ -233,15 +230,18 @@ def _of_simulation(
     solution: Solution, hp: Any, logged: Array, key: Array | None, sizes: Any
 ) -> tuple[Statistics, Array, Incidents]:
     """Averages of each sample's statistics, or without `sizes`, those of all samples pooled."""
-    paths, periods, burn_in = sizes or _LONG_RUN
-    margin = 0 if sizes or hp is None else _FILTER_MARGIN
+    paths, periods, burn_in = sizes or solution.rule.long_run
+    margin = 0 if sizes or hp is None else min(_FILTER_MARGIN, periods // 4)
     key = jax.random.key(0) if key is None else key
 
     def of_path(index: Array) -> tuple[tuple, Incidents]:
         draws = draw_innovations(solution, path_key(key, index), burn_in + periods)
         x, incidents = run_path(solution, Scenario({}, {}, {}), *draws)
         x = x[burn_in:, solution.signature.shown_indices]
-        found = _of_sample(_take_logs(x, logged), hp, margin=margin)
+        series = _take_logs(x, logged)
+        mean = series.mean(axis=0)
+        cycle = series - mean if hp is None else _filter.hp_cycle(series, hp)
+        found = _of_cycle(mean, cycle[margin : periods - margin], periods - 2 * margin)
         return (Statistics.of(found) if sizes else found, logged & (x <= 0).any(axis=0)), incidents
 
     (each, negative), incidents = map_paths(solution, of_path, paths, burn_in + periods)

@@ -39,6 +39,11 @@ class Method(abc.ABC):
 
 def method_classes(base: type = Method) -> list[Any]:
     """Every public method."""
+    if base is Method:
+        import jaxdsge
+
+        for name in "ValueIteration LinearQuadratic TimeIteration Projection PEA ExtendedPath Stationary SequenceSpace KrusellSmith".split():  # noqa
+            hasattr(jaxdsge, name)
     found = [c for child in base.__subclasses__() for c in (child, *method_classes(child))]
     return [c for c in found if not c.__abstractmethods__ and not c.__name__.startswith("_")]
 

@@ -37,6 +37,12 @@ class Rule:
     local: ClassVar[bool] = False
     """Whether it expands around the steady state, and so ignores regimes and bounds."""
 
+    dynamic: ClassVar[bool] = True
+    """Whether it responds to shocks, so that it has moments and impulse responses."""
+
+    long_run: ClassVar[tuple[int, int, int]] = (64, 4000, 1000)
+    """The paths, periods and burn-in that stand in for population moments without a formula."""
+
     def __call__(self, state: State, setting: Setting) -> Array:
         """y (n_y,) in levels, at one state."""
         raise TypeError(f"{type(self).__name__} gives no decision rule.")

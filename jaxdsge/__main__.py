@@ -1,0 +1,5 @@
+"""`python -m jaxdsge`."""
+
+from ._cli.main import run
+
+run()

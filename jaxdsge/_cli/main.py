@@ -1,0 +1,111 @@
+"""The entry point: arguments, exit codes, and messages without tracebacks."""
+
+import argparse
+import importlib
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, NoReturn
+
+import jax
+
+from .._errors import ModelError, SolveError
+from .._progress import progress
+
+# Each is a module here with HELP, add_arguments(parser) and run(args) -> exit code.
+COMMANDS = (
+    "solve",
+    "models",
+)
+FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
+
+
+def run() -> NoReturn:
+    """The `jaxdsge` program."""
+    _keep_compiled_code()
+    sys.exit(main())
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run one command, and return its exit code."""
+    try:
+        args = _parser().parse_args(argv)
+    except SystemExit as stop:
+        return int(stop.code or 0)
+    try:
+        with warnings.catch_warnings(), progress(f"jaxdsge {args.command}", always=True):
+            warnings.showwarning = _show_warning
+            with jax.default_device(_device(args.device)):
+                code = args.run(args)
+        sys.stdout.flush()
+        return code
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return FAILED
+    except ModelError as error:
+        return _fail(str(error), BAD_INPUT)
+    except OSError as error:
+        return _fail(f"{error.filename}: {error.strerror}" if error.filename else error, BAD_INPUT)
+    except SolveError as error:
+        return _fail(str(error), FAILED)
+    except KeyboardInterrupt:
+        return _fail("interrupted", INTERRUPTED)
+    except Exception as error:
+        if os.environ.get("JAXDSGE_TRACEBACK"):
+            raise
+        summary = f"{type(error).__name__}: {error}".splitlines()[0]
+        return _fail(f"{summary} (set JAXDSGE_TRACEBACK=1 to see where)", FAILED)
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="jaxdsge", description="Solve dynamic general equilibrium models."
+    )
+    parser.add_argument("--version", action="version", version=_version())
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for name in COMMANDS:
+        module = importlib.import_module(f"{__package__}.{name}")
+        command = commands.add_parser(name, help=module.HELP, description=module.HELP)
+        module.add_arguments(command)
+        command.add_argument("--device", choices=["cpu", "gpu"], help="where to compute")
+        command.set_defaults(run=module.run)
+    return parser
+
+
+def _version() -> str:
+    from .. import __version__
+
+    return f"jaxdsge {__version__}"
+
+
+def _device(kind: str | None) -> Any:
+    try:
+        return None if kind is None else jax.devices(kind)[0]
+    except RuntimeError:
+        raise ModelError(
+            f"JAX finds no {kind.upper() if kind else 'device'}. For CUDA, install jaxdsge[cuda]."
+        ) from None
+
+
+def _keep_compiled_code() -> None:
+    """Turn on JAX's compilation cache, in the user's cache folder unless they chose another."""
+    if not os.environ.get("JAX_COMPILATION_CACHE_DIR"):
+        try:
+            folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxdsge"
+            folder.mkdir(parents=True, exist_ok=True, mode=0o700)
+        except (OSError, RuntimeError):
+            return  # only slower
+        jax.config.update("jax_compilation_cache_dir", str(folder))
+    if "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+
+
+def _show_warning(message: Any, *_: Any, **__: Any) -> None:
+    print(f"warning: {message}", file=sys.stderr)
+
+
+def _fail(message: object, code: int) -> int:
+    print(f"error: {message}", file=sys.stderr)
+    return code

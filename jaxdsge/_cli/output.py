@@ -1,0 +1,81 @@
+"""JSON, CSV and figures, written whole or not at all."""
+
+import io
+import json
+import math
+import os
+import tempfile
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .._errors import ModelError
+
+
+def to_json(value: Any) -> str:
+    """Strict JSON: arrays become lists, and NaN or infinity null."""
+
+    def plain(x: Any) -> Any:
+        if isinstance(x, Mapping):
+            return {str(name): plain(item) for name, item in x.items()}
+        if hasattr(x, "dtype"):
+            x = np.asarray(x).tolist()
+        if isinstance(x, list | tuple):
+            return [plain(item) for item in x]
+        return None if isinstance(x, float) and not math.isfinite(x) else x
+
+    return json.dumps(plain(value), indent=2, allow_nan=False)
+
+
+def to_csv(frame: Any) -> bytes:
+    """A DataFrame as CSV. A name that a spreadsheet would run as a formula gets a leading quote."""
+
+    def as_text(label: Any) -> Any:
+        risky = isinstance(label, str) and label.startswith(("=", "+", "-", "@", "\t", "\r"))
+        return f"'{label}" if risky else label
+
+    return frame.map(as_text).rename(index=as_text, columns=as_text).to_csv().encode()
+
+
+def to_png(figure: Any) -> bytes:
+    """A matplotlib figure as PNG. Closes the figure."""
+    from matplotlib import pyplot
+
+    image = io.BytesIO()
+    figure.savefig(image, format="png", dpi=110)
+    pyplot.close(figure)
+    return image.getvalue()
+
+
+def check_folder(folder: Path | None) -> None:
+    """Before any work, refuse an `--out` that cannot be a folder. Figures then need no display."""
+    if folder is None:
+        return
+    existing = next(path for path in (folder, *folder.absolute().parents) if path.exists())
+    if not existing.is_dir() or not os.access(existing, os.W_OK):
+        raise ModelError(f"Cannot write to {folder}: {existing} is not a writable folder.")
+    os.environ.setdefault("MPLBACKEND", "Agg")
+
+
+def write_files(folder: Path, files: Mapping[str, bytes]) -> None:
+    """Write all of `files` beside their places, and only then move them in."""
+    folder.mkdir(parents=True, exist_ok=True)
+    for name in files:
+        if (folder / name).is_dir():
+            raise ModelError(f"Cannot write {folder / name}: it is a folder.")
+    with tempfile.TemporaryDirectory(dir=folder, prefix=".writing-") as staging:
+        for name, content in files.items():
+            Path(staging, name).write_bytes(content)
+        for name in files:
+            os.replace(Path(staging, name), folder / name)
+
+
+def file_names(names: list[str]) -> list[str]:
+    """A distinct, safe piece of a file name for each of a user's names."""
+    safe = ["".join(c if c.isalnum() or c in "_-" else "_" for c in name)[:60] for name in names]
+    lowered = [name.lower() for name in safe]
+    return [
+        name if lowered.count(name.lower()) == 1 else f"{name}_{i}" for i, name in enumerate(safe)
+    ]
