@@ -20,6 +20,17 @@ def evaluate_policy(solution: Any, lag: Any, now: Any) -> Values:
     flat = solution.signature
     if jnp.ndim(solution.status):
         return jax.vmap(lambda one: evaluate_policy(one, lag, now))(solution)
+    lag, now = read_policy_states(flat, lag, now)
+    values, outside, strays = _policy(solution, lag, now)
+    warn_outside(solution, outside, "The rule was evaluated")
+    for name, strayed in (concrete(strays) or {}).items():
+        if strayed:
+            warn(f"now.{name} is not one of its Markov chain's values, so the nearest was used.")
+    return values
+
+
+def read_policy_states(flat: Signature, lag: Any, now: Any) -> tuple[dict, dict]:
+    """Check the arguments of `Solution.policy`."""
     lag = read_states(flat, lag, "`lag`")
     now = read_states(flat, now, "`now`")
     for name in lag:
@@ -35,12 +46,7 @@ def evaluate_policy(solution: Any, lag: Any, now: Any) -> Values:
                 f"`now` takes exogenous variables, and {name!r} is determined by the model. "
                 "Pass last period's value in `lag`."
             )
-    values, outside, strays = _policy(solution, lag, now)
-    warn_outside(solution, outside, "The rule was evaluated")
-    for name, strayed in (concrete(strays) or {}).items():
-        if strayed:
-            warn(f"now.{name} is not one of its Markov chain's values, so the nearest was used.")
-    return values
+    return lag, now
 
 
 def read_states(flat: Signature, values: Any, what: str) -> dict[str, Any]:
@@ -68,9 +74,8 @@ def warn_outside(solution: Any, outside: Any, action: str) -> None:
         )
 
 
-@jax.jit
-def _policy(solution: Any, lag: dict[str, Array], now: dict[str, Array]) -> tuple:
-    flat, rule, setting = solution.signature, solution.rule, solution.setting
+def batch_of_states(flat: Signature, lag: dict, now: dict) -> tuple[tuple[int, ...], dict, dict]:
+    """The shape to which the states broadcast, and each of them with one row a point."""
     leading = [
         x.shape[: max(x.ndim - len(flat.shape(name)), 0)]
         for name, x in [*lag.items(), *now.items()]
@@ -86,6 +91,14 @@ def _policy(solution: Any, lag: dict[str, Array], now: dict[str, Array]) -> tupl
             name: jnp.broadcast_to(values[name], batch + shape).reshape(math.prod(batch), *shape)
             for name, shape in shapes.items()
         }
+
+    return batch, as_rows(lag), as_rows(now)
+
+
+@jax.jit
+def _policy(solution: Any, lag: dict[str, Array], now: dict[str, Array]) -> tuple:
+    flat, rule, setting = solution.signature, solution.rule, solution.setting
+    batch, lag, now = batch_of_states(flat, lag, now)
 
     def at_one(lag: dict[str, Array], now: dict[str, Array]) -> tuple:
         apart = {big: lag[big] for big, little in flat.aliases.items() if {big, little} <= set(lag)}
@@ -104,9 +117,7 @@ def _policy(solution: Any, lag: dict[str, Array], now: dict[str, Array]) -> tupl
         moved = flat.exogenous.layout.unpack(~jnp.isclose(asked, state.z))
         return values, outside_domain(rule, state), {name: moved[name].any() for name in now}
 
-    values, outside, strays = jax.vmap(at_one, axis_size=math.prod(batch))(
-        as_rows(lag), as_rows(now)
-    )
+    values, outside, strays = jax.vmap(at_one, axis_size=math.prod(batch))(lag, now)
     shown = {name: values[name].reshape(batch + shape) for name, shape in flat.shown.shapes.items()}
     outside, strays = jax.tree.map(lambda flags: flags.any(axis=0), (outside, strays))
     return blank_unless(solution.ok, Values(shown))._with(solution.status), outside, strays

@@ -1,0 +1,194 @@
+"""The residuals of a model's equations under an approximate solution."""
+
+import math
+from collections.abc import Mapping
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._declare.signature import Signature
+from .._errors import ModelError, blank_unless, check_count, concrete, listing, warn
+from .._methods.domain import axis_indices, bounds_by_axis, check_bounds
+from .._solution.expectation import all_regimes, innovation_rule, regime_count
+from .._solution.paths import Incidents, Scenario, draw_innovations, report_incidents, run_path
+from .._solution.policy import batch_of_states, read_policy_states, state_at
+from .._solution.rule import State
+from .._solution.simulate import check_key
+from .._solution.solution import Solution, check_solution
+from .._solution.values import Values
+from .conditions import conditions_of
+
+__all__ = ["euler_errors"]
+
+_PATHS, _BURN_IN = 10, 200
+_RULES_AT_ONCE = 2048
+
+
+def euler_errors(
+    solution: Solution,
+    bounds: Mapping[str, Any] | None = None,
+    *,
+    lag: Mapping[str, Any] | None = None,
+    now: Mapping[str, Any] | None = None,
+    points: int = 1000,
+    key: Array | None = None,
+    shock_nodes: int | None = None,
+) -> Values:
+    """{equation: residuals (points, ...)}, with expectations by accurate quadrature.
+
+    The equations of a `Model` are evaluated as written. For a `Bellman`, `foc_x` is the marginal
+    benefit of the choice x over its marginal cost, less one; for a static choice it is the
+    relative change in x that would make it optimal. Judd (1992), "Projection methods for solving
+    aggregate growth models".
+
+    By default the states are simulated. In a model without shocks they cover the solution's
+    domain, or else lie within a tenth of the steady state.
+
+    Args:
+        solution: the result of `solve`.
+        bounds: {state: (low, high)}, covered by a regular grid, or in many dimensions by uniform
+            draws. Markov chains take each of their values, and other states stay at rest.
+        lag: states to evaluate at instead, as in `Solution.policy`. The result has their shape.
+        now: the exogenous variables that go with `lag`.
+        points: how many states, at most. Within `bounds`, so many for each state of the chains.
+        key: a random key. The default is a fixed one.
+        shock_nodes: Gauss-Hermite nodes for each shock. By default 10, 7 or 5 for one, two or
+            three shocks, and a monomial rule for more.
+    """
+    check_solution(solution)
+    check_count("points", points)
+    if shock_nodes is not None:
+        check_count("shock_nodes", shock_nodes)
+    flat, equations = solution.signature, conditions_of(solution).equations
+    if bounds is not None and (lag is not None or now is not None):
+        raise ModelError("Give the states either as `bounds`, or as `lag` and `now`.")
+    given = None if lag is None and now is None else read_policy_states(flat, lag, now)
+    box = None if bounds is None else bounds_by_axis(flat, check_bounds(bounds))
+    key = jax.random.key(0) if check_key(key) is None else key
+    errors, broken, incidents = _errors(solution, box, given, key, points, shock_nodes)
+    if incidents is not None:
+        report_incidents(solution, Incidents(incidents.not_finite, None, None))
+    known = concrete((solution.status, broken))
+    if known is not None and known[0] == 0 and known[1].any():
+        warn(
+            f"Equation {listing(map(repr, np.compress(known[1], equations.labels)))} gives NaN or "
+            "infinity at some states: there, or a period later, the solution is infeasible."
+        )
+    return errors
+
+
+@partial(jax.jit, static_argnums=(4, 5))
+def _errors(
+    solution: Solution, box: Any, given: Any, key: Array, points: int, shock_nodes: int | None
+) -> tuple[Values, Array, Incidents | None]:
+    flat, conditions, incidents = solution.signature, conditions_of(solution), None
+    if given is not None:
+        states, shape = _given_states(solution, *given)
+    else:
+        if box is None and flat.exogenous.layout.size:
+            states, incidents = _simulated_states(solution, key, points)
+        else:
+            states = _states_in(
+                solution, _whole_domain(solution) if box is None else box, key, points
+            )
+        shape = (len(states.z),)
+    rule = _accurate_rule(flat, shock_nodes)
+    x = map_in_batches(conditions.variables, states, 1)
+    spread = lax.stop_gradient(jnp.nan_to_num(jnp.nanstd(x, axis=0)))
+
+    def at_one(point: tuple[State, Array]) -> Array:
+        following, weights = conditions.successors(*point, rule)
+        return conditions.residuals(*point, following, spread)(weights)
+
+    outcomes = len(rule.weights) * regime_count(solution.setting.shocks)
+    residuals = blank_unless(solution.ok, map_in_batches(at_one, (states, x), outcomes))
+    named = conditions.equations.unpack(residuals.reshape(*shape, conditions.equations.size))
+    axes = ("point",) if len(shape) == 1 else tuple(f"axis {i}" for i in range(len(shape)))
+    return Values(named, solution.status, axes), ~jnp.isfinite(residuals).all(axis=0), incidents
+
+
+def map_in_batches(function: Any, points: Any, cost: int) -> Any:
+    """`vmap` in bounded memory, where one point takes `cost` evaluations of the rule."""
+    count = len(jax.tree.leaves(points)[0])
+    batches = min(count, math.ceil(count * cost / _RULES_AT_ONCE))
+    if batches <= 1:
+        return jax.vmap(function)(points)
+    width = math.ceil(count / batches)
+    rows = np.minimum(np.arange(math.ceil(count / width) * width), count - 1).reshape(-1, width)
+    found = lax.map(jax.vmap(function), jax.tree.map(lambda a: a[rows], points))
+    return jax.tree.map(lambda a: a.reshape(rows.size, *a.shape[2:])[:count], found)
+
+
+def _accurate_rule(flat: Signature, nodes: int | None) -> Any:
+    count = len(flat.exogenous.continuous)
+    if nodes is None and count > 3:
+        return innovation_rule(count, kind="monomial5" if count <= 12 else "monomial3")
+    return innovation_rule(count, nodes or (1, 10, 7, 5)[count], "hermite")
+
+
+def states_along(solution: Solution, path: Array) -> State:
+    """The state in each period but the first of a `path` (periods, n_x)."""
+    flat = solution.signature
+    return jax.vmap(partial(state_at, solution))(path[:-1, flat.states], path[1:, flat.n_y :])
+
+
+def _simulated_states(solution: Solution, key: Array, points: int) -> tuple[State, Incidents]:
+    kept = math.ceil(points / _PATHS)
+
+    def one_path(index: Array) -> tuple[State, Incidents]:
+        draws = draw_innovations(solution, jax.random.fold_in(key, index), _BURN_IN + kept + 1)
+        path, incidents = run_path(solution, Scenario({}, {}, {}), *draws)
+        return states_along(solution, path[_BURN_IN:]), incidents
+
+    states, incidents = jax.vmap(one_path)(jnp.arange(_PATHS))
+    return (
+        jax.tree.map(lambda a: a.reshape(_PATHS * kept, a.shape[2])[:points], states),
+        jax.tree.map(lambda flags: flags.any(axis=0), incidents),
+    )
+
+
+def _whole_domain(solution: Solution) -> dict[int, tuple[Array, Array]]:
+    rest = solution.setting.steady[solution.signature.states]
+    width = 0.1 * jnp.where(jnp.abs(rest) > 1e-8, jnp.abs(rest), 1.0)
+    low, high = solution.rule.domain() or (rest - width, rest + width)
+    bounded = jnp.isfinite(high - low)
+    low, high = jnp.where(bounded, low, rest - width), jnp.where(bounded, high, rest + width)
+    return {axis: (low[axis], high[axis]) for axis in range(len(rest))}
+
+
+def _states_in(solution: Solution, box: dict[int, Any], key: Array, points: int) -> State:
+    """States whose axes in `box` vary, the first one slowest, in each regime."""
+    flat, shocks, count = solution.signature, solution.setting.shocks, len(box)
+    rest = solution.setting.steady[axis_indices(flat)]
+    side = int(points ** (1 / count) + 1e-9) if count else 1
+    if not count:
+        sample = rest[None]
+    else:
+        ticks = np.linspace(0, 1, side)
+        shares: Any = jax.random.uniform(key, (points, count))
+        if side >= 3:
+            shares = np.stack(np.meshgrid(*[ticks] * count, indexing="ij"), -1).reshape(-1, count)
+        low, high = (jnp.stack(ends) for ends in zip(*box.values(), strict=True))
+        inside = (low + shares * (high - low)).astype(rest.dtype)
+        sample = jnp.tile(rest, (len(shares), 1)).at[:, list(box)].set(inside)
+    regimes = all_regimes(shocks)
+    regime = jnp.asarray(np.tile(regimes, (len(sample), 1)))
+    lag, z = jnp.split(jnp.repeat(sample, len(regimes), axis=0), [flat.lags.size], axis=1)
+    return State(lag, jax.vmap(flat.exogenous.in_regime, (0, 0, None))(z, regime, shocks), regime)
+
+
+def _given_states(solution: Solution, lag: Any, now: Any) -> tuple[State, tuple[int, ...]]:
+    flat, steady = solution.signature, solution.setting.steady
+    if any({big, little} <= set(lag) for big, little in flat.aliases.items()):
+        raise ModelError("Errors are those of the equilibrium: give an aggregate's lag only once.")
+    shape, lag, now = batch_of_states(flat, lag, now)
+
+    def one(lag: dict[str, Array], now: dict[str, Array]) -> State:
+        past, present = flat.assign(steady, lag), flat.assign(steady, now)
+        return state_at(solution, past[flat.states], present[flat.n_y :])
+
+    return jax.vmap(one, axis_size=math.prod(shape))(lag, now), shape
