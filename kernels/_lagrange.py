@@ -4,6 +4,8 @@ and a kink disturbs only the cells beside it."""
 import jax.numpy as jnp
 from jax import Array
 
+from ._interpolate import bracket
+
 
 def stencil(grid: Array, cell: Array, x: Array, points: int = 4) -> tuple[Array, list[Array]]:
     """(start, weights) with f(x) = Σ_a weights[a] f(grid[start + a]), for `x` of any shape.
@@ -21,3 +23,31 @@ def stencil(grid: Array, cell: Array, x: Array, points: int = 4) -> tuple[Array,
             above, below = above * (x - node), below * (nodes[a] - node)
         weights.append(above / below)
     return start, weights
+
+
+def weights(grid: Array, x: Array, points: int = 4) -> tuple[Array, Array, Array]:
+    """(start, curved, straight) at one `x`: two sets of weights for the same run of nodes.
+
+    `straight` interpolates linearly. `curved` is `stencil`'s, but beyond the grid is straight too.
+    """
+    cell, t = bracket(grid, x)
+    start, curved = stencil(grid, cell, x, points)
+    place = start + jnp.arange(len(curved))
+    straight = jnp.where(place == cell, 1 - t, jnp.where(place == cell + 1, t, 0.0))
+    return start, jnp.where((t < 0) | (t > 1), straight, jnp.stack(curved)), straight
+
+
+def rounded(grid: Array, x: Array, width: float) -> tuple[Array, Array]:
+    """(start, weights) of the linear interpolant with each corner rounded by a parabola.
+
+    The rounding spans the share `width` of a cell. It gives Newton's method a slope to follow.
+    """
+    cell, t = bracket(grid, x)
+    if len(grid) < 3:
+        return cell, jnp.stack([1 - t, t])
+    node = jnp.clip(cell + (t > 0.5), 1, len(grid) - 2)
+    below, above, u = grid[node] - grid[node - 1], grid[node + 1] - grid[node], x - grid[node]
+    near = width * jnp.minimum(below, above)
+    past = jnp.where(u >= near, u, jnp.where(u <= -near, 0.0, (u + near) ** 2 / (4 * near)))
+    left, right = (past - u) / below, past / above
+    return node - 1, jnp.stack([left, 1 - left - right, right])

@@ -105,7 +105,7 @@ def _policy(solution: Any, lag: dict[str, Array], now: dict[str, Array]) -> tupl
         past = flat.assign(setting.steady, {n: x for n, x in lag.items() if n not in apart})
         asked = flat.assign(setting.steady, now)[flat.n_y :]
         state = state_at(solution, past[flat.states], asked)
-        values = rule.individual(state, apart, setting) if apart else None
+        values = rule.individual(state, apart, setting) if apart else rule.by_name(state, setting)
         if apart and values is None:
             raise ModelError(
                 f"{type(solution.method).__name__} knows only the equilibrium, in which "

@@ -55,6 +55,10 @@ class Rule:
         """One simulated period: the next carry, and y."""
         return carry, self(state, setting)
 
+    def by_name(self, state: State, setting: Setting) -> dict[str, Array] | None:
+        """y by name, for `policy`, if only some variables have derivatives. Otherwise None."""
+        return None
+
     def individual(
         self, state: State, aggregate_lags: dict[str, Array], setting: Setting
     ) -> dict[str, Array] | None:

@@ -1,0 +1,1 @@
+"""Value iteration: `method` is the entry, and says how the other files fit together."""

@@ -1,0 +1,206 @@
+"""From a problem and the method's options to a `Solution`."""
+
+import math
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..._declare.bellman import Bellman
+from ..._errors import ModelError, Status, first_failure
+from ..._solution.rule import State
+from ..._solution.solution import Solution
+from ..domain import axis_indices, refuse_too_large
+from .agent import Answer, Controls, is_large
+from .equilibrium import Clearing, first_market, with_market
+from .local import Local, local_solution, rest_point
+from .plan import Given, Plan, entries, has_feedback, make_plan, read_grids
+from .rule import GridRule, branches, solves_afresh
+from .space import make_space, resample
+from .stage import Stage
+from .tables import agent_tables, equilibrium_tables, price_tables
+
+if TYPE_CHECKING:
+    from .method import ValueIteration
+
+# Beyond a shock's default grid, the rule is trusted for this share of its width again.
+_SHOCK_MARGIN = 0.25
+
+
+def solve_problem(
+    method: "ValueIteration", problem: Bellman, params: dict[str, Array], guess: Solution | None
+) -> Solution:
+    flat, dtype = problem.flat, jax.dtypes.canonicalize_dtype(method.dtype or float)
+    given = read_grids(flat, method.grid)
+    chains = tuple(len(chain.values) for chain in flat.setting(params).shocks.chains)
+    plan = make_plan(flat, given, method.interpolation, method.shock_nodes, chains)
+    _refuse_too_large(plan, dtype)
+    local = local_solution(problem, plan, given, params, guess)
+    stage = Stage(plan, make_space(plan, given, local.setting, local.bounds, dtype))
+    if flat.given or flat.aggregates:
+        stage = with_market(stage, first_market(stage, local.on_lag, local.on_z))
+    outlook = stage.outlook()
+    if method.search == "monotone" and (plan.interpolated or outlook.discount is None):
+        raise ModelError(
+            'search="monotone" needs every state to be a choice on a grid (interpolation=None, no '
+            'law of motion), and a discount that no choice affects. Use search="auto".'
+        )
+
+    grids = [*stage.space.points.values(), *stage.space.shock_grids, *stage.space.outside_grids]
+    ordered = jnp.array([(jnp.diff(grid) > 0).all() for grid in grids], bool).all()
+    finite = jnp.array([jnp.isfinite(x).all() for x in params.values()], bool).all()
+    before = first_failure(
+        (local.setting.shocks.valid & finite, Status.BAD_INPUT),
+        (outlook.discount is None or ~(outlook.discount.min() >= 1), Status.INFINITE_VALUE),
+        (local.status == 0, local.status),
+        (ordered, Status.BAD_INPUT),
+    )
+    stage, answer, clearing = _tables(method, stage, given, local, guess, before == 0)
+    level, bounded = stage.outlook().level(answer.value)
+    rule = _make_rule(stage, given, answer, answer.value + level[:, None])
+
+    policy, tolerance = answer.policy, _controls(method, plan, dtype).tolerance
+    stranded, converged = policy.worth == -jnp.inf, answer.error <= tolerance
+    cleared = clearing is None or clearing.cleared.all() & (clearing.change <= 100 * tolerance)
+    growing = outlook.discount is None and ~converged & (policy.discount.max() >= 1)
+    status = first_failure(
+        (before == 0, before),
+        (bounded, Status.INFINITE_VALUE),
+        (cleared, Status.MARKETS_DO_NOT_CLEAR),
+        (~stranded.any(), Status.INFEASIBLE),
+        (policy.ok.all() | has_feedback(flat), Status.NOT_CONCAVE),
+        (~jnp.asarray(growing), Status.INFINITE_VALUE),
+        (~jnp.isnan(answer.error), Status.DIVERGED),
+        (converged, Status.NOT_CONVERGED),
+    )
+    stats = {
+        "iterations": answer.iterations,
+        "sweeps": answer.sweeps,
+        "error": answer.error,
+        "monotone_search": answer.monotone,
+        "full_search": ~answer.monotone & bool(plan.listed),
+    }
+    culprits = jnp.where(stranded.any(), stranded, ~policy.ok)
+    state = jnp.where(culprits, jnp.arange(plan.states, dtype=jnp.int32), plan.states - 1).min()
+    if clearing is not None:
+        row = jnp.argmin(clearing.cleared).astype(jnp.int32)
+        state = jnp.where(cleared, state, row * plan.table[1])
+    evidence = local.evidence | {
+        "local": jnp.where(before == local.status, local.status, 0),
+        "ordered": ordered,
+        "discount": (policy.discount if outlook.discount is None else outlook.discount).max(),
+        "culprit": stage.situation(state),
+        "stranded": stranded.sum(),
+        "rooted": clearing is None or clearing.cleared.all(),
+        "edges": answer.edges,
+        "following": policy.following,
+    }
+    setting = local.setting._replace(steady=rest_point(rule, local))
+    return Solution(
+        problem, flat, method, setting, rule, status, stats, jax.lax.stop_gradient(evidence)
+    )
+
+
+def _controls(method: "ValueIteration", plan: Plan, dtype: Any) -> Controls:
+    """On a grid the default tolerance is tight enough to rank neighbouring points."""
+    smooth = bool(plan.interpolated) or has_feedback(plan.flat)
+    tolerance = method.tolerance or (1e-10 if smooth else 1e-12)
+    floor = (64 if smooth else 4) * float(jnp.finfo(dtype).eps)
+    most = method.max_iterations or (3000 if has_feedback(plan.flat) else 500)
+    return Controls(method.search, max(tolerance, floor), most)
+
+
+def _tables(
+    method: "ValueIteration",
+    stage: Stage,
+    given: Given,
+    local: Local,
+    guess: Solution | None,
+    valid: Array,
+) -> tuple[Stage, Answer, Clearing | None]:
+    """The agent's solution, and the stage with the market that goes with it."""
+    plan, flat, clearing = stage.plan, stage.flat, None
+    controls, value = _controls(method, plan, stage.dtype), _first_value(stage, guess)
+    if has_feedback(flat):
+        if plan.cubic and not plan.listed:
+            answer, clearing = equilibrium_tables(plan, controls, (stage.space, value, valid))
+            return with_market(stage, clearing.market), answer, clearing
+        # A market that moves in steps may never settle, so it comes from the spline's solution.
+        outside = dict(zip(plan.outside, stage.space.outside_grids, strict=True))
+        own = {e: resample(stage.space.points[e], len(outside[e])) for e in plan.own}
+        few = Given(own | {e: x for e, x in given.own.items() if e >= flat.n_y}, outside)
+        spline = make_plan(flat, few, "cubic", method.shock_nodes, plan.chain_sizes)
+        inputs = stage.space._replace(points=own), jnp.zeros(spline.table, stage.dtype), valid
+        first, clearing = equilibrium_tables(spline, controls, inputs)
+        clearing = clearing._replace(change=jnp.maximum(clearing.change, first.error))
+    elif flat.given:
+        clearing = price_tables(plan, controls, (stage.space, value, valid))
+    if clearing is not None:
+        stage = with_market(stage, clearing.market)
+    return stage, agent_tables(plan, controls, (stage.space, value, valid)), clearing
+
+
+def _first_value(stage: Stage, guess: Solution | None) -> Array:
+    """The value of an earlier solution by this method, on any grid, or else zero."""
+    plan, flat = stage.plan, stage.flat
+    if guess is None or not isinstance(guess.rule, GridRule) or guess.signature is not flat:
+        return jnp.zeros(plan.table, stage.dtype)
+    rule, setting = guess.rule, guess.setting
+
+    def at_state(state: Array) -> Array:
+        own, outside, now = stage.situation(state)
+        lag, crowd = (
+            jnp.array([x[e] for e in flat.states]) for x in (outside | own, own | outside)
+        )
+        z = jnp.array([now[e] for e in range(flat.n_y, flat.variables.size)])
+        regime = flat.exogenous.nearest_regime(z, setting.shocks)
+        return rule.value(State(lag, z, regime), crowd, setting)
+
+    value = jax.vmap(at_state)(jnp.arange(plan.states, dtype=jnp.int32)).reshape(plan.table)
+    return jnp.where(jnp.isfinite(value).all(), value, 0.0).astype(stage.dtype)
+
+
+def _make_rule(stage: Stage, given: Given, answer: Answer, value: Array) -> GridRule:
+    plan, flat, space, policy = stage.plan, stage.flat, stage.space, answer.policy
+    listed = jax.vmap(stage.listed)(policy.option)
+    parts = [*(listed[e] for e in plan.listed), *policy.free.T, value.ravel()]
+    parts += list(policy.multipliers.T[: flat.constraints.size])
+    table = jnp.stack(parts, axis=-1).reshape(*plan.row_shape, *plan.shape(plan.own), -1)
+    ahead, outlook = None, stage.outlook()
+    if branches(plan) > 1 or solves_afresh(plan):
+        ahead = stage.fit(outlook.ahead(answer.value))
+        ahead = ahead.reshape(*plan.row_shape, *plan.shape(plan.indexed), *ahead.shape[1:])
+
+    grids = space.points | dict(zip(plan.outside, space.outside_grids, strict=True))
+    shocks = (flat.n_y + flat.exogenous.continuous).tolist()
+    grids |= dict(zip(shocks, space.shock_grids, strict=True))
+    ends = []
+    for entry in axis_indices(flat).tolist():
+        if entry in entries(flat, flat.exogenous.chain_names):
+            ends.append([-jnp.inf, jnp.inf])
+            continue
+        low, high = grids[entry][0], grids[entry][-1]
+        margin = _SHOCK_MARGIN if entry in shocks and entry not in given.own else 4 * stage.eps
+        reach = margin * (high - low) + 4 * stage.eps * jnp.maximum(jnp.abs(low), jnp.abs(high))
+        ends.append([low - reach, high + reach])
+    low, high = jnp.array(ends, float).reshape(-1, 2).T
+    space = space._replace(setting=None)  # type: ignore[arg-type]
+    return GridRule(plan, space, table, ahead, (low, high), outlook.discount is not None)
+
+
+def _refuse_too_large(plan: Plan, dtype: Any) -> None:
+    """Count what is alive at once: the value's copies, the band's rewards, the tables."""
+    nodes = math.prod(plan.chain_sizes + plan.shock_sizes)
+    numbers = 12 + 3 * (len(plan.listed) + len(plan.free) + plan.flat.constraints.size)
+    numbers += 5 + 6 * len(plan.gridded[1:]) if is_large(plan) else 0
+    numbers += (2 ** (len(plan.interpolated) + 1) + 12 * len(plan.interpolated)) * bool(
+        plan.interpolated
+    )
+    size = jnp.dtype(dtype).itemsize * (numbers * plan.states + 3 * nodes**2)
+    shape = " × ".join(map(str, plan.row_shape + plan.shape(plan.own)))
+    advice = "Use fewer points or `shock_nodes`, with interpolation, or Projection or PEA."
+    what = f"A grid of {shape} = {plan.states:,} states"
+    refuse_too_large(what, size, advice)
+    if max(plan.states * 2 ** len(plan.interpolated), plan.options) >= 2**31:
+        raise ModelError(f"{what}, with {plan.options:,} choices at each, is too large. {advice}")

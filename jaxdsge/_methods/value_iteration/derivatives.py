@@ -1,0 +1,157 @@
+"""Derivatives of the solution, from the fixed point that it satisfies."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxdsge.kernels import _fixed_point, _implicit, _linalg, _maximize
+
+from ..._errors import ModelError
+from .equilibrium import market_conditions, unknowns, with_market
+from .interpolated import Policy, continuation, make_programme
+from .plan import Plan, has_feedback
+from .space import Space
+from .stage import Stage
+
+
+class Root(NamedTuple):
+    """The value (rows, own), the free choices and multipliers by state, and the market.
+
+    A part that is None is held fixed.
+    """
+
+    value: Array | None
+    choices: Array | None
+    market: Array | None
+
+
+def refusal(plan: Plan) -> ModelError:
+    """The error for a derivative of a choice that moves in jumps."""
+    label = plan.label((plan.gridded or plan.listed)[-1])
+    if plan.discrete:
+        advice = "Use a finite difference with a wide step."
+    else:
+        advice = (
+            'Use ValueIteration(interpolation="cubic") with grids for the states only, '
+            "TimeIteration or Perturbation."
+        )
+    return ModelError(
+        f"The choice {label!r} is {'on a grid' if plan.gridded else 'discrete'} and moves in "
+        f"jumps, so a derivative through it would be wrongly zero. {advice} jax.grad of "
+        'policy(...)["value"] does work.'
+    )
+
+
+def differentiable(stage: Stage, policy: Policy | None, root: Root) -> Root:
+    """`root`, with the derivatives that `stage`'s space implies. Listed choices stay fixed."""
+    plan = stage.plan
+    fixed = Stage(plan, lax.stop_gradient(stage.space))
+    inverses = lax.stop_gradient(_inverses(fixed, policy, root))
+
+    def residual(root: Root, args: tuple[Space, Policy | None, Any]) -> Root:
+        return jax.tree.map(jnp.subtract, root, _update(Stage(plan, args[0]), *args[1:], root))
+
+    return _implicit.implicit(residual, root, (stage.space, policy, inverses), _iterate)
+
+
+def kuhn_tucker(programme: _maximize.Programme, u: Array, active: Array) -> tuple[Array, Array]:
+    """The Lagrangian and the residuals at u = (choices, multipliers), with `active` constraints."""
+    free, multipliers = jnp.split(u, [len(u) - len(active)])
+
+    def lagrangian(free: Array) -> tuple[Array, Array]:
+        worth, slack = programme(free)
+        return worth + (multipliers * jnp.where(active, slack, 0.0)).sum(), slack
+
+    (worth, slack), slope = jax.value_and_grad(lagrangian, has_aux=True)(free)
+    return worth, jnp.concatenate([slope, jnp.where(active, slack, multipliers)])
+
+
+def _at_state(stage: Stage, policy: Policy, value: Array) -> Callable[[Array, Array], tuple]:
+    """(state, free choices then multipliers) to the Lagrangian and the Kuhn-Tucker residuals."""
+    plan, outlook = stage.plan, stage.outlook()
+    coefficients = stage.fit(outlook.ahead(value))
+
+    def conditions(state: Array, u: Array) -> tuple[Array, Array]:
+        option, active = policy.option[state], policy.multipliers[state] > 0
+        later = continuation(
+            stage, outlook, coefficients, stage.slot(state // plan.table[1], option)
+        )
+        programme = make_programme(
+            stage, stage.situation(state), stage.listed(option), later, policy.leeway[state]
+        )
+        return kuhn_tucker(programme, u, active)
+
+    return conditions
+
+
+def choices_of(policy: Policy) -> Array:
+    return jnp.hstack([policy.free, policy.multipliers])
+
+
+def _inverses(stage: Stage, policy: Policy | None, root: Root) -> Root:
+    """The inverse Jacobians of each state's choices and each row's market in their own unknowns."""
+    on_choices = on_market = None
+    if root.market is not None:
+        stage = with_market(stage, root.market)
+        conditions = market_conditions(stage, root.value if has_feedback(stage.flat) else None)
+        on_market = _invert(conditions, root.market[:, unknowns(stage.plan)])
+    if root.choices is not None:
+        assert policy is not None and root.value is not None
+        at_state = _at_state(stage, policy, root.value)
+        on_choices = _invert(lambda state, u: at_state(state, u)[1], root.choices)
+    return Root(None, on_choices, on_market)
+
+
+def _invert(conditions: Callable[[Array, Array], Array], points: Array) -> Array:
+    """Where the conditions leave a choice open, as for an indifferent agent, it stays put."""
+    indices = jnp.arange(len(points), dtype=jnp.int32)
+    inverse = jax.vmap(_linalg.inverse)(jax.vmap(jax.jacfwd(conditions, 1))(indices, points))
+    return jnp.where(jnp.isfinite(inverse).all(axis=(1, 2), keepdims=True), inverse, 0.0)
+
+
+def _update(stage: Stage, policy: Policy | None, inverses: Root, root: Root) -> Root:
+    """One period of backward induction, with a Newton step in place of each inner search."""
+    value, choices, market = root
+    if market is not None:
+        assert inverses.market is not None
+        feedback, which = has_feedback(stage.flat), unknowns(stage.plan)
+        conditions = market_conditions(with_market(stage, market), value if feedback else None)
+        residuals = jax.vmap(conditions)(jnp.arange(len(market), dtype=jnp.int32), market[:, which])
+        solved = market[:, which] - (inverses.market * residuals[:, None]).sum(axis=-1)
+        market = lax.stop_gradient(market).at[:, which].set(solved)
+        stage = with_market(stage, market)
+    if value is not None:
+        assert policy is not None
+        states = jnp.arange(stage.plan.states, dtype=jnp.int32)
+        held = choices_of(policy) if choices is None else choices
+        worth, residuals = jax.vmap(_at_state(stage, policy, value))(states, held)
+        value = worth.reshape(value.shape)
+        if choices is not None:
+            assert inverses.choices is not None
+            choices = choices - (inverses.choices * residuals[:, None]).sum(axis=-1)
+    return Root(value, choices, market)
+
+
+def _iterate(jacobian_times: Callable[[Any], Any], rhs: Any, root: Any, args: Any) -> Any:
+    """Solve (I - A) x = rhs by x ← rhs + A x, which converges as backward induction does."""
+
+    def solve(times: Callable[[Any], Any], b: Any) -> Any:
+        size = jnp.stack([jnp.abs(leaf).max(initial=0.0) for leaf in jax.tree.leaves(b)]).max()
+        eps, b = (
+            jnp.finfo(size.dtype).eps,
+            jax.tree.map(lambda x: x / jnp.where(size > 0, size, 1), b),
+        )
+        found = _fixed_point.fixed_point(
+            lambda x: jax.tree.map(lambda x, b, product: x + b - product, x, b, times(x)),
+            b,
+            tolerance=eps**0.7,
+            max_iterations=50_000,
+        )
+        return jax.tree.map(
+            lambda x: x * jnp.where(found.error < eps**0.35, size, jnp.nan), found.x
+        )
+
+    return lax.custom_linear_solve(jacobian_times, rhs, solve, solve)

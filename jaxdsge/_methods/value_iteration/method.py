@@ -1,0 +1,93 @@
+"""`ValueIteration`: its options and their checks.
+
+`plan` gives each variable its part, `space` lays out the grids, and `stage` evaluates one period.
+`finite` solves the Bellman equation on the grid, `interpolated` between its points, and
+`equilibrium` with aggregates. `assemble` runs them, and returns a `rule.GridRule`.
+"""
+
+from collections.abc import Mapping
+from numbers import Real
+from typing import Any
+
+import jax.numpy as jnp
+
+from ..._declare.bellman import Bellman
+from ..._errors import ModelError, check_choice, check_count, listing
+from ..._pytree import pytree, static
+from ..._solution.solution import Solution
+from ..base import Method
+from ..domain import check_grid
+from .assemble import solve_problem
+from .messages import doubts, explain
+from .plan import has_feedback
+
+__all__ = ["ValueIteration"]
+
+
+@pytree
+class ValueIteration(Method):
+    """Solve v(lag, z) = max reward + discount · E v(now, z') on a grid of states.
+
+    The maximum over gridded and discrete choices is global. The objective must be concave in
+    the continuous ones. Bellman (1957), Dynamic Programming; Heer and Maussner (2009), Dynamic
+    General Equilibrium Modeling, chapter 4.
+
+    Args:
+        grid: {name: increasing points} for states, shocks, and any other choice that should be
+            made from a list. States left out get a grid round the first-order solution.
+        shock_nodes: the number of points for each continuous shock that `grid` leaves out.
+        interpolation: None makes each choice of a state a point of its grid. "linear" and
+            "cubic" make it continuous, and interpolate the value.
+        search: "full" tries every point. "monotone" assumes that the choice of a state rises
+            with its lag. "auto" checks the reward to see whether it may. The last two audit
+            their answer and fall back; `stats` says which search stood.
+        tolerance: on the relative residual of the Bellman equation.
+        max_iterations: the most improvements of the policy.
+        dtype: `jnp.float32` halves the memory.
+    """
+
+    grid: Mapping[str, Any] | None = None
+    shock_nodes: int | None = static(None)
+    interpolation: str | None = static(None)
+    search: str = static("auto")
+    tolerance: float | None = static(None)
+    max_iterations: int | None = static(None)
+    dtype: Any = static(None)
+
+    def __post_init__(self) -> None:
+        check_choice("interpolation", self.interpolation, (None, "linear", "cubic"))
+        check_choice("search", self.search, ("auto", "full", "monotone"))
+        if self.shock_nodes is not None:
+            check_count("shock_nodes", self.shock_nodes, 2)
+        if self.max_iterations is not None:
+            check_count("max_iterations", self.max_iterations)
+        tolerance = self.tolerance
+        if tolerance is not None and not (isinstance(tolerance, Real) and 0 < tolerance < 1):
+            raise ModelError(f"`tolerance` must be a number between 0 and 1, not {tolerance!r}.")
+        if self.dtype not in (None, float, jnp.dtype("float32"), jnp.dtype("float64")):
+            raise ModelError(f"`dtype` must be jnp.float32 or jnp.float64, not {self.dtype!r}.")
+        vars(self)["grid"] = check_grid(self.grid)
+
+    def _objection(self, problem: Any) -> str | None:
+        if not isinstance(problem, Bellman):
+            return f"it needs a reward to maximise, a Bellman, and this is {type(problem).__name__}"
+        flat = problem.flat
+        if flat.types:
+            return "it solves one agent's problem, and the reward has an entry for each of several"
+        if flat.discrete and has_feedback(flat):
+            return (
+                f"with the discrete choice {listing(flat.discrete)}, agents who are alike need "
+                "not choose alike, so the aggregates have no representative agent"
+            )
+        if flat.market is not None and "value" in flat.market.reads.anywhere():
+            return "`equations` reads `value`"
+        return None
+
+    def _solve(self, problem: Any, params: dict[str, Any], guess: Solution | None) -> Solution:
+        return solve_problem(self, problem, params, guess)
+
+    def _explain(self, solution: Solution) -> str:
+        return explain(solution)
+
+    def _warnings(self, solution: Solution) -> list[str]:
+        return doubts(solution)

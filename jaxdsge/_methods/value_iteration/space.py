@@ -1,0 +1,151 @@
+"""The grids of a `Plan`, and the Markov matrix of its shocks."""
+
+import functools
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxdsge.kernels import _interpolate, _lagrange, _quadrature, _search
+
+from ..._declare.exogenous import Shocks
+from ..._declare.signature import Setting
+from .plan import Given, Plan, entries
+
+
+class Space(NamedTuple):
+    """The traced inputs of value iteration. Grids are constants to `grad`.
+
+    Attributes:
+        points: by entry, for the agent's states and listed choices.
+        shock_grids, outside_grids: one for each continuous shock and each outside state.
+        z: (nodes, n_z), the exogenous variables at each joint node of the shocks.
+        transition: (nodes, nodes), with E f(z') = transition @ f(z).
+        market: (rows, n_y), the variables of a representative agent, or None if nothing is
+            taken as given.
+    """
+
+    setting: Setting
+    points: dict[int, Array]
+    shock_grids: tuple[Array, ...]
+    outside_grids: tuple[Array, ...]
+    z: Array
+    transition: Array
+    market: Array | None = None
+
+
+def make_space(
+    plan: Plan, given: Given, setting: Setting, bounds: dict[int, tuple[Array, Array]], dtype: Any
+) -> Space:
+    """Lay out the grids. `bounds` has the default range of each entry that may need one."""
+    flat, given = plan.flat, lax.stop_gradient(given)
+
+    def grid(entry: int, size: int, *sources: dict[int, Array]) -> Array:
+        for source in sources:
+            if entry in source:
+                return resample(source[entry], size)
+        return jnp.linspace(*bounds[entry], size)
+
+    discrete = {entries(flat, [name])[0]: np.sort(x) for name, x in flat.discrete.items()}
+    points = {e: grid(e, size, discrete, given.own, given.aggregate) for e, size in plan.sizes}
+    continuous = (flat.n_y + flat.exogenous.continuous).tolist()
+    exogenous = {
+        e: grid(e, n, given.own) for e, n in zip(continuous, plan.shock_sizes, strict=True)
+    }
+    shock_grids = tuple(exogenous.values())
+    for columns, chain in zip(flat.exogenous.chains, setting.shocks.chains, strict=True):
+        exogenous |= {flat.n_y + e: _distinct(chain.values[:, i]) for i, e in enumerate(columns)}
+    outside_grids = tuple(
+        grid(entry, size, exogenous, given.aggregate, given.own)
+        for entry, size in zip(plan.outside, plan.outside_sizes, strict=True)
+    )
+    z, transition = _joint_chain(plan, setting.shocks, shock_grids)
+    return cast(Space(setting, points, shock_grids, outside_grids, z, transition), dtype)
+
+
+def cast(tree: Any, dtype: Any) -> Any:
+    """`tree` with its floats in `dtype`."""
+
+    def convert(x: Array) -> Array:
+        x = jnp.asarray(x)
+        return x.astype(dtype) if jnp.issubdtype(x.dtype, jnp.floating) else x
+
+    return jax.tree.map(convert, tree)
+
+
+def resample(grid: Array | np.ndarray, size: int) -> Array:
+    """`size` points with the ends of `grid`, and spaced like it."""
+    if len(grid) == size:
+        return jnp.asarray(grid)
+    at = np.linspace(0, len(grid) - 1, size)
+    cell = np.minimum(at.astype(int), len(grid) - 2)
+    return jnp.asarray((1 - (at - cell)) * grid[cell] + (at - cell) * grid[cell + 1])
+
+
+def _distinct(values: Array) -> Array:
+    """A chain's values in order, with repeated ones moved just apart."""
+    ordered = jnp.sort(values)
+    repeats = jnp.cumsum(jnp.append(False, ordered[1:] == ordered[:-1]))
+    ranks = repeats - lax.cummax(jnp.where(jnp.append(True, jnp.diff(ordered) > 0), repeats, 0))
+    return ordered + ranks * 1e-6 * (jnp.abs(ordered) + 1e-6)
+
+
+def _joint_chain(plan: Plan, shocks: Shocks, grids: tuple[Array, ...]) -> tuple[Array, Array]:
+    """Every combination of the chains' states and the continuous shocks' nodes."""
+    exogenous, shape = plan.flat.exogenous, (*plan.chain_sizes, math.prod(plan.shock_sizes))
+    nodes = _interpolate.mesh(grids)
+    parts = [chain.values for chain in shocks.chains] + [nodes]
+    places = np.indices(shape).reshape(len(shape), -1)
+    z = jnp.hstack([part[place] for part, place in zip(parts, places, strict=True)])
+    order = np.argsort(np.concatenate([*exogenous.chains, exogenous.continuous]))
+    matrices = [chain.transition for chain in shocks.chains]
+    if grids:
+        matrices.append(_quadrature_matrix(shocks, exogenous.continuous, grids, nodes))
+    return z[:, order], functools.reduce(jnp.kron, matrices, jnp.ones((1, 1)))
+
+
+def _quadrature_matrix(
+    shocks: Shocks, which: np.ndarray, grids: tuple[Array, ...], nodes: Array
+) -> Array:
+    """Row i integrates, over the innovations from node i, the cubic through a function's values.
+
+    So the conditional mean, variance and skewness are right on any grid, at any persistence.
+    The price is a few small negative weights.
+    """
+    mean, block = shocks.mean[which], np.ix_(which, which)
+    rule = _innovations(len(grids), len(grids[0]))
+    moves = rule.nodes @ shocks.loading[block].T
+
+    def spread(grid: Array, x: Array) -> Array:
+        start, weights, _ = _lagrange.weights(grid, x)
+        return (weights[:, None] * jax.nn.one_hot(start + jnp.arange(len(weights)), len(grid))).sum(
+            0
+        )
+
+    def row(i: Array) -> Array:
+        following = mean + shocks.persistence[block] @ (nodes[i] - mean) + moves
+        *first, last = (
+            jax.vmap(spread, (None, 0))(g, following[:, a]) for a, g in enumerate(grids)
+        )
+        joint = jnp.asarray(rule.weights)[:, None]
+        for weights in first:
+            joint = (joint[:, :, None] * weights[:, None]).reshape(len(joint), -1)
+        return (joint.T @ last).ravel()
+
+    return _search.in_tiles(row, len(nodes), 2**22 // (len(nodes) * len(rule.weights)))
+
+
+def _innovations(dimension: int, size: int) -> _quadrature.Quadrature:
+    """A rule for standard normals. With few, the trapezoid rule, which also copes with kinks."""
+    if dimension > 2:
+        return _quadrature.tensor(
+            [_quadrature.gauss_hermite(5 if dimension == 3 else 3)] * dimension
+        )
+    nodes = np.linspace(-7.5, 7.5, 21 if dimension == 2 else max(81, 4 * size + 1))
+    density = np.exp(-(nodes**2) / 2)
+    return _quadrature.tensor(
+        [_quadrature.Quadrature(nodes[:, None], density / density.sum())] * dimension
+    )

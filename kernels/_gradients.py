@@ -1,0 +1,79 @@
+"""Derivatives that cost nothing to compile until asked for, or fail only if they are used."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NoReturn
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
+from jax.extend import core
+from jax.interpreters import ad, batching, mlir
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def lazily(solve: Callable[[Any], Any], attach: Callable[[Any, Any], Any], args: Any) -> Any:
+    """`solve(args)`, with the derivative of `attach(args, solved)`, which must equal `solved`.
+
+    Nothing differentiates `solve`, and only a request for a derivative traces `attach`. Every
+    traced value must reach both through `args`.
+    """
+    return solve(args)
+
+
+@partial(lazily.defjvp, symbolic_zeros=True)
+def _lazily_jvp(solve: Callable, attach: Callable, primals: Any, tangents: Any) -> Any:
+    solved = solve(lax.stop_gradient(primals[0]))
+    leaves, structure = jax.tree.flatten(primals[0])
+    changes = enumerate(jax.tree.leaves(tangents[0]))
+    moving = {i: change for i, change in changes if not isinstance(change, SymbolicZero)}
+
+    def of_moving(moved: dict[int, Array]) -> Any:
+        args = jax.tree.unflatten(structure, [moved.get(i, x) for i, x in enumerate(leaves)])
+        return attach(args, solved)
+
+    return jax.jvp(of_moving, ({i: leaves[i] for i in moving},), (moving,))
+
+
+def _refuse(*_: Any, error: Exception) -> NoReturn:
+    raise error
+
+
+def _transpose(cotangent: Any, _: Any, *, error: Exception) -> list:
+    return [cotangent] if isinstance(cotangent, ad.Zero) else _refuse(error=error)
+
+
+# A linear operation that raises if it is ever run, compiled or transposed to any effect.
+_refused = core.Primitive("refused_derivative")
+_refused.def_impl(_refuse)
+_refused.def_abstract_eval(lambda x, *, error: x)
+ad.deflinear2(_refused, _transpose)
+batching.defvectorized(_refused)
+mlir.register_lowering(_refused, _refuse)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(1,))
+def refuse_if_used(x: Array, error: Exception) -> Array:
+    """`x`, but raise `error` if a derivative of the final result passes through it.
+
+    Unlike `_implicit.forbid_gradient`, this lets the other outputs of a function be differentiated.
+    """
+    return x
+
+
+@refuse_if_used.defjvp
+def _refuse_if_used_jvp(error: Exception, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    return primals[0], _refused.bind(tangents[0], error=error)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(1,))
+def first_order_only(x: Array, error: Exception) -> Array:
+    """`x`, but raise `error` if a second derivative passes through it."""
+    return x
+
+
+@first_order_only.defjvp
+def _first_order_only_jvp(error: Exception, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    (x,), (change,) = primals, tangents
+    return x, change * (1 + 0 * refuse_if_used(jnp.nan_to_num(x), error))
