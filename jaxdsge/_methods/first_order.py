@@ -46,13 +46,34 @@ class LinearRule(Rule):
     on_z: Array
     logged: Array | None = None
 
+    @property
+    def slopes(self) -> Array:
+        """(n_y, n_lag + n_z)."""
+        return jnp.hstack([self.on_lag, self.on_z])
+
     def __call__(self, state: State, setting: Setting) -> Array:
-        flat, steady, logged = self.signature, setting.steady, self.logged
-        lag = to_deviations(
-            state.lag, steady[flat.states], None if logged is None else logged[flat.states]
-        )
-        change = self.on_lag @ lag + self.on_z @ (state.z - steady[flat.n_y :])
-        return to_levels(change, steady[: flat.n_y], None if logged is None else logged[: flat.n_y])
+        return self.levels(self.slopes @ self.deviations(state, setting), setting)
+
+    def deviations(self, state: State, setting: Setting) -> Array:
+        """s = (lag, z) less its steady state."""
+        flat, steady = self.signature, setting.steady
+        logged = None if self.logged is None else self.logged[flat.states]
+        lag = to_deviations(state.lag, steady[flat.states], logged)
+        return jnp.concatenate([lag, state.z - steady[flat.n_y :]])
+
+    def levels(self, change: Array, setting: Setting) -> Array:
+        """y, from its deviations."""
+        n_y = self.signature.n_y
+        logged = None if self.logged is None else self.logged[:n_y]
+        return to_levels(change, setting.steady[:n_y], logged)
+
+    def transition(self, setting: Setting) -> tuple[Array, Array, Array]:
+        """G, H and J of x = G s and s' = H s + J ε, for s as in `deviations`."""
+        shocks, (n_lag, n_z) = setting.shocks, (self.on_lag.shape[1], self.on_z.shape[1])
+        own = jnp.eye(n_z, n_lag + n_z, n_lag, dtype=self.on_z.dtype)
+        slopes = jnp.vstack([self.slopes, own])
+        law = jnp.vstack([slopes[self.signature.states], shocks.persistence @ own])
+        return slopes, law, own.T @ shocks.loading
 
     def state_space(self, setting: Setting, signature: Signature) -> StateSpace:
         """The state s is `x[carried(signature)]` less its steady state."""

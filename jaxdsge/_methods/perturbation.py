@@ -9,11 +9,12 @@ from jax import Array
 
 from .._declare.bellman import as_model
 from .._declare.flat import FlatModel
-from .._errors import ModelError, Status, check_choice, first_failure, listing
+from .._errors import ModelError, Status, check_choice, check_count, first_failure, listing
 from .._pytree import pytree, replace, static
 from .._solution.solution import Solution
 from .base import Method
 from .first_order import explain_first_order, first_order
+from .higher_order import check_size, explain_higher_order, higher_order
 from .steady import STEADY_FAILURES, explain_steady, find_steady
 
 __all__ = ["Perturbation"]
@@ -26,7 +27,7 @@ class Perturbation(Method):
     """A Taylor expansion in the states and the size of the shocks.
 
     Constraints stay in their steady-state regime, and a Markov chain enters by its mean, variance
-    and persistence. The solution also has `roots`.
+    and persistence. The solution also has `roots` and `stochastic_steady_state`.
 
     Args:
         order: 1, 2 or 3.
@@ -41,13 +42,16 @@ class Perturbation(Method):
     solver: str = static("auto")
 
     def __post_init__(self) -> None:
-        check_choice("order", self.order, (1,))
+        check_count("order", self.order)
+        check_choice("order", self.order, (1, 2, 3))
+        check_choice("pruning", self.pruning, (True, False))
         check_choice("solver", self.solver, ("auto", "schur", "reduction"))
         vars(self)["log"] = read_log(self.log)
 
     def _solve(self, problem: Any, params: dict[str, Any], guess: Solution | None) -> Solution:
         model = as_model(problem)
         flat = model.flat
+        check_size(flat, self.order)
         setting, steady_status, report = find_steady(model, params, guess)
         logged, nonpositive = self._logged(flat, setting.steady)
         # Reduction is the faster on every platform measured, so "auto" has nothing to choose.
@@ -60,7 +64,12 @@ class Perturbation(Method):
         stats = {"steady_state_iterations": report.iterations}
         evidence = linear.evidence | {"steady": report, "nonpositive": nonpositive}
         rule = replace(linear.rule, logged=logged)
-        return Solution(problem, flat, self, setting, rule, status, stats, evidence)
+        if self.order == 1:
+            return Solution(problem, flat, self, setting, rule, status, stats, evidence)
+        higher = higher_order(flat, setting, rule, self.order, self.pruning)
+        evidence |= {"first_order": status, "roughness": higher.roughness}
+        status = first_failure((status == 0, status), (higher.status == 0, higher.status))
+        return Solution(problem, flat, self, setting, higher.rule, status, stats, evidence)
 
     def _logged(self, flat: FlatModel, steady: Array) -> tuple[Array | None, Array]:
         """Which entries of x are in logs, and which were asked for but cannot be."""
@@ -87,6 +96,8 @@ class Perturbation(Method):
                 f"Cannot take the log of {listing(names)}: the steady state is not positive. Leave "
                 "it out of `log`."
             )
+        if self.order > 1 and solution.evidence["first_order"] == 0:
+            return explain_higher_order(model.flat, status, solution.evidence["roughness"])
         return explain_first_order(model.flat, status, solution.evidence)
 
 
