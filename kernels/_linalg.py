@@ -95,7 +95,7 @@ def _solve_linear_in_rhs(matrix: Array, rhs: Array) -> Array:
 
 def semidefinite_cholesky(cov: Array) -> Array:
     """Lower-triangular L with L Lᵀ = `cov` (n, n), which may be singular."""
-    rows = jnp.arange(len(cov))
+    cov, rows = jnp.asarray(cov), jnp.arange(len(cov))
 
     def take_column(rest: Array, k: Array) -> tuple[Array, Array]:
         positive = rest[k, k] > 100 * jnp.finfo(cov.dtype).eps * cov[k, k]
