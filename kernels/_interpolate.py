@@ -6,11 +6,15 @@ Every function takes one point; `vmap` over points. Grids must increase strictly
 from collections.abc import Sequence
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
 # "linear" or "cubic", for all axes or for each.
 Kind = str | Sequence[str]
+
+# Row i holds the coefficients of t^i in the four cubic Hermite weights.
+_HERMITE = np.array([[1, 0, 0, 0], [0, 1, 0, 0], [-3, -2, 3, -1], [2, 1, -2, 1]])
 
 
 def bracket(grid: Array, x: ArrayLike) -> tuple[Array, Array]:
@@ -21,7 +25,7 @@ def bracket(grid: Array, x: ArrayLike) -> tuple[Array, Array]:
     grid, x = jnp.asarray(grid), jnp.asarray(x)
     if len(grid) == 1:
         return jnp.zeros(x.shape, jnp.int32), 0 * x
-    method = "compare_all" if len(grid) <= 24 else "scan_unrolled"
+    method = "compare_all" if len(grid) <= 64 else "scan_unrolled"
     found = jnp.searchsorted(lax.stop_gradient(grid), lax.stop_gradient(x), "right", method=method)
     cell = jnp.clip(found - 1, 0, len(grid) - 2).astype(jnp.int32)
     return cell, (x - grid[cell]) / (grid[cell + 1] - grid[cell])
@@ -42,11 +46,12 @@ def stencil(
         return cell, jnp.stack([1 - t, t], axis=-1)
     # Cubic Hermite weights on (value, slope) at both ends of the cell.
     width = grid[cell + 1] - grid[cell]
-    u = jnp.where(t < -reach, -reach, jnp.where(t > 1 + reach, 1 + reach, t))
-    rise = u * u * (3 - 2 * u) + (t - u) * 6 * u * (1 - u)
-    left = u * (1 - u) ** 2 + (t - u) * (1 - u) * (1 - 3 * u)
-    right = u * u * (u - 1) + (t - u) * u * (3 * u - 2)
-    return 2 * cell, jnp.stack([1 - rise, width * left, rise, width * right], axis=-1)
+    u = jnp.where(t < -reach, -reach, jnp.where(t > 1 + reach, 1 + reach, t))[..., None]
+    constant, linear, square, cube = _HERMITE.astype(t.dtype)
+    value = constant + u * (linear + u * (square + u * cube))
+    slope = linear + u * (2 * square + 3 * u * cube)
+    weights = value + (t[..., None] - u) * slope
+    return 2 * cell, weights * jnp.where(np.arange(4) % 2, width[..., None], 1.0)
 
 
 def spline_slopes(grid: Array, values: Array) -> Array:

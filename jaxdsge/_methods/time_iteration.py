@@ -91,7 +91,7 @@ class TimeIteration(EulerMethod):
                 return jnp.linspace(0.0, 1.0, for_lag if axis < flat.lags.size else for_shock)
             return (grids[axis] - grids[axis][0]) / (grids[axis][-1] - grids[axis][0])
 
-        space = Splines(tuple(map(unit_grid, axes)), self.interpolation, float(flat.smooth))
+        space = Splines.on(list(map(unit_grid, axes)), self.interpolation, float(flat.smooth))
         return Plan(space, given, nodes, dtype=self.dtype)
 
     def _too_large(self, space: Space) -> tuple[str, str]:

@@ -130,9 +130,9 @@ class Conditions:
         now = jnp.concatenate([y, state.z])
         return self.flat.residuals(state.lag, now, expect, self.setting).astype(y.dtype)
 
-    def _linearize(self, y: Array, state: State, expected: Array) -> tuple[Array, Array]:
+    def _linearize(self, y: Array, state: State, expected: Array, outcomes: expectation.Outcomes) -> tuple[Array, Array]:
         """The Jacobian in y and the residuals. The rule is differentiated only in its lags."""
-        outcomes, lag = self._outcomes(state), self._bequest(y, state)
+        lag = self._bequest(y, state)
         slope, ahead = _with_jacobian(lambda lag: self._ahead(expected, lag, outcomes), lag)
 
         def residuals(y: Array) -> Array:
@@ -149,7 +149,7 @@ class Conditions:
         Progress is judged by the length of the next step, in units of `scale` (n_y,), so the
         scale of the equations does not matter (Deuflhard 2004, Newton Methods, section 3.3).
         """
-        tolerance = float(jnp.finfo(start.dtype).eps) ** 0.5
+        tolerance, outcomes = float(jnp.finfo(start.dtype).eps) ** 0.5, self._outcomes(state)
 
         def length(step: Array) -> Array:
             return jnp.linalg.norm(step / scale)
@@ -159,7 +159,7 @@ class Conditions:
 
         def advance(s: _Newton) -> _Newton:
             y = s.y - s.share * s.step
-            jacobian, residuals = self._linearize(y, state, expected)
+            jacobian, residuals = self._linearize(y, state, expected, outcomes)
             rows = _linalg.reciprocal(jnp.abs(jacobian * scale).max(axis=1))
             inverse = scale[:, None] * _linalg.inverse(rows[:, None] * jacobian * scale) * rows
             step = (inverse * residuals).sum(axis=1)

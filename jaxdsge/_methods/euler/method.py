@@ -203,8 +203,8 @@ class EulerMethod(Method):
         ]
         if known["outside"] > 0.01:
             messages.append(
-                f"The widest domain that could be solved leaves out {float(known['outside']):.0%} of "
-                "simulated periods. Give `bounds`, or check that the model is stationary."
+                f"The widest domain that could be solved leaves out {float(known['outside']):.0%} "
+                "of simulated periods. Give `bounds`, or check that the model is stationary."
             )
         if known["indeterminate"]:
             messages.append(

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -14,6 +15,8 @@ from ..._pytree import pytree, static
 
 # A complete or sparse basis is fitted on a tensor grid of at most this many nodes.
 _MOST_TENSOR_NODES = 2500
+# Up to this length a spline is fitted by a matrix, which compiles and runs faster than a scan.
+_MOST_DENSE_POINTS = 300
 
 
 class Box(NamedTuple):
@@ -102,8 +105,20 @@ class Splines(Space):
     """Linear or cubic interpolation on a tensor grid."""
 
     grids: tuple[Array, ...]
+    fitters: tuple[Array | None, ...]  # for a short cubic axis, `fit` as a matrix
     kind: str = static()
     reach: float = static()  # cells beyond the grid before a cubic turns straight
+
+    @classmethod
+    def on(cls, grids: Sequence[Array], kind: str, reach: float) -> "Splines":
+        """The splines on these grids."""
+        fitters = [
+            _interpolate.fit([grid], jnp.eye(len(grid)), kind)
+            if kind == "cubic" and len(grid) <= _MOST_DENSE_POINTS
+            else None
+            for grid in grids
+        ]
+        return cls(tuple(grids), tuple(fitters), kind, reach)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -120,8 +135,9 @@ class Splines(Space):
         return _interpolate.mesh(self.grids)
 
     def fit(self, values: Array) -> Array:
-        table = values.reshape(*self.shape, values.shape[-1])
-        return _interpolate.fit(self.grids, table, self.kind)
+        table = _along_axes(self.fitters, values.reshape(*self.shape, values.shape[-1]))
+        left = [self.kind if fitter is None else "linear" for fitter in self.fitters]
+        return _interpolate.fit(self.grids, table, left)
 
     def evaluate(self, coefficients: Array, unit: Array) -> Array:
         return _interpolate.evaluate(self.grids, coefficients, unit, self.kind, self.reach)
@@ -157,11 +173,8 @@ class TensorChebyshev(Space):
         return functools.reduce(np.kron, (axis.weights for axis in self._axes()))
 
     def fit(self, values: Array) -> Array:
-        table = values.reshape(*self.shape, values.shape[-1])
-        for i, axis in enumerate(self._axes()):
-            projector = jnp.asarray(axis.projector, values.dtype)
-            table = jnp.moveaxis(jnp.tensordot(projector, table, (1, i)), 0, i)
-        return table
+        projectors = [jnp.asarray(axis.projector, values.dtype) for axis in self._axes()]
+        return _along_axes(projectors, values.reshape(*self.shape, values.shape[-1]))
 
     def evaluate(self, coefficients: Array, unit: Array) -> Array:
         table = _chebyshev(unit, max(self.degrees), self.reach)
@@ -217,6 +230,14 @@ class SparseChebyshev(Space):
 def default_level(dimensions: int) -> int:
     """The highest Smolyak level, from 2 to 4, that has at most a few hundred terms."""
     return next((n for n in (4, 3) if _polynomials.smolyak_size(dimensions, n) <= 600), 2)
+
+
+def _along_axes(matrices: Sequence[Array | None], table: Array) -> Array:
+    """`table` with matrix i applied along axis i."""
+    for i, matrix in enumerate(matrices):
+        if matrix is not None:
+            table = jnp.moveaxis(jnp.tensordot(matrix, table, (1, i), precision="highest"), 0, i)
+    return table
 
 
 def _chebyshev(unit: Array, degree: int, reach: float) -> Array:
