@@ -1,0 +1,110 @@
+"""What the results of a traced function depend on, found without evaluating it.
+
+Each input carries labels, and each result gathers those of the inputs that reach it. On the way,
+operations add labels of their own: `KINK` after a kink or jump in a choice, and an `Overrun`
+after an array of the wrong length is indexed by age.
+"""
+
+from collections.abc import Hashable, Sequence
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax.extend import core
+
+Labels = frozenset[Hashable]
+
+HELD, SAVED, WITHIN, OPTION, AGE = "held", "saved", "within", "option", "age"
+KINK = "kink"
+# Unlike other labels, these describe one value and pass only through changes of type or shape.
+EXACT_AGE, _NEGATIVE_AGE, _AGE_MASK, _NOT_FINITE = "exact age", "age < 0", "mask", "not finite"
+_LOCAL = frozenset({EXACT_AGE, _NEGATIVE_AGE, _AGE_MASK, _NOT_FINITE})
+
+_COPIES = {"broadcast_in_dim", "convert_element_type", "copy", "reshape", "squeeze"}
+_COMPARISONS = {"eq", "ge", "gt", "le", "lt", "ne"}
+_KINKS = _COMPARISONS | {"abs", "ceil", "clamp", "floor", "max", "min", "round", "sign", "sort"}
+_KINKS |= {"argmax", "argmin", "cummax", "cummin", "reduce_max", "reduce_min", "rem"}
+_SMOOTH_INSIDE = {"_crra", "logaddexp", "_logaddexp"}
+
+
+class Profile(NamedTuple):
+    """The label of a parameter that is an array."""
+
+    name: str
+
+
+class Overrun(NamedTuple):
+    """An array with `length` entries is indexed by age. It comes from the parameters `names`."""
+
+    names: tuple[str, ...]
+    length: int
+
+
+def sources(jaxpr: Any, inputs: Sequence[Labels]) -> list[Labels]:
+    """The labels of each result of `jaxpr`, given those of each input."""
+    known: dict[int, Labels] = {
+        id(x): labels for x, labels in zip(jaxpr.invars, inputs, strict=True)
+    }
+
+    def read(x: Any) -> Labels:
+        if isinstance(x, core.Literal):
+            return frozenset() if np.isfinite(x.val).all() else frozenset({_NOT_FINITE})
+        return known.get(id(x), frozenset())
+
+    for step in jaxpr.eqns:
+        results = _apply(step, [read(x) for x in step.invars])
+        known.update(zip(map(id, step.outvars), results, strict=True))
+    return [read(x) for x in jaxpr.outvars]
+
+
+def _apply(step: Any, inputs: list[Labels]) -> list[Labels]:
+    name, inner = step.primitive.name, list(core.jaxprs_in_params(step.params))
+    merged = frozenset().union(*inputs) - _LOCAL
+    if name in ("jit", "pjit", "closed_call", "custom_jvp_call") and len(inner) == 1:
+        if inner[0].debug_info.func_name not in _SMOOTH_INSIDE:
+            return sources(inner[0], inputs)
+    elif inner:
+        for part in inner:
+            merged = merged.union(*sources(part, [merged] * len(part.invars))) - _LOCAL
+    elif name in _COPIES:
+        merged = inputs[0]
+    elif name == "select_n":
+        merged = _select(inputs, merged)
+    elif name == "mul" and any(_AGE_MASK in labels for labels in inputs):
+        merged = _masked(merged)
+    elif name == "dynamic_slice":
+        merged |= _overruns(step.invars[0].aval.shape, inputs)
+    elif name in _KINKS:
+        merged |= _kink(step, inputs, merged)
+    return [merged] * len(step.outvars)
+
+
+def _kink(step: Any, inputs: list[Labels], merged: Labels) -> set[Hashable]:
+    name, last = step.primitive.name, step.invars[-1]
+    if name == "lt" and EXACT_AGE in inputs[0] and isinstance(last, core.Literal) and last.val == 0:
+        return {_NEGATIVE_AGE}
+    if merged & {HELD, SAVED, WITHIN} and jnp.issubdtype(last.aval.dtype, jnp.floating):
+        return {KINK}
+    return {_AGE_MASK} if name in _COMPARISONS and AGE in merged else set()
+
+
+def _select(inputs: list[Labels], merged: Labels) -> Labels:
+    condition, *cases = inputs
+    if _NEGATIVE_AGE in condition:  # how JAX wraps a negative index
+        return cases[0]
+    if any(_NOT_FINITE in case for case in cases):  # marks what is infeasible: no kink
+        return (merged - {KINK}) | (frozenset().union(*cases) & {KINK})
+    return _masked(merged) if AGE in condition else merged
+
+
+def _masked(labels: Labels) -> Labels:
+    """An array may be too short where a condition on age hides what lies beyond it."""
+    return frozenset(
+        x._replace(length=-abs(x.length)) if isinstance(x, Overrun) else x for x in labels
+    )
+
+
+def _overruns(shape: tuple[int, ...], inputs: list[Labels]) -> set[Hashable]:
+    names = tuple(sorted(x.name for x in inputs[0] if isinstance(x, Profile)))
+    indices = zip(shape, inputs[1:], strict=True)
+    return {Overrun(names, length) for length, labels in indices if EXACT_AGE in labels}

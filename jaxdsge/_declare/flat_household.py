@@ -1,0 +1,345 @@
+"""A household's problem as functions of arrays: the form that its solvers consume."""
+
+import functools
+import itertools
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxdsge.kernels import _markov
+
+from .._errors import ModelError, listing
+from . import dependence
+from .demography import Demography
+from .dependence import AGE, HELD, KINK, OPTION, SAVED, WITHIN, Overrun
+from .exogenous import _shapes_under
+from .flat import Reads
+from .flat_bellman import Objective, Outcome
+from .household import Household
+from .layout import Layout, shapes_of
+from .processes import MarkovChain
+from .views import Period, blame, check_distinct
+
+
+class Date(NamedTuple):
+    """The economy as households see it: x yesterday, today and in the steady state, each (n_x,),
+    and the parameters of today and yesterday."""
+
+    lag: Array
+    now: Array
+    steady: Array
+    params: dict[str, Array]
+    lag_params: dict[str, Array]
+
+    @classmethod
+    def stationary(cls, x: Array, params: dict[str, Array]) -> "Date":
+        """A date at which nothing changes."""
+        return cls(x, x, x, params, params)
+
+
+class Point(NamedTuple):
+    """One household: the assets that it `held` and has `saved`, its idiosyncratic values `shock`
+    (k,), the values of its discrete choices `option`, and its `age`."""
+
+    held: Array
+    saved: Array
+    shock: Array
+    option: Array
+    age: Array
+    date: Date
+
+
+class Risk(NamedTuple):
+    """All idiosyncratic chains as one, from last period into this.
+
+    Attributes:
+        values: (n_e, k).
+        moves: (n_e, n_e).
+        initial: (n_e,), each chain's `initial`, or else its stationary distribution.
+        unique: false if a chain without `initial` has several stationary distributions.
+        valid: false if a traced input broke a chain's conditions.
+    """
+
+    values: Array
+    moves: Array
+    initial: Array
+    unique: Array
+    valid: Array
+
+
+class FlatHousehold:
+    """max R(a, a', h, d, e) + discount E v(a', e'), subject to constraints ≥ 0.
+
+    It is static under `jit`, and hashed by identity.
+
+    Attributes:
+        asset: the name of a. `guess` is its typical value and `scale` a positive size.
+        within: the layout of the continuous choices h, with guesses `within_guess`.
+        discrete: the names of the choices d. `options` (branches, len(discrete)) lists them.
+        shocks: the layout of e. `n_e` counts its states.
+        shapes: of every variable that can be summed over households.
+        corners, limits, bans: the layouts of the constraints that involve h, those that involve
+            a' but not h, and the rest.
+        limits_read_assets: whether a limit on a' depends on a.
+        smooth: whether endogenous grid points apply: no kink, jump or discrete choice.
+        demography: None for infinite lives.
+        profiles: the parameters that are indexed by age.
+        reads, risk_reads: the names that `period`, and `idiosyncratic`, read.
+    """
+
+    def __init__(self, household: Household, economy: Layout, params: Mapping[str, Any]) -> None:
+        """`economy` is the layout of x, and `params` holds the parameters' shapes."""
+        self._economy, self._idiosyncratic = economy, household._idiosyncratic
+        self._objective = Objective(household._period, household._constraints, household._discount)
+        self.reads, self.risk_reads = self._objective.reads, Reads()
+        guesses, discrete = dict(household._guesses), household._discrete
+        self.asset = next(iter(guesses))
+        self.guess = float(guesses.pop(self.asset))
+        self.scale = abs(self.guess) or 1.0
+        continuous = {name: x for name, x in guesses.items() if name not in discrete}
+        self.within = Layout(shapes_of(continuous))
+        self.within_guess = np.concatenate([np.zeros(0), *map(np.ravel, continuous.values())])
+        self.discrete = tuple(discrete)
+        self.options = np.array(list(itertools.product(*discrete.values())), dtype=float)
+        self.ages, self.demography = household._ages, None
+        if self.ages:
+            self.demography = Demography(self.ages, household._survival, household._growth, params)
+
+        x = jax.ShapeDtypeStruct((economy.size,), jnp.result_type(float))
+        date, age = Date.stationary(x, dict(params)), jax.ShapeDtypeStruct((), jnp.int32)  # type: ignore[arg-type]
+        self._remembers = False
+        with blame("idiosyncratic"):
+            self.n_e = len(self._check_ages(self.risk, date, age).moves)
+        check_distinct(
+            {
+                "a parameter": params,
+                "a variable of the economy": economy.names,
+                "a choice": household._guesses,
+                "an idiosyncratic variable": self.shocks.names,
+                "the age": ["age"] if self.ages else [],
+            }
+        )
+        self._discover(date, age)
+
+    def _views(self, date: Date) -> tuple[dict, dict, Period]:
+        """The economy's part of `lag` and `now`, and `steady_state`."""
+        steady = self._economy.unpack(date.steady) | date.params
+        return (
+            date.lag_params | self._economy.unpack(date.lag),
+            date.params | self._economy.unpack(date.now),
+            Period(steady, "steady_state", reads=self.reads.steady),
+        )
+
+    def risk(self, date: Date, age: Array) -> Risk:
+        """The idiosyncratic risk of households who are of this `age` at this `date`."""
+        chains = self.chains(date, age)
+        shapes = [_shapes_under(key, chain._shape()) for key, chain in chains.items()]
+        self.shocks = Layout({name: shape for part in shapes for name, shape in part.items()})
+        if len(self.shocks.names) < sum(map(len, shapes)):
+            raise ModelError("`idiosyncratic` declares a name twice.")
+        yes = jnp.array(True)
+        sure = Risk(jnp.zeros((1, 0)), jnp.ones((1, 1)), jnp.ones(1), yes, yes)
+        risk = functools.reduce(_combine, chains.values(), sure)
+        return _remember(risk) if self._remembers else risk
+
+    def chains(self, date: Date, age: Array) -> dict[Any, MarkovChain]:
+        """The user's chains."""
+        declared, reads = self._idiosyncratic, self.risk_reads
+        if callable(declared):
+            lag, now, steady = self._views(date)
+            why = "`idiosyncratic` cannot depend on a household's own choices."
+            hints = dict.fromkeys((self.asset, *self.within.names, *self.discrete), why)
+            declared = declared(
+                Period(lag, "lag", steady, reads.lag, hints),
+                Period(now | ({"age": age} if self.ages else {}), "now", steady, reads.now, hints),
+                Period(date.params, "p", steady, reads.p),
+            )
+        if declared is None:
+            return {}
+        if not isinstance(declared, Mapping):
+            raise ModelError('`idiosyncratic` must give a dict such as {"e": jd.MarkovChain(...)}.')
+        for name, chain in declared.items():
+            if not isinstance(chain, MarkovChain):
+                raise ModelError(
+                    f"Idiosyncratic {name!r} must be a MarkovChain, not {type(chain).__name__}. "
+                    "jd.rouwenhorst(jd.AR1(rho, sigma), 7) makes one."
+                )
+        return dict(declared)
+
+    def own_variables(self, point: Point, h: Array) -> dict[str, Array]:
+        """Today's choices, idiosyncratic variables and age, by name."""
+        return {
+            self.asset: point.saved,
+            **self.within.unpack(h),
+            **{name: point.option[i] for i, name in enumerate(self.discrete)},
+            **self.shocks.unpack(point.shock[: self.shocks.size]),
+            **({"age": point.age} if self.ages else {}),
+        }
+
+    def outcome(self, point: Point, h: Array) -> Outcome:
+        """The reward, what follows, the constraints and the discount, with choices `h` (n_h,)."""
+        lag, now, steady = self._views(point.date)
+        own = self.own_variables(point, h)
+        # Every lag is offered, so that `_discover` can say why one is refused.
+        lag |= own | self.shocks.unpack(point.shock[len(point.shock) - self.shocks.size :])
+        lag |= {self.asset: point.held} | ({"age": point.age - 1} if self.ages else {})
+        return self._objective(lag, now | own, point.date.params, steady)
+
+    def discount(self, shock: Array, age: Array, date: Date) -> Array:
+        """The discount factor between today and tomorrow, apart from survival."""
+        a = jnp.asarray(self.guess)
+        point = Point(a, a, shock, jnp.asarray(self.options[0]), age, date)
+        return self.outcome(point, jnp.asarray(self.within_guess)).discount
+
+    def allows(self, point: Point, h: Array) -> Array:
+        """Whether the constraints that no continuous choice can mend are met."""
+        if not self.bans.size:
+            return jnp.array(True)
+        return (self.bans.pack(self.outcome(point, h).constraints) >= 0).all()
+
+    def limit_slack(self, point: Point) -> tuple[Array, Array]:
+        """The constraints on saving, and their derivatives with respect to it, each (n,)."""
+
+        def slack(saved: Array) -> Array:
+            outcome = self.outcome(point._replace(saved=saved), jnp.asarray(self.within_guess))
+            return self.limits.pack(outcome.constraints)
+
+        return jax.jvp(slack, (point.saved,), (jnp.ones_like(point.saved),))
+
+    def saving_limits(self, point: Point) -> tuple[Array, Array]:
+        """The least and the most that may be saved, by Newton's method from `point.saved`."""
+        if not self.limits.size:
+            return jnp.array(-jnp.inf), jnp.array(jnp.inf)
+
+        def edges(saved: Array) -> tuple[Array, Array]:
+            slack, slope = self.limit_slack(point._replace(saved=saved))
+            return saved - slack / jnp.where(slope == 0, 1.0, slope), slope
+
+        found, slope = edges(jnp.zeros_like(point.saved) if self._linear else point.saved)
+        if not self._linear:
+            each = jax.vmap(lambda saved, k: edges(saved)[0][k])
+            found = lax.fori_loop(0, 30, lambda _, x: each(x, jnp.arange(len(x))), found)
+        low, high = jnp.where(slope > 0, found, -jnp.inf), jnp.where(slope < 0, found, jnp.inf)
+        return low.max(), high.min()
+
+    def _labelled(self, function: Any, *args: Any) -> tuple[Any, Any]:
+        """The shapes of `function(*args)`, and the labels of what each result depends on."""
+
+        def label(arg: Any) -> Any:
+            if isinstance(arg, Point):
+                own = ({HELD}, {SAVED}, set(), {OPTION})
+                return Point(*map(frozenset, own), label(arg.age), label(arg.date))  # type: ignore[call-arg, arg-type]
+            if isinstance(arg, Date):
+                params = {
+                    name: frozenset({dependence.Profile(name)} if x.shape else ())
+                    for name, x in arg.params.items()
+                }
+                return Date.stationary(frozenset(), params)  # type: ignore[arg-type]
+            return frozenset({WITHIN} if arg.shape else {AGE, dependence.EXACT_AGE})
+
+        traced, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
+        labels = dependence.sources(traced.jaxpr, jax.tree.leaves([label(arg) for arg in args]))
+        return shapes, jax.tree.unflatten(jax.tree.structure(shapes), labels)
+
+    def _check_ages(self, function: Any, *args: Any) -> Any:
+        """The shapes of `function(*args)`, once its arrays are seen to fit the life cycle."""
+        shapes, labels = self._labelled(function, *args)
+        found = sorted(
+            {x for leaf in jax.tree.leaves(labels) for x in leaf if isinstance(x, Overrun)}
+        )
+        self.profiles = tuple({name: 0 for x in found if x.length == self.ages for name in x.names})
+        for names, length in found:
+            assert self.ages is not None
+            if length > self.ages or 0 < length < self.ages or -length > self.ages:
+                which = f"The age profile {listing(map(repr, names))}" if names else "An array"
+                gap = (
+                    f"it has none for age {length}" if 0 < length < self.ages else "it is too long"
+                )
+                raise ModelError(
+                    f"{which} is indexed by now.age and has {abs(length)} entries, but there are "
+                    f"{self.ages} ages: {gap}. Give one entry for each age from 0 to "
+                    f"{self.ages - 1}."
+                )
+        return shapes
+
+    def _discover(self, date: Date, age: Any) -> None:
+        """Trace the period, to learn what it reads and returns and where it has kinks."""
+
+        def floats(*shape: int) -> Any:
+            return jax.ShapeDtypeStruct(shape, jnp.result_type(float))
+
+        shock, option = floats(2 * self.shocks.size), floats(len(self.discrete))
+        point, h = Point(floats(), floats(), shock, option, age, date), floats(self.within.size)
+        with blame("period"):
+            shapes = self._check_ages(self.outcome, point, h)
+            labels = self._labelled(self.outcome, point, h)[1]
+        self._check_outcome(shapes, labels)
+        if self.reads.lag & set(self.shocks.names):
+            self._remembers, self.n_e = True, self.n_e**2
+
+        constraints, depends = Layout(shapes_of(shapes.constraints)), labels.constraints
+        self.corners = constraints.select(n for n, x in depends.items() if WITHIN in x)
+        rest = [name for name in constraints.names if name not in self.corners]
+        self.limits = constraints.select(n for n in rest if SAVED in depends[n])
+        self.bans = constraints.select(n for n in rest if n not in self.limits)
+        self.limits_read_assets = any(HELD in depends[name] for name in self.limits.names)
+        self._linear = SAVED not in self._labelled(self.limit_slack, point)[1][1]
+        kinked = any(KINK in x for x in (labels.reward, *depends.values()))
+        banned_wealth = any(HELD in depends[name] for name in self.bans.names)
+        self.smooth = not (kinked or self.discrete or banned_wealth)
+        own = jax.eval_shape(self.own_variables, point, h)
+        self.shapes = shapes_of(own) | shapes_of(shapes.outputs)
+        check_distinct(
+            {
+                "a choice or an idiosyncratic variable": own,
+                "a variable that `period` returns": shapes.outputs,
+                "a constraint": constraints.names,
+                "a name that the distribution uses": ["mass", "value", f"lag_{self.asset}"],
+            }
+        )
+
+    def _check_outcome(self, shapes: Outcome, labels: Any) -> None:
+        if shapes.reward.shape or shapes.discount.shape:
+            raise ModelError(
+                f"A household's reward and discount must be numbers, not of shapes "
+                f"{shapes.reward.shape} and {shapes.discount.shape}. For several types, add a "
+                "chain to `idiosyncratic` whose transition is the identity."
+            )
+        if lagged := self.reads.lag & {*self.within.names, *self.discrete}:
+            raise ModelError(
+                f"`period` reads the lag of {listing(sorted(lagged))}, but a household has one "
+                f"endogenous state: its first choice, {self.asset!r}."
+            )
+        for label, date in ((HELD, "lag"), (SAVED, "now")):
+            if not any(label in x for x in (labels.reward, *labels.constraints.values())):
+                raise ModelError(
+                    f"The reward does not depend on {date}.{self.asset}. A household's first "
+                    "choice must be the asset that it carries into the next period."
+                )
+        if labels.discount & {HELD, SAVED, WITHIN, OPTION}:
+            raise ModelError("A household's `discount` cannot depend on its own choices.")
+
+
+def _combine(risk: Risk, declared: MarkovChain) -> Risk:
+    """`risk` and an independent chain, which moves fastest in the joint states."""
+    values, moves, initial = declared._chain()
+    both = [jnp.repeat(risk.values, len(moves), axis=0), jnp.tile(values, (len(risk.moves), 1))]
+    return Risk(
+        jnp.concatenate(both, axis=1),
+        jnp.kron(risk.moves, moves),
+        jnp.kron(risk.initial, _markov.stationary(moves) if initial is None else initial),
+        risk.unique & (_markov.is_unique(moves) if initial is None else True),
+        risk.valid & declared._valid(),
+    )
+
+
+def _remember(risk: Risk) -> Risk:
+    """The chain of pairs (yesterday's state, today's). Values hold today's, then yesterday's."""
+    n = len(risk.moves)
+    values = jnp.concatenate([jnp.tile(risk.values, (n, 1)), jnp.repeat(risk.values, n, axis=0)], 1)
+    moves = jnp.tile((jnp.eye(n)[:, :, None] * risk.moves).reshape(n, n * n), (n, 1))
+    return risk._replace(values=values, moves=moves, initial=jnp.diag(risk.initial).ravel())

@@ -1,0 +1,1 @@
+"""Heterogeneous households: their decisions, their distribution and the markets they trade in."""

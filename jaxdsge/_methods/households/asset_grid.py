@@ -1,0 +1,80 @@
+"""The grid of assets, which starts at the borrowing limit."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxdsge._declare.flat_household import Date, FlatHousehold
+from jaxdsge._declare.views import check_names
+from jaxdsge._errors import ModelError, as_floats, concrete
+
+from .plan import Households, limits
+from .steps import all_ages, situation
+
+_POINTS, _POINTS_FOR_SEARCH = 500, 300
+# The default grid is even in log(a - limit + _PIVOT * size), up to _REACH * size above the limit.
+_PIVOT, _REACH = 0.05, 200.0
+_REACH_IN_A_LIFE = 60.0
+
+
+def read_grid(grid: Any) -> dict[str, Any] | None:
+    """Check a method's `grid=` as far as that needs no model."""
+    if grid is None:
+        return None
+    arrays = {
+        n: as_floats(x, f"The grid for {n!r}") for n, x in check_names(grid, "`grid`").items()
+    }
+    for name, points in arrays.items():
+        if points.ndim != 1 or len(points) < 3:
+            raise ModelError(f"The grid for {name!r} must be a list of at least three points.")
+        known = concrete(points)
+        if known is not None and not (np.isfinite(known).all() and (np.diff(known) > 0).all()):
+            raise ModelError(f"The grid for {name!r} must be finite and strictly increasing.")
+    return arrays
+
+
+def asset_points(flat: FlatHousehold, grid: dict[str, Array] | None) -> Array | None:
+    """The user's points for the asset, or None for the default."""
+    if others := set(grid or ()) - {flat.asset}:
+        raise ModelError(f"`grid` names {min(others)!r}, but the asset is {flat.asset!r}.")
+    if not grid and not flat.limits.size and not flat.ages:
+        raise ModelError(
+            f"The household has no borrowing limit. Add a constraint on now.{flat.asset}, or pass "
+            f'grid={{"{flat.asset}": points}}, whose first point is then the limit.'
+        )
+    return jnp.asarray(grid[flat.asset]) if grid else None
+
+
+def borrowing_limit(flat: FlatHousehold, date: Date) -> Array:
+    """The least that a household without assets may save, over all ages, states and options."""
+    penniless = Households(jnp.zeros(1), flat, flat.smooth)
+
+    def lowest(age: Array, option: Array) -> Array:
+        return limits(penniless, situation(penniless, date, age)[0], option)[0].min()
+
+    each = jax.vmap(jax.vmap(lowest, (None, 0)), (0, None))
+    return each(all_ages(penniless), jnp.asarray(flat.options)).min()
+
+
+def place(flat: FlatHousehold, points: Array | None, smooth: bool, date: Date) -> Households:
+    """The households on their grid at this `date`.
+
+    Given `points` that start within rounding of the limit are made to follow it, so that results
+    have a derivative with respect to the limit.
+    """
+    limit = borrowing_limit(flat, date)
+    if flat.ages:
+        limit = jnp.where(limit > 0, 0.0, limit)
+    if points is not None:
+        near = jnp.abs(limit - points[0]) <= 1e-4 * (flat.scale + jnp.abs(points[0]))
+        taper = lax.stop_gradient((points[-1] - points) / (points[-1] - points[0]))
+        first = jnp.where(near, limit, points[0])
+        return Households((points + (first - points[0]) * taper).at[0].set(first), flat, smooth)
+    limit = jnp.where(jnp.isfinite(limit), limit, -flat.scale)
+    size = jnp.maximum(flat.scale, jnp.abs(limit))
+    reach = _REACH_IN_A_LIFE if flat.ages else _REACH
+    shape = np.geomspace(_PIVOT, _PIVOT + reach, _POINTS if smooth else _POINTS_FOR_SEARCH) - _PIVOT
+    return Households(limit + size * shape, flat, smooth)

@@ -1,0 +1,211 @@
+"""The solution of an economy: aggregates as for any model, and the households behind them."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxdsge._declare.flat_household import Date
+from jaxdsge._declare.signature import Setting
+from jaxdsge._declare.views import check_names
+from jaxdsge._errors import ModelError, as_floats, blank_unless, concrete, unknown_name, warn
+from jaxdsge._pytree import pytree
+from jaxdsge._solution import plots
+from jaxdsge._solution.rule import Rule, State
+from jaxdsge._solution.solution import Solution, check_solution
+from jaxdsge._solution.values import Values
+from jaxdsge.kernels import _interpolate
+
+from .plan import Households
+from .steps import Outlook, Step
+
+
+class Distribution(Values):
+    """The households of an economy: {"mass": ..., name: ...}, all of one shape.
+
+    The axes are (age, option, state, assets), without age for infinite lives and without option
+    unless there is a discrete choice. `lag_a` is the asset held on arrival, and `a` the choice.
+    """
+
+    def mean(self, name: str) -> Array:
+        """The mean of a variable over households."""
+        return jnp.tensordot(self["mass"], self[name], self["mass"].ndim)
+
+    def to_frame(self) -> Any:
+        """A pandas DataFrame with a row for each point of the distribution."""
+        import pandas
+
+        rows = {
+            name: np.reshape(x, (-1, *x.shape[self["mass"].ndim :])) for name, x in self.items()
+        }
+        return pandas.DataFrame(Values(rows, axes=("point",))._columns())
+
+    def plot(self, names: Sequence[str] | str | None = None) -> Any:
+        """A matplotlib figure of the density of wealth, and histograms of any other `names`."""
+        held = next(name for name in self if name.startswith("lag_"))
+        names = [names] if isinstance(names, str) else list(names or [held])
+        mass = np.ravel(self["mass"])
+        figure, axes = plots.panels(names)
+        for panel, name in zip(axes, names, strict=True):
+            x = np.ravel(self[name])
+            order = np.argsort(x)
+            top = x[order][min(np.searchsorted(np.cumsum(mass[order]), 0.999), len(x) - 1)]
+            span = x[mass > 0].min(), top
+            nodes = np.unique(x[(x >= span[0]) & (x <= top)])
+            bins: Any = 60
+            if name == held and len(nodes) > 2:
+                bins = np.concatenate([nodes[:1], (nodes[1:] + nodes[:-1]) / 2, nodes[-1:]])
+                bins = bins[np.unique(np.searchsorted(bins, np.linspace(*span, 61)))]
+            panel.hist(x, bins, span, density=True, weights=mass)
+            panel.set_ylabel("density")
+        return figure
+
+    def __repr__(self) -> str:
+        known = concrete(dict(self))
+        if known is None or not all(hasattr(x, "dtype") for x in self.values()):
+            return f"Distribution({', '.join(self)})"
+        mass = known.pop("mass")
+        means = {name: np.tensordot(mass, known[name], mass.ndim) for name in self if name in known}
+        return f"Means over households, of shape {mass.shape}\n{Values(means)!r}"
+
+
+jax.tree_util.register_pytree_with_keys_class(Distribution)
+
+
+@pytree
+class AtRest(Rule):
+    """The stationary households: their `step`, and the fixed points `expected` and `savers`."""
+
+    households: Households
+    repeating: Step
+    expected: Array
+    savers: Array
+    distribution: Distribution
+
+    @property
+    def outlook(self) -> Outlook:
+        """What the period before any period of this equilibrium looks at."""
+        return Outlook(self.expected, self.repeating.plan.start)
+
+    def __call__(self, state: State, setting: Setting) -> Array:
+        raise ModelError(
+            "A Stationary solution has no aggregate dynamics. Solve by jd.SequenceSpace() for "
+            "impulse responses, simulations and moments."
+        )
+
+    def extras(self, solution: Any) -> dict[str, Any]:
+        return {"distribution": self.distribution}
+
+
+@pytree
+class EconomySolution(Solution):
+    """A `Solution` whose `policy` and `plot` also know the individual household."""
+
+    __repr__ = Solution.__repr__
+
+    @property
+    def date(self) -> Date:
+        """Any date of the stationary equilibrium."""
+        return Date.stationary(self.setting.steady, self.setting.params)
+
+    def policy(
+        self, lag: Mapping[str, Any] | None = None, now: Mapping[str, Any] | None = None
+    ) -> Values:
+        """One household's variables, given its assets in `lag` and its state and age in `now`.
+
+        That is its rule in the stationary equilibrium. Without its assets, the aggregates' rule.
+        """
+        flat = self.signature.household  # type: ignore[attr-defined]
+        lag, now = check_names(lag, "`lag`"), check_names(now, "`now`")
+        own = [*flat.shocks.names, *(["age"] if flat.ages else [])]
+        if flat.asset not in lag and not set(now) & set(own):
+            return super().policy(lag, now)
+        if jnp.ndim(self.status):
+            return jax.vmap(lambda one: one.policy(lag, now))(self)
+        for given, known, date in ((lag, [flat.asset], "lag"), (now, own, "now")):
+            for name in set(given) - set(known):
+                raise unknown_name(name, known, f"state of a household in `{date}`:")
+            if missing := [name for name in known if name not in given]:
+                raise ModelError(f"A household's rule needs {missing[0]!r} in `{date}`.")
+        states = {name: as_floats(x, f"{name!r}") for name, x in (lag | now).items()}
+        values, outside, strayed = _individual(self, states)
+        if concrete(outside):
+            warn(f"lag.{flat.asset} lies outside the grid, where the rule is only extrapolated.")
+        if concrete(strayed):
+            warn(f"No state has these values of {', '.join(own)}, so the nearest was used.")
+        return values
+
+    def plot(self, names: Sequence[str] | None = None, state: str | None = None) -> Any:
+        """A matplotlib figure of the households' rules along their assets, one line for each state.
+
+        With a life cycle it shows means by age instead.
+        """
+        if state is not None and state in self.signature.variables:
+            return super().plot(names, state)
+        check_solution(self)
+        flat, known = self.signature.household, concrete(self.rule.distribution)  # type: ignore[attr-defined]
+        given = {*flat.shocks.names, "age"}
+        names = names or [n for n, shape in flat.shapes.items() if not shape and n not in given]
+        mass, grid = known["mass"], np.asarray(self.rule.households.grid)
+        figure, axes = plots.panels(names)
+        for panel, name in zip(axes, names, strict=True):
+            if flat.ages:
+                rows = mass.reshape(flat.ages, -1)
+                totals = (rows * known[name].reshape(rows.shape)).sum(axis=1)
+                panel.plot(totals / np.where(rows.sum(axis=1) > 0, rows.sum(axis=1), np.nan))
+            else:
+                shown = (
+                    np.searchsorted(np.cumsum(mass.reshape(-1, len(grid)).sum(axis=0)), 0.999) + 2
+                )
+                share = np.asarray(self.rule.repeating.plan.share)
+                panel.plot(grid[:shown], (share * known[name]).sum(axis=0).T[:shown])
+            panel.set_xlabel("age" if flat.ages else f"lag.{flat.asset}", parse_math=False)
+        return figure
+
+
+@jax.jit
+def _individual(solution: Any, states: dict[str, Array]) -> tuple[Values, Array, Array]:
+    flat, rule = solution.signature.household, solution.rule
+    grid, plan = rule.households.grid, rule.repeating.plan
+    shapes = {name: flat.shapes[name] for name in states}
+    try:
+        batch = np.broadcast_shapes(
+            *(x.shape[: x.ndim - len(shapes[n])] for n, x in states.items())
+        )
+    except ValueError:
+        raise ModelError("The states' shapes do not broadcast together.") from None
+    tables = {name: x for name, x in rule.distribution.items() if name != "mass"}
+    if not flat.discrete:
+        tables = {name: jnp.expand_dims(x, 1 if flat.ages else 0) for name, x in tables.items()}
+
+    def at_one(state: dict[str, Array]) -> tuple:
+        age = jnp.clip(jnp.round(state["age"]), 0, flat.ages - 1).astype(int) if flat.ages else 0
+        share, rows = plan.share, tables
+        if flat.ages:
+            share, rows = jax.tree.map(lambda x: x[age], (share, rows))
+        values = flat.risk(solution.date, jnp.int32(age)).values[:, : flat.shocks.size]
+        asked = flat.shocks.pack(state)
+        e = jnp.argmin(((values - asked) ** 2).sum(axis=1))
+        cell, t = _interpolate.bracket(grid, state[flat.asset])
+        option = jnp.argmax((1 - t) * share[:, e, cell] + t * share[:, e, cell + 1])
+        found = {
+            n: (1 - t) * x[option, e, cell] + t * x[option, e, cell + 1] for n, x in rows.items()
+        }
+        strayed = ~jnp.allclose(values[e], asked, 1e-3) | (state.get("age", 0) != age)
+        return found, (t < -1e-6) | (t > 1 + 1e-6), strayed
+
+    rows = {
+        n: jnp.broadcast_to(x, batch + shapes[n]).reshape(-1, *shapes[n]) for n, x in states.items()
+    }
+    found, outside, strayed = jax.vmap(at_one)(rows)
+    names = [name for name in tables if name != f"lag_{flat.asset}"]
+    found = {name: found[name].reshape(batch + found[name].shape[1:]) for name in names}
+    found = blank_unless(solution.ok, found)
+    return (
+        Values({name: found[name] for name in names}, solution.status),
+        outside.any(),
+        strayed.any(),
+    )

@@ -1,0 +1,178 @@
+"""One period of any saving problem, by a global search: kinks, jumps and discrete choices.
+
+Tomorrow's value is linear between the points of the grid, and saving is continuous. Each state
+searches every cell, so the work grows with the square of the grid, but memory does not.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxdsge._declare.flat_household import FlatHousehold, Point
+from jaxdsge.kernels import _implicit, _lottery
+
+from . import within
+from .plan import Households, Plan, Situation, Start, each_state, follow, limits_on_grid
+from .within import Within
+
+_BISECTIONS = 44
+
+
+class _Probe(NamedTuple):
+    """Saving an amount: its total `value`, and the reward's `slope`. Both -inf if infeasible."""
+
+    saved: Array
+    value: Array
+    slope: Array
+    found: Within
+
+
+def _pick(condition: Array, this: Any, that: Any) -> Any:
+    return jax.tree.map(partial(jnp.where, condition), this, that)
+
+
+def _search(
+    flat: FlatHousehold, grid: Array, point: Point, low: Array, high: Array, h: Array, ends: tuple
+) -> tuple[_Probe, Array, Array]:
+    """The best amount to save, the slope of tomorrow's gain there, and whether the two balance.
+
+    A sweep finds the best point of the grid and the cell with the most promising interior, and
+    bisection then searches that cell. `ends` holds the gain on the grid, and at `low` and `high`.
+    """
+    gain, at_low, at_high = ends
+
+    def probe(saved: Array, gained: Array, start: Array) -> _Probe:
+        at = point._replace(saved=saved)
+        found = within.search(flat, at, start)
+        value = flat.outcome(at, found.choices).reward + gained
+        slope = within.slopes(flat, at, found.choices, found)[1]
+        value, slope = (jnp.where(found.feasible, x, -jnp.inf) for x in (value, slope))
+        found = found._replace(choices=jnp.where(found.feasible, found.choices, start))
+        return _Probe(saved, value, slope, found)
+
+    def visit(carry: tuple, j: Array) -> tuple:
+        last, best, (promise, cell, left) = carry
+        gained = jnp.where(grid[j] < low, at_low, jnp.where(grid[j] > high, at_high, gain[j]))
+        here = probe(jnp.clip(grid[j], low, high), gained, last.found.choices)
+        rate = (gain[j] - gain[j - 1]) / (grid[j] - grid[j - 1])
+        rise, fall = last.slope + rate, -(here.slope + rate)
+        peak = last.value + rise**2 * (here.saved - last.saved) / (2 * (rise + fall))
+        peak = jnp.maximum(peak, here.value)
+        better = (rise > 0) & (fall > 0) & (here.saved > last.saved) & (peak > promise)
+        inner = _pick(better, (peak, j - 1, last.found.choices), (promise, cell, left))
+        return (here, _pick(here.value > best.value, here, best), inner), None
+
+    no, nothing = jnp.array(False), jnp.array(-jnp.inf)
+    unknown = Within(h, jnp.zeros((len(h), flat.corners.size)), jnp.zeros(len(h), bool), no, ~no)
+    blank = _Probe(low, nothing, nothing, unknown)
+    first, points = (blank, blank, (nothing, jnp.int32(0), h)), jnp.arange(len(grid), dtype="int32")
+    (_, best, (promise, cell, h)), _ = lax.scan(visit, first, points)
+
+    rate = (gain[cell + 1] - gain[cell]) / (grid[cell + 1] - grid[cell])
+
+    def halve(_: Array, carry: tuple) -> tuple:
+        left, right, inner = carry
+        middle = (left + right) / 2
+        here = probe(middle, gain[cell] + rate * (middle - grid[cell]), inner.found.choices)
+        rising = here.slope + rate > 0
+        return _pick(rising, (middle, right, here), (left, middle, inner))
+
+    left, right = jnp.clip(grid[cell], low, high), jnp.clip(grid[cell + 1], low, high)
+    start = left, right, blank._replace(found=unknown._replace(choices=h))
+    inner = lax.fori_loop(0, _BISECTIONS, halve, start)[2]
+    inside = (promise > -jnp.inf) & (inner.value >= best.value)
+    balanced = inside & (jnp.abs(inner.slope + rate) <= 1e-6 * jnp.abs(rate))
+    return _pick(inside, inner, best), cell, balanced
+
+
+def _best(
+    flat: FlatHousehold, grid: Array, gain: Array, point: Point, low: Array, high: Array, h: Array
+) -> tuple[Array, Array]:
+    """The best amount to save, with its derivatives, and the choices within the period."""
+    ends = gain, jnp.interp(low, grid, gain), jnp.interp(high, grid, gain)
+    best, cell, balanced = _search(flat, *lax.stop_gradient((grid, point, low, high, h, ends)))
+    rate = (gain[cell + 1] - gain[cell]) / (grid[cell + 1] - grid[cell])
+
+    def condition(saved: Array, args: tuple) -> Array:
+        point, rate, found, balanced = args
+        at = point._replace(saved=saved)
+        slope = within.slopes(flat, at, within.settle(flat, at, found), found)[1]
+        return jnp.where(balanced, slope + rate, saved)
+
+    def solver(times: Callable, rhs: Array, saved: Array, _: object) -> Array:
+        slope = times(jnp.ones_like(saved))
+        return rhs / jnp.where(slope == 0, jnp.inf, slope)
+
+    # An infeasible state is differentiated as one that holds much and saves little.
+    feasible = best.found.feasible
+    safe = point._replace(held=jnp.where(feasible, point.held, grid[-1]))
+    saved = _implicit.implicit(condition, best.saved, (safe, rate, best.found, balanced), solver)
+    node = grid[jnp.clip(jnp.searchsorted(grid, best.saved), 0, len(grid) - 1)]
+    for corner in (node, high, low):
+        saved = jnp.where(best.saved == corner, corner, saved)
+    return saved, best.found.choices
+
+
+def _shares(values: Array, feasible: Array) -> Array:
+    """The share of the households around each point of the grid who take each option.
+
+    A point stands for a cell of wealth. Where two values cross inside it, each option gets its
+    side of the cell, so that aggregates move continuously with prices.
+    """
+    if len(values) == 1:
+        return jnp.ones_like(values)
+    lead, both = values[:, None] - values, feasible[:, None] & feasible
+    step = jnp.where(both[..., 1:] & both[..., :-1], jnp.diff(lead, axis=-1), 0.0)
+    padded = jnp.concatenate([step[..., :1], step, step[..., -1:]], axis=-1)
+    swing = (jnp.abs(padded[..., 1:]) + jnp.abs(padded[..., :-1])) / 2 + 1e-12
+    wins = jnp.clip(0.5 + lead / swing, 0.0, 1.0).prod(axis=1)
+    return wins / wins.sum(axis=0)
+
+
+def decide(
+    households: Households, now: Situation, expected: Array, start: Start, final: Array, left: Array
+) -> Plan:
+    """The plan, given tomorrow's `expected` value. If `final`, everyone saves `left`."""
+    flat, grid = households.flat, households.grid
+    gain = jnp.where(final, 0.0, now.discount[:, None] * expected)
+    held = jnp.broadcast_to(grid, gain.shape)
+
+    def branch(option: Array, h: Array) -> tuple:
+        limits = limits_on_grid(households, now, option)
+        low, high = (jnp.broadcast_to(jnp.where(final, left, x), held.shape) for x in limits)
+
+        def row(shock: Array, gain: Array, *arrays: Array) -> tuple[Array, Array]:
+            one = now._replace(shocks=shock[None])
+            best = partial(_best, flat, grid, gain)
+            return each_state(best, one, option, *(x[None] for x in arrays))
+
+        saved, h = (x[:, 0] for x in jax.vmap(row)(now.shocks, gain, held, held, low, high, h))
+        bound = (saved == low) | (saved == high)
+        return saved, bound, follow(households, now, option, saved, h)
+
+    saved, bound, result = jax.vmap(branch)(jnp.asarray(flat.options), start.within)
+    lottery, feasible = _lottery.between(grid, saved), result.found.feasible
+    cells = jnp.take_along_axis(jnp.diff(gain)[None], lottery.cell, -1)
+    rate = cells / _lottery.take(jnp.diff(grid), lottery.cell)
+    tomorrow = jax.vmap(lambda *one: _lottery.pull(_lottery.Lottery(*one), gain))
+    values = result.reward + tomorrow(*(x[:, None] for x in lottery))
+    chosen, share = jnp.argmax(values, axis=0)[None], _shares(values, feasible)
+    return Plan(
+        worth=jnp.take_along_axis(values, chosen, 0)[0],
+        cell=jnp.take_along_axis(lottery.cell, chosen, 0)[0],
+        share=share,
+        lottery=lottery.scaled(share),
+        variables=result.variables,
+        reward=result.reward,
+        within=result.within,
+        corners=result.corners,
+        regret=jnp.where(bound & feasible, -result.on_saved - rate, 0.0),
+        feasible=feasible.any(axis=0),
+        concave=jnp.array(True),
+        converged=result.found.ok.all(),
+        start=start._replace(within=lax.stop_gradient(result.within)),
+    )

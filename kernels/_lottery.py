@@ -1,0 +1,190 @@
+"""Motion on a grid by lotteries, beside an exogenous Markov chain, and its linear systems.
+
+A state is (e, i): a state of the chain and a point of the grid. In one step the chain moves,
+and then point i goes to a few others with given weights. Young (2010), "Solving the incomplete
+markets model with aggregate uncertainty using the Krusell-Smith algorithm and non-stochastic
+simulations".
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.linalg import lu_factor, lu_solve
+from jax.typing import ArrayLike
+
+from . import _interpolate, _krylov
+
+_COARSE_STATES = 160
+_SMOOTHING_STEPS = 24
+_MEMORY = 20
+
+
+class Lottery(NamedTuple):
+    """State (e, i) goes to points `cell` and `cell + 1` with weights `low` and `high`.
+
+    Each is (branches, n_e, n). Branches add up, and the weights need not sum to one.
+    """
+
+    cell: Array
+    low: Array
+    high: Array
+
+    def scaled(self, factor: ArrayLike) -> "Lottery":
+        """The same moves, with every weight times `factor`."""
+        return Lottery(self.cell, self.low * factor, self.high * factor)
+
+
+def between(grid: Array, x: Array) -> Lottery:
+    """The lottery over the two neighbours in `grid` whose mean is `x`."""
+    cell, share = _interpolate.bracket(grid, x)
+    return Lottery(cell, 1 - share, share)
+
+
+def _flat_cells(lottery: Lottery) -> Array:
+    _, n_e, n = lottery.cell.shape
+    return lottery.cell + n * jnp.arange(n_e, dtype=lottery.cell.dtype)[:, None]
+
+
+def pull(lottery: Lottery, values: Array) -> Array:
+    """The weighted sum of `values` (n_e, n) over each state's destinations."""
+    cells, flat = _flat_cells(lottery), values.ravel()
+    terms = lottery.low * take(flat, cells) + lottery.high * take(flat, cells + 1)
+    return sum(terms[1:], terms[0])
+
+
+def push(lottery: Lottery, mass: Array) -> Array:
+    """Where `mass` (n_e, n) ends up. This is the transpose of `pull`."""
+    pairs = jnp.stack([(lottery.low * mass).ravel(), (lottery.high * mass).ravel()], axis=1)
+    total = lax.scatter_add(
+        jnp.zeros(mass.size, pairs.dtype),
+        _flat_cells(lottery).reshape(-1, 1),
+        pairs,
+        lax.ScatterDimensionNumbers((1,), (), (0,)),
+        mode="promise_in_bounds",
+    )
+    return total.reshape(mass.shape)
+
+
+def take(values: Array, index: Array) -> Array:
+    """`values[index]` for an index known to be in range, which is faster."""
+    return values.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+class Motion(NamedTuple):
+    """The operator T x = moves @ (pull(lottery, x) - drain * x[:, 0]) on arrays (n_e, n).
+
+    With a `drain` equal to the sum of the weights, T sends whatever is constant along the grid
+    to zero. That removes the unit roots of a Markov chain and keeps its other roots.
+    """
+
+    lottery: Lottery
+    moves: Array
+    drain: ArrayLike = 0.0
+
+    def backward(self, x: Array) -> Array:
+        """T x."""
+        return self.moves @ (pull(self.lottery, x) - self.drain * x[:, :1])
+
+    def forward(self, x: Array) -> Array:
+        """Tᵀ x."""
+        moved = self.moves.T @ x
+        drained = self.drain * moved.sum(axis=1, keepdims=True)
+        return push(self.lottery, moved) - jnp.where(jnp.arange(x.shape[1]) == 0, drained, 0.0)
+
+
+def _hats(n: int, n_e: int, dtype: jnp.dtype) -> Array:
+    """Linear interpolation (n, m) from a coarse grid."""
+    m = min(n, max(_COARSE_STATES // n_e, 6))
+    place = jnp.arange(n, dtype=dtype) * ((m - 1) / (n - 1))
+    return jnp.maximum(1 - jnp.abs(place[:, None] - jnp.arange(m, dtype=dtype)), 0.0)
+
+
+def coarsen(motion: Motion) -> tuple[Array, Array]:
+    """The LU factors of I - T, projected on a coarse grid by Galerkin's method."""
+    (cell, low, high), moves, drain = motion
+    _, n_e, n = cell.shape
+    hats = _hats(n, n_e, low.dtype)
+    terms = low[..., None] * take(hats, cell) + high[..., None] * take(hats, cell + 1)
+    blocks = jnp.einsum("ni,enj->iej", hats, sum(terms[1:], terms[0]) - drain * hats[0])
+    same = jnp.eye(n_e, dtype=low.dtype)[:, None, :, None] * (hats.T @ hats)[:, None, :]
+    size = n_e * hats.shape[1]
+    return lu_factor((same - moves[:, None, :, None] * blocks).reshape(size, size))
+
+
+def iterate(
+    motion: Motion,
+    rhs: Array,
+    *,
+    tolerance: ArrayLike,
+    forward: bool = False,
+    factors: tuple[Array, Array] | None = None,
+    max_iterations: int = 200,
+) -> _krylov.Solved:
+    """Solve x = T x + `rhs`, or x = Tᵀ x + `rhs` if `forward`. Not differentiable.
+
+    Each search direction comes from two grids: a direct solve on a coarse one takes out the
+    slow, smooth modes, and plain steps take out the rough ones. So the cost is linear in the
+    grid, however slowly the chain mixes. Directions are combined by conjugate residuals
+    (Eisenstat, Elman and Schultz 1983), which unlike GMRES spends no product on restarts.
+    """
+    step = motion.forward if forward else motion.backward
+    hats = _hats(rhs.shape[1], rhs.shape[0], rhs.dtype)
+    factors = coarsen(motion) if factors is None else factors
+
+    def smooth(_: Array, pair: tuple[Array, Array]) -> tuple[Array, Array]:
+        x, rest = pair
+        # The coarse solve leaves no mass in any state of the chain, so nothing to drain.
+        return x + rest, push(motion.lottery, motion.moves.T @ rest) if forward else step(rest)
+
+    def improve(state: tuple) -> tuple:
+        x, residual, directions, images, count = state
+        b = residual.reshape(rhs.shape)
+        coarse = lu_solve(factors, (b @ hats).ravel(), trans=int(forward))
+        rough = coarse.reshape(len(b), -1) @ hats.T
+        found, rest = lax.fori_loop(0, _SMOOTHING_STEPS, smooth, (rough, b - rough + step(rough)))
+        direction, image = found.ravel(), (b - rest).ravel()
+        overlap = images @ image
+        direction, image = direction - overlap @ directions, image - overlap @ images
+        length = jnp.linalg.norm(image)
+        direction, image = direction / length, image / length
+        gain, slot = image @ residual, count % _MEMORY
+        memory = directions.at[slot].set(direction), images.at[slot].set(image)
+        return x + gain * direction, residual - gain * image, *memory, count + 1
+
+    def unfinished(state: tuple) -> Array:
+        return (jnp.linalg.norm(state[1]) > tolerance) & (state[-1] < max_iterations)
+
+    size = jnp.linalg.norm(rhs)
+    unit = rhs.ravel() / jnp.where(size == 0, 1.0, size)
+    empty = jnp.zeros((_MEMORY, rhs.size), rhs.dtype)
+    first = jnp.zeros_like(unit), unit, empty, empty, jnp.int32(0)
+    x, residual, _, _, count = lax.while_loop(unfinished, improve, first)
+    error = jnp.linalg.norm(residual)
+    return _krylov.Solved(size * x.reshape(rhs.shape), error <= tolerance, error, count)
+
+
+def solver(motion: Motion, *, forward: bool = False) -> Callable[..., Array]:
+    """A function `solve(rhs, times=None)` like `iterate`, but differentiable in both modes.
+
+    It gives NaN if it does not converge. Derivatives come from `times`, which computes x - T x,
+    or else from `motion`. All calls share one factorisation.
+    """
+    fixed = lax.stop_gradient(motion)
+    factors = coarsen(fixed)
+    tolerance = float(jnp.finfo(motion.moves.dtype).eps) ** 0.64
+    step = motion.forward if forward else motion.backward
+
+    def run(way: bool, _: Callable, b: Array) -> Array:
+        found = iterate(fixed, b, tolerance=tolerance, forward=way, factors=factors)
+        return jnp.where(found.error <= 1000 * tolerance, found.x, jnp.nan)
+
+    def solve(rhs: Array, times: Callable[[Array], Array] | None = None) -> Array:
+        product = times or (lambda x: x - step(x))
+        return lax.custom_linear_solve(
+            product, rhs, partial(run, forward), partial(run, not forward)
+        )
+
+    return solve
