@@ -54,10 +54,14 @@ class FlatModel(Signature):
         smooth: whether the equations are free of functions with a kink.
         steady_tolerance: the relative residual that a closed form may leave.
         keeps_continuum: accept the steady state nearest the guess where a unit root frees it.
+        on_continuum: whether that is expected, and worth a slower search and derivative.
+        static_equations: the names of further equations that hold in the steady state alone.
     """
 
     steady_tolerance = 1e-8
     keeps_continuum = False
+    on_continuum = False
+    static_equations: tuple[str, ...] = ()
 
     def __init__(
         self,
@@ -144,6 +148,10 @@ class FlatModel(Signature):
     def complete_guess(self, setting: Setting) -> Array:
         """`setting.steady` with a guess for the variables that the user did not declare."""
         return setting.steady
+
+    def static_residuals(self, now: Array, setting: Setting) -> Array:
+        """The residuals of `static_equations`."""
+        return now[:0]
 
     def discount_at(self, setting: Setting) -> Array | None:
         """The steady-state discount factor, if the model comes from an optimisation problem."""

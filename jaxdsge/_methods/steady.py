@@ -205,7 +205,7 @@ def find_steady(
         return system.linearize(unknowns, fixed, x0)
 
     if start.size:
-        search = _newton.find_root(None, start, linearize=linearize, cautious=flat.keeps_continuum)
+        search = _newton.find_root(None, start, linearize=linearize, cautious=flat.on_continuum)
         unknowns, residuals = search.x, search.residuals
         condition, iterations = search.condition, search.iterations
         solved, finite = search.ok, search.finite_start
@@ -218,7 +218,9 @@ def find_steady(
     determined = condition.max() < jnp.finfo(start.dtype).eps ** -0.62
     if not required:
         params = {n: jnp.where(solved & determined, x, fixed[n]) for n, x in params.items()}
-    if start.size:
+    if start.size and flat.on_continuum:
+        unknowns = system.nearest_the_guess(unknowns, params)
+    elif start.size:
         unknowns = _implicit.implicit(system.residuals, unknowns, params)
     setting = system.setting(unknowns, params)
     discount = flat.discount_at(lax.stop_gradient(setting))
@@ -251,6 +253,7 @@ class _System:
     def equation_labels(self) -> list[str]:
         return [
             *(f"equation {label!r}" for label in self.flat.equations.labels),
+            *(f"equation {label!r}" for label in self.flat.static_equations),
             *(f"the mean of exogenous {label!r}" for label in self.restated.labels),
             *(f"the target for {label!r}" for label in self.solved_for.labels),
         ]
@@ -264,10 +267,35 @@ class _System:
         setting = self.setting(unknowns, params)
         return self._evaluate(setting.steady, setting, jnp.minimum)
 
+    def nearest_the_guess(self, root: Array, params: dict[str, Array]) -> Array:
+        """`root`, with a derivative that follows the guess wherever the equations leave it free."""
+
+        def drift(params: dict[str, Array]) -> Array:
+            guess = self.flat.complete_guess(self.flat.setting(params))[self.free]
+            return jnp.pad(guess - lax.stop_gradient(guess), (0, self.solved_for.size))
+
+        def residuals(unknowns: Array, params: dict[str, Array]) -> Array:
+            return self.residuals(unknowns + drift(params), params)
+
+        def least_change(times: Any, rhs: Array, root: Array, params: dict[str, Array]) -> Array:
+            at, fixed = lax.stop_gradient((root, params))
+            size = jnp.where(jnp.abs(at) > 1e-8, jnp.abs(at), 1.0)
+            local = self.linearize(at, fixed, self.flat.setting(fixed).steady)
+            _, scale = _newton.relative_residuals(local, size)
+            jacobian = scale[:, None] * jax.jacfwd(times)(root) * size
+            # A corner entry of one makes the cut-off absolute, even if every slope is noise.
+            padded = jnp.pad(jacobian, ((0, 1), (0, 1))).at[-1, -1].set(1.0)
+            inverse = jnp.linalg.pinv(padded, float(jnp.finfo(root.dtype).eps) ** 0.7)[:-1, :-1]
+            return size * (inverse @ (scale * rhs))
+
+        return _implicit.implicit(residuals, root, params, least_change) + drift(params)
+
     def _evaluate(self, now: Array, setting: Setting, combine: Any) -> Array:
         """The residuals with `now` today, and `setting.steady` at every other date."""
         flat, other = self.flat, setting.steady
         parts = [flat.foreseen(other[flat.states], now, other, setting, combine=combine)]
+        if flat.static_equations:
+            parts.append(flat.static_residuals(now, setting))
         entries = flat.exogenous.layout.indices(self.restated.names)
         if len(entries):
             parts.append(now[flat.n_y + entries] - setting.shocks.mean[entries])

@@ -149,7 +149,8 @@ def parameter_values(signature: Signature, params: Mapping[str, Any], status: An
     """All parameters, in a form that can be passed back as `params=`."""
     names = signature.parameters
     derived = {name: params[name] for name in names.derived}
-    return Values({name: params[name] for name in names.defaults}, status, derived=derived)
+    listed = [name for name in (*names.defaults, *params) if name not in derived]
+    return Values({name: params[name] for name in listed}, status, derived=derived)
 
 
 def blank_failure(solution: Solution) -> Solution:

@@ -1,0 +1,5 @@
+"""Reads Dynare's `.mod` files.
+
+Text passes through `macros`, `scanner` and `syntax`. `declarations` and `equations` make the
+system; `script` runs the other statements on a `State`; `calibration` and `model` join the two.
+"""

@@ -1,0 +1,179 @@
+"""Parameters, steady state and shocks as expressions of the parameters that a user may set."""
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..._errors import ModelError
+from .equations import System
+from .estimation import Estimated
+from .expressions import (
+    ZERO,
+    Expr,
+    apply,
+    compute,
+    constant,
+    leaves,
+    parameter,
+    rewrite,
+    substitute,
+    walk,
+)
+from .state import Stage, State
+
+
+@dataclass(frozen=True)
+class Calibration:
+    """Every expression here is in "assigned" nodes, which `express` turns into parameters.
+
+    Attributes:
+        values: the last value given to each parameter, and to each exogenous variable's level.
+        free: the parameters that depend on no other, with their numbers.
+        derived: the other parameters.
+        locked: those of `derived` that `steady_state_model` sets.
+        closed: the steady state, of the variables that have a closed form.
+        guesses: a starting point for every variable.
+        means, stderr, covariance: of the exogenous variables.
+        continuum: whether a unit root may leave the steady state free.
+    """
+
+    values: dict[str, Expr]
+    free: dict[str, float]
+    derived: tuple[str, ...]
+    locked: frozenset[str]
+    closed: dict[str, Expr]
+    guesses: dict[str, Expr]
+    means: dict[str, Expr]
+    stderr: dict[str, Expr]
+    covariance: dict[frozenset[str], Expr]
+    continuum: bool = False
+
+    def express(self, roots: Collection[Expr], given: Collection[str]) -> list[Expr]:
+        """`roots` in terms of the `given` parameters. A value that was later replaced is fixed."""
+        inputs = {self.values[name]: parameter(name) for name in given if name in self.values}
+        return rewrite(
+            roots, lambda at, args: inputs.get(at) or (args[0] if at.op == "assigned" else None)
+        )
+
+    def evaluate(self, roots: Collection[Expr], given: Mapping[str, Any]) -> list[float]:
+        """The numbers of `roots`, with the `given` parameters overridden."""
+        inputs = {parameter(name): float(value) for name, value in given.items()}
+        return [float(x) for x in compute(self.express(roots, given), inputs)]
+
+
+class Earlier(NamedTuple):
+    """The steady states of earlier `steady` commands: as guesses, and as numbers if found."""
+
+    guesses: dict[Expr, Expr]
+    numbers: dict[Expr, Expr]
+
+    def guess(self, root: Expr) -> Expr:
+        return root if root.number is not None else substitute([root], self.guesses)[0]
+
+    def require(self, root: Expr, what: str, state: State) -> Expr:
+        """`root`, unless only MATLAB could give its value."""
+        if root.op == "unknown":
+            raise ModelError(f"{root.value}. It is needed for {what}.")
+        if root.number is None:
+            (root,) = substitute([root], self.numbers)
+            if root.number is None:
+                raise ModelError(
+                    f"{state.declared.file}: {what} is taken from a steady state that was not "
+                    "found. Give better values in initval."
+                )
+            state.note(f"A numerical steady state gives {what}, which will not follow overrides.")
+        return root
+
+
+def calibrate(
+    state: State,
+    stage: Stage,
+    system: System,
+    estimated: Mapping[str, Estimated],
+    supplied: Mapping[str, float],
+    earlier: Earlier,
+) -> Calibration:
+    """The calibration at `stage`. `supplied` is what the user's own steady state returns."""
+    declared, shocks = state.declared, state.shocks
+    exogenous = declared.named("exogenous")
+    needed = {at.value for at in leaves(system.roots, "parameter")}
+    values = {}
+    for name in declared.named("parameter"):
+        value = stage.params.get(name)
+        if name in supplied and (value is None or value.number is None):
+            value = apply("assigned", constant(supplied[name]), value=name)
+        if name in needed:
+            if value is None:
+                place = declared.places[name].locate(name)
+                raise place.error(f"the model uses the parameter {name!r}, which has no value.")
+            value = earlier.require(value, f"the parameter {name!r}", state)
+        if (
+            value is not None
+            and value.number is not None
+            and (name in needed or np.isfinite(value.number))
+        ):
+            values[name] = value
+    stderr = {
+        x: earlier.require(shocks.stderr.get(x, ZERO), f"the variance of {x!r}", state)
+        for x in exogenous
+    }
+    covariance = {
+        pair: earlier.require(value, f"the covariance of {' and '.join(sorted(pair))}", state)
+        for pair, value in shocks.covariance.items()
+        if pair <= stderr.keys()
+    }
+    _expose_estimated_shocks(estimated, values, stderr, covariance)
+    finals = set(values.values())
+    depends = dict.fromkeys(finals, False)
+    for at in walk(finals):
+        depends[at] = any(arg in finals or depends[arg] for arg in at.args)
+    locked = frozenset({*state.set_by_closed_form, *supplied} & values.keys())
+    derived = [x for x in values if x in locked or (depends[values[x]] and x not in estimated)]
+    free = {name: float(x.number or 0.0) for name, x in values.items() if name not in derived}
+    means = {x: earlier.require(stage.levels[x], f"the level of {x!r}", state) for x in exogenous}
+
+    closed = {name: x for name, x in stage.closed.items() if x.number is not None}
+    levels = stage.levels | stage.closed
+    guesses = {
+        x: _guess(state, x, earlier.guess(levels.get(x, ZERO)))
+        for x in declared.named("endogenous")
+    }
+    for name in guesses.keys() & supplied:
+        level = apply("assigned", constant(supplied[name]), value=name)
+        values[name] = closed[name] = guesses[name] = level
+    return Calibration(
+        values | means, free, tuple(derived), locked, closed, guesses, means, stderr, covariance
+    )
+
+
+def _guess(state: State, name: str, level: Expr) -> Expr:
+    if level.op == "unknown":
+        state.note(f"{level.value}, so there is no guess for {name}.")
+    return level if level.number is not None and np.isfinite(level.number) else ZERO
+
+
+def _expose_estimated_shocks(
+    estimated: Mapping[str, Estimated],
+    values: dict[str, Expr],
+    stderr: dict[str, Expr],
+    covariance: dict[frozenset[str], Expr],
+) -> None:
+    """Make parameters of the estimated standard errors and correlations."""
+    rows = {name: row for name, row in estimated.items() if row.kind in ("stderr", "corr")}
+    if not rows:
+        return
+    correlation = {}
+    for pair, value in covariance.items():
+        a, b = (stderr[name] for name in pair)
+        correlation[pair] = value / (a * b) if (a * b).number else ZERO
+    for name, row in rows.items():
+        table: dict[Any, Expr] = stderr if row.kind == "stderr" else correlation
+        key = row.names[0] if row.kind == "stderr" else frozenset(row.names)
+        own = table.get(key, ZERO)
+        start = constant(row.start or 0.0) if own is ZERO else own
+        values[name] = table[key] = apply("assigned", start, value=name)
+    for pair, value in correlation.items():
+        a, b = sorted(pair)
+        covariance[pair] = value * stderr[a] * stderr[b]

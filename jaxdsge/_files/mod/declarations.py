@@ -1,0 +1,158 @@
+"""What a file declares. As in Dynare, these parts count wherever in the file they stand."""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from ..._errors import ModelError, unknown_name
+from .expressions import ZERO, Expr, leaves, node
+from .keywords import DECLARATIONS, REFUSED_ANYWHERE
+from .scanner import Statement, scan
+from .source import Source, Span
+from .syntax import parse, parse_command
+
+_ON_THE_FLY = {"e": "endogenous", "x": "exogenous", "p": "parameter"}
+
+
+class Row(NamedTuple):
+    """An equation as written: `residual` is its left side minus its right."""
+
+    residual: Expr
+    tags: dict[str, str]
+    span: Span
+
+
+class Trend(NamedTuple):
+    """The growth factor of a trend, or the deflator of a variable; `logged` ones add."""
+
+    factor: Expr
+    logged: bool
+    span: Span
+
+
+@dataclass
+class Declarations:
+    file: str
+    kinds: dict[str, str] = field(default_factory=dict)
+    places: dict[str, Span] = field(default_factory=dict)
+    predetermined: set[str] = field(default_factory=set)
+    trends: dict[str, Trend] = field(default_factory=dict)
+    locals: dict[str, tuple[Expr, Span]] = field(default_factory=dict)
+    rows: list[Row] = field(default_factory=list)
+    linear: bool = False
+    model: Span | None = None
+    closed_form: list[Span] = field(default_factory=list)
+    observed: list[str] = field(default_factory=list)
+    statements: list[Statement] = field(default_factory=list)  # the rest, in order
+
+    def named(self, kind: str) -> list[str]:
+        return [name for name, its_kind in self.kinds.items() if its_kind == kind]
+
+    def require(self, name: str, span: Span, *kinds: str) -> str:
+        """`name`, if it is declared as one of `kinds`."""
+        name = str(name)
+        if name not in self.kinds:
+            raise self.undeclared(name, span)
+        if self.kinds[name] not in kinds:
+            wanted = " or ".join(kinds)
+            raise span.error(f"{name!r} is declared as {self.kinds[name]}, not as {wanted}.", name)
+        return name
+
+    def undeclared(self, name: str, span: Span) -> ModelError:
+        hint = str(unknown_name(name, self.kinds, "name")).partition(".")[2].partition("Known:")[0]
+        return span.error(
+            f"{name!r} is not declared.{hint.rstrip() if '.' not in name else ''}", name
+        )
+
+    def add(self, name: str, kind: str, span: Span) -> None:
+        if "." in name:
+            raise span.error(f"{name!r} is not a valid name.", name)
+        self.places.setdefault(name, span)
+        if self.kinds.setdefault(name, kind) != kind:
+            raise span.error(f"{name!r} is already declared as {self.kinds[name]}.", name)
+
+
+def declare(source: Source, file: str) -> Declarations:
+    found = Declarations(file)
+    for statement in scan(source, found.kinds):
+        word, span = statement.word, statement.span
+        if word in REFUSED_ANYWHERE:
+            raise statement.whole.error(
+                f"`{word}` is not supported: it is {REFUSED_ANYWHERE[word]}."
+            )
+        if word in DECLARATIONS:
+            _names(found, word, span)
+        elif word == "model":
+            found.model = found.model or statement.whole
+            found.linear |= "linear" in parse_command(span)[0]
+            _model(found, statement.body)
+        elif word == "steady_state_model":
+            found.closed_form += statement.body
+        elif word == "predetermined_variables":
+            found.predetermined |= {
+                found.require(x, span, "endogenous") for x in parse_command(span)[1]
+            }
+        elif word == "varobs":
+            found.observed += [found.require(x, span, "endogenous") for x in parse_command(span)[1]]
+        elif word == "change_type":
+            options, names = parse_command(span)
+            if (
+                len(options) != 1
+                or (kind := DECLARATIONS.get(next(iter(options)))) not in _ON_THE_FLY.values()
+            ):
+                raise span.error("change_type takes one of var, varexo, varexo_det and parameters.")
+            for name in names:
+                found.kinds[found.require(name, span, *_ON_THE_FLY.values())] = str(kind)
+        else:
+            found.statements.append(statement)
+    return found
+
+
+def _names(found: Declarations, word: str, span: Span) -> None:
+    parts = [part for part in parse(span, "declaration").children if part is not None]
+    trend = None
+    for name, factor in (part.children for part in parts if part.data == "trait"):
+        trait = name.lower()
+        allowed = {
+            "var": "deflator",
+            "trend_var": "growth_factor",
+            "log_trend_var": "growth_factor",
+        }
+        if factor is not None and trait.removeprefix("log_") == allowed.get(word):
+            trend = Trend(factor, trait.startswith("log_"), span)
+        elif (word, trait) != ("var", "log"):  # which only changes how Dynare displays the rule
+            raise span.error(f"`{word}` has no option {str(name)!r}.", name)
+    if trend is None and DECLARATIONS[word] == "trend":
+        raise span.error(f"`{word}` needs a growth factor.")
+    for name in (str(part.children[0]) for part in parts if part.data == "entry"):
+        found.add(name, DECLARATIONS[word], span)
+        if trend:
+            found.trends[name] = trend
+
+
+def _model(found: Declarations, body: tuple[Span, ...]) -> None:
+    tags: dict[str, str] = {}
+    for span in body:
+        tree = parse(span, "row")
+        if tree.data == "local":
+            name, value = str(tree.children[0]), tree.children[1]
+            found.add(name, "local", span)
+            if name in found.locals:
+                raise span.error(f"the local variable {name!r} is defined twice.", name)
+            found.locals[name] = value, span
+        else:
+            *groups, left, right = tree.children
+            for key, text in (tag.children for group in groups for tag in group.children):
+                tags[key.lower()] = text[1:-1] if text else ""
+            if left is None:
+                continue
+            for kind in tags.keys() & _ON_THE_FLY.values():
+                found.add(tags[kind], kind, span)
+            value = node("binary", left, right or ZERO, value="-")
+            found.rows.append(Row(value, tags, span))
+            tags = {}
+        for name, letter in (
+            (at.value for at in leaves([value], "declared")) if "|" in span.text else ()
+        ):
+            if letter not in _ON_THE_FLY:
+                raise span.error(f"after `{name}|` must come e, x or p.", name)
+            found.add(name, _ON_THE_FLY[letter], span)

@@ -1,0 +1,162 @@
+"""A file's equations in the flat form that the methods consume, evaluated as whole vectors."""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..._declare.flat import Dated, Expect, FlatModel
+from ..._declare.functions import Combine
+from ..._declare.layout import Layout
+from ..._declare.signature import Setting
+from .equations import System, split_future
+from .expressions import Expr, leaves, node, variable
+from .parameters import ModParameters, evaluate, exogenous
+from .program import compile_model, take
+
+_KINKED = ("abs", "sign", "max", "min", "floor", "ceil", "trunc", "<", ">", "<=", ">=", "==", "!=")
+
+Parts = Callable[[Array, Array, Array, Setting], Array]
+
+
+class FlatMod(FlatModel):
+    """Each equation is its terms that are known today, plus the expectation of the others."""
+
+    steady_tolerance = 1e-5  # Dynare's, since files round the numbers in their closed forms
+    keeps_continuum = True
+
+    def __init__(self, system: System, parameters: ModParameters) -> None:
+        self.system, self.calibration = system, parameters.calibration
+        self.on_continuum = self.calibration.continuum
+        guesses = {
+            name: np.nan_to_num(x.number or 0.0, posinf=0.0, neginf=0.0)
+            for name, x in self.calibration.guesses.items()
+        }
+        super().__init__(None, guesses, exogenous(parameters), parameters, system.helpers)  # type: ignore[arg-type]
+
+    def _discover(self) -> None:
+        equations, reads = self.system.equations, self.reads
+        present, future = zip(*(split_future(x.residual) for x in equations), strict=True)
+        self._expecting = np.flatnonzero([bool(leaves([x], "variable")) for x in future])
+        self._bounded = np.flatnonzero([x.slack is not None for x in equations])
+        self.equations = Layout({x.name: () for x in equations})
+        self.n_w = len(self._expecting)
+        self.expecting = tuple(equations[i].name for i in self._expecting)
+        self.complements = [equations[i].name for i in self._bounded]
+        roots = [
+            *present,
+            *(x.slack for x in equations if x.slack),
+            *(future[i] for i in self._expecting),
+        ]
+        for at in leaves(roots, "variable", "parameter", "steady"):
+            name, lead = at.value if at.op == "variable" else (at.value, 0)
+            (reads.steady if at.op == "steady" else (reads.now, reads.nxt, reads.lag)[lead]).add(
+                name
+            )
+        self.set_lags(reads.lag)
+        moving = [at for at in leaves(roots, *_KINKED) if leaves([at], "variable")]
+        self.smooth = not (moving or self.complements)
+        self._parts = self._compile(roots)
+        self.static_equations = tuple(x.name for x in self.system.pins)
+        self._pins = self._compile([x.residual for x in self.system.pins])
+
+    def static_residuals(self, now: Array, setting: Setting) -> Array:
+        return self._pins(now[self.states], now, now, setting)
+
+    def complete_guess(self, setting: Setting) -> Array:
+        """An initval that is a formula follows the parameters."""
+        guesses, closed = self.calibration.guesses, self.calibration.closed
+        names = [x for x, guess in guesses.items() if x not in closed and guess.op != "constant"]
+        if not names:
+            return setting.steady
+        where = self.variables.indices(names)
+        values = evaluate(self.calibration, [guesses[name] for name in names], setting.params)
+        return setting.steady.at[where].set(
+            jnp.where(jnp.isfinite(values), values, self.guess[where])
+        )
+
+    def _compile(self, roots: list[Expr]) -> Parts:
+        names = self.variables.names
+        steady = [at.value for at in leaves(roots, "steady")]
+        inputs = [
+            *(variable(name, -1) for name in self.lags.names),
+            *(variable(name, lead) for lead in (0, 1) for name in names),
+            *(node("steady", value=name) for name in steady),
+        ]
+        params = leaves(roots, "parameter")
+        program = compile_model(roots, inputs, params)
+        where = self.variables.indices(steady)
+
+        def parts(lag: Array, now: Array, nxt: Array, setting: Setting) -> Array:
+            x = jnp.concatenate([lag, now, nxt, *([take(setting.steady, where)] if steady else [])])
+            return program(x, [setting.params[at.value] for at in params])
+
+        return parts
+
+    def _sides(self, parts: Array, w: Array) -> tuple[Array, Array]:
+        """The slack of the bounds, and every equation's residual given the expectations `w`."""
+        residuals, slack = parts[: self.n_y], parts[self.n_y : self.n_y + len(self._bounded)]
+        if self.n_w:
+            slots = np.full(self.n_y, self.n_w)
+            slots[self._expecting] = np.arange(self.n_w)
+            residuals += take(jnp.pad(w, (0, 1)), slots)
+        return slack, residuals
+
+    def _combined(self, parts: Array, w: Array, combine: Combine) -> Array:
+        slack, residuals = self._sides(parts, w)
+        if not self.complements:
+            return residuals
+        return residuals.at[self._bounded].set(combine(slack, residuals[self._bounded]))
+
+    def _integrands(self, parts: Array) -> Array:
+        return parts[len(parts) - self.n_w :]
+
+    def _expected(self, lag: Array, now: Array, expect: Expect, setting: Setting) -> Array:
+        if not self.n_w:
+            return now[:0]
+        return expect(lambda nxt: self._integrands(self._parts(lag, now, nxt, setting)))
+
+    def residuals(
+        self,
+        lag: Array,
+        now: Array,
+        expect: Expect,
+        setting: Setting,
+        dated: Dated | None = None,
+        combine: Combine = jnp.minimum,
+    ) -> Array:
+        w = self._expected(lag, now, expect, setting)
+        return self._combined(self._parts(lag, now, now, setting), w, combine)
+
+    def sides(
+        self, lag: Array, now: Array, expect: Expect, setting: Setting, dated: Dated | None = None
+    ) -> tuple[Array, Array]:
+        w = self._expected(lag, now, expect, setting)
+        slack, residuals = self._sides(self._parts(lag, now, now, setting), w)
+        return slack, residuals[self._bounded]
+
+    def _foreseen(
+        self,
+        lag: Array,
+        now: Array,
+        nxt: Array,
+        setting: Setting,
+        dated: Dated | None = None,
+        combine: Combine = jnp.minimum,
+    ) -> Array:
+        parts = self._parts(lag, now, nxt, setting)
+        return self._combined(parts, self._integrands(parts), combine)
+
+    def _given(
+        self,
+        lag: Array,
+        now: Array,
+        nxt: Array,
+        w: Array,
+        setting: Setting,
+        dated: Dated | None = None,
+        combine: Combine = jnp.minimum,
+    ) -> tuple[Array, Array]:
+        parts = self._parts(lag, now, nxt, setting)
+        return self._combined(parts, w, combine), self._integrands(parts)

@@ -1,0 +1,209 @@
+"""Values of expressions outside the model block, which Dynare leaves to MATLAB.
+
+A value is a matrix of expressions, a string, or a cell (a tuple of values). Entries stay symbolic,
+so what a file derives from a parameter follows that parameter.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from . import functions
+from .expressions import ONE, ZERO, Expr, apply, constant, fold, total
+
+MAX_WORK = 300_000
+
+Value = np.ndarray | str | tuple[Any, ...]
+
+
+class Unreadable(Exception):
+    """An expression whose value only MATLAB could give. `name` is the part to point at."""
+
+    def __init__(self, reason: str, name: str = "") -> None:
+        super().__init__(reason)
+        self.name = name
+
+
+class TooMuchWork(Exception):
+    """The file's MATLAB code has used up `MAX_WORK`."""
+
+
+def matrix(*entries: Expr) -> np.ndarray:
+    """A column of the given entries."""
+    return np.array(entries, dtype=object).reshape(-1, 1)
+
+
+def numeric(value: Value) -> np.ndarray:
+    if not isinstance(value, np.ndarray):
+        raise Unreadable("text stands where a number is needed")
+    return value
+
+
+def scalar(value: Value) -> Expr:
+    if numeric(value).size != 1:
+        raise Unreadable("a matrix stands where one number is needed")
+    return numeric(value).item()
+
+
+def known(entry: Expr) -> float:
+    """The value of an entry under the file's own calibration."""
+    if entry.number is None or math.isnan(entry.number):
+        raise Unreadable(entry.value if entry.op == "unknown" else "a value is not yet known")
+    return entry.number
+
+
+def _each(function: Callable[..., Expr], *args: Value) -> np.ndarray:
+    return np.frompyfunc(function, len(args), 1)(*map(numeric, args))
+
+
+def _logical(sign: str, a: Expr, b: Expr) -> Expr:
+    return apply("min" if sign == "&" else "max", apply("!=", a, ZERO), apply("!=", b, ZERO))
+
+
+_REDUCTIONS: dict[str, Callable[[list[Expr]], Expr]] = {
+    "sum": total,
+    "mean": lambda xs: total(xs) / constant(len(xs)),
+    "prod": lambda xs: functools.reduce(Expr.__mul__, xs, ONE),
+    "max": lambda xs: functools.reduce(lambda a, b: apply("max", a, b), xs),
+    "min": lambda xs: functools.reduce(lambda a, b: apply("min", a, b), xs),
+}
+
+
+class Evaluator:
+    """Evaluates syntax, given `lookup(name)`, which returns None for a name that it lacks."""
+
+    def __init__(self) -> None:
+        self.work = 0
+
+    def spend(self, amount: float) -> None:
+        self.work += int(min(amount, MAX_WORK + 1))
+        if self.work > MAX_WORK:
+            raise TooMuchWork
+
+    def evaluate(self, root: Expr, lookup: Callable[[str], Value | None]) -> Value:
+        def visit(at: Expr, args: list[Value]) -> Value:
+            sizes = [arg.shape for arg in args if isinstance(arg, np.ndarray)]
+            if at.op in ("binary", "call") and len(sizes) > 1:
+                self.spend(math.prod(map(max, zip(*sizes, strict=True))))
+            self.spend(1 + sum(a.size if isinstance(a, np.ndarray) else len(a) for a in args))
+            if at.op in ("name", "call"):
+                held = lookup(at.value)
+                if held is None:
+                    return self._call(at.value, args, lookup)
+                return self._index(held, args) if args else held
+            return self._operate(at, args)
+
+        try:
+            return fold([root], visit)[root]
+        except (ValueError, IndexError, TypeError, OverflowError, ZeroDivisionError):
+            raise Unreadable("the sizes or indices in this expression do not fit") from None
+
+    def positions(self, index: Value, length: int) -> np.ndarray:
+        """Indices from 0, for a MATLAB index that counts from 1."""
+        if isinstance(index, str) and index == ":":
+            return np.arange(length)
+        numbers = [known(entry) for entry in numeric(index).ravel("F")]
+        if not all(1 <= x <= MAX_WORK and x.is_integer() for x in numbers):
+            raise Unreadable("an index is not a positive whole number")
+        return np.array(numbers, dtype=int) - 1
+
+    def _index(self, held: Value, args: list[Value]) -> Value:
+        if isinstance(held, tuple) and len(args) == 1:
+            (position,) = self.positions(args[0], len(held))
+            return held[position]
+        array = numeric(held)
+        if array.size == 1 and array.item().op == "unknown":
+            return array
+        if len(args) == 1:
+            picked = array.ravel("F")[self.positions(args[0], array.size)]
+            row = array.shape[0] == 1 and not isinstance(args[0], str)
+            return picked[None, :] if row else picked[:, None]
+        rows, columns = (self.positions(i, n) for i, n in zip(args, array.shape, strict=True))
+        self.spend(len(rows) * len(columns))
+        return array[np.ix_(rows, columns)]
+
+    def _operate(self, at: Expr, args: list[Value]) -> Value:
+        if at.op == "constant":
+            return matrix(at)
+        if at.op == "string":
+            return at.value
+        if at.op == "cell":
+            return tuple(args)
+        if at.op == "columns" and all(isinstance(arg, str) for arg in args):
+            return "".join(map(str, args))
+        if at.op == "rows" and len(args) == 1:
+            return args[0]
+        arrays = [numeric(arg) for arg in args]
+        for array in arrays:
+            if array.size == 1 and array.item().op == "unknown":
+                return array
+        if at.op in ("rows", "columns"):
+            filled = [array for array in arrays if array.size]
+            return np.concatenate(filled, axis=int(at.op == "columns")) if filled else matrix()
+        if at.op == "transpose":
+            return arrays[0].T
+        if at.op == "signed":
+            return _each(Expr.__neg__ if at.value == "-" else lambda x: apply("==", x, ZERO), *args)
+        if at.op == "range":
+            first, *middle, last = map(scalar, args)
+            step = middle[0] if middle else ONE
+            count = max(math.floor(known((last - first) / step) + 1e-10) + 1, 0)
+            self.spend(count)
+            return matrix(*(first + constant(i) * step for i in range(count))).T
+        if at.op != "binary":
+            raise Unreadable("this operator belongs in the model block")
+        a, b = arrays
+        sign = at.value.replace("~", "!")
+        if sign == "*" and a.size > 1 and b.size > 1:
+            self.spend(a.size * b.shape[1])
+            return a.dot(b)
+        if (sign == "/" and b.size > 1) or (sign == "^" and a.size * b.size > 1):
+            raise Unreadable("matrix division and matrix powers are not supported")
+        if sign[0] in "&|":
+            return _each(functools.partial(_logical, sign[0]), a, b)
+        return _each(functools.partial(apply, sign.lstrip(".")), a, b)
+
+    def _call(self, name: str, args: list[Value], lookup: Callable[[str], Value | None]) -> Value:
+        if name in functions.CONSTANTS and not args:
+            return matrix(constant(functions.CONSTANTS[name]))
+        for arg in args:
+            if isinstance(arg, np.ndarray) and arg.size == 1 and arg.item().op == "unknown":
+                return arg
+        if len(args) in functions.arities(name):
+            return _each(functools.partial(functions.call, name), *args)
+        if name in ("get_param_by_name", "get_shock_stderr_by_name") and len(args) == 1:
+            if (found := lookup(f"{name} {args[0]}")) is not None:
+                return found
+        elif name in _REDUCTIONS and len(args) == 1 and 1 in numeric(args[0]).shape:
+            return matrix(_REDUCTIONS[name](list(numeric(args[0]).ravel())))
+        elif name in ("zeros", "ones", "eye", "NaN", "nan") and len(args) in (1, 2):
+            shape = [int(known(entry)) for arg in args for entry in numeric(arg).ravel()]
+            rows, columns = shape * 2 if len(shape) == 1 else shape
+            self.spend(abs(rows * columns) + abs(rows) + abs(columns))
+            fill = {"zeros": 0.0, "ones": 1.0}.get(name, math.nan)
+            numbers = np.eye(rows, columns) if name == "eye" else np.full((rows, columns), fill)
+            return _each(constant, numbers)
+        elif name in ("length", "numel", "size") and args:
+            size = args[0].shape if isinstance(args[0], np.ndarray) else (1, len(args[0]))
+            if name != "size":
+                return matrix(
+                    constant(max(size) * all(size) if name == "length" else math.prod(size))
+                )
+            both = matrix(*map(constant, size)).T
+            return self._index(both, args[1:]) if args[1:] else both
+        elif name == "linspace" and len(args) == 3:
+            first, last, count = map(scalar, args)
+            self.spend(abs(known(count)))
+            step = (last - first) / (count - ONE)
+            return matrix(*(first + constant(i) * step for i in range(int(known(count))))).T
+        elif name == "strcmp" and [*map(type, args)] == [str, str]:
+            return matrix(constant(args[0] == args[1]))
+        elif name == "strmatch" and [*map(type, args)] == [str, tuple, str]:
+            found_at = [i for i, x in enumerate(args[1], 1) if isinstance(x, str) and x == args[0]]
+            return matrix(*map(constant, found_at))
+        if args:
+            raise Unreadable(f"the MATLAB function or matrix {name!r} is not available", name)
+        raise Unreadable(f"{name!r} is not declared, and has no value", name)

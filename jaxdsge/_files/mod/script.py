@@ -1,0 +1,212 @@
+"""Runs a file's statements up to its first solving command, through MATLAB's loops and branches."""
+
+import re
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ..._errors import ModelError
+from . import matlab, native
+from .declarations import Declarations
+from .expressions import leaves, unknown
+from .keywords import NOT_RUN, REFUSED, RUN
+from .scanner import Statement
+from .source import MAX_NESTING, Span
+from .state import State
+from .syntax import parse_command
+
+_CONTROL = re.compile(
+    r"\s*(?:(?P<open>if|for|parfor|while|switch|try|function)"
+    r"|(?P<next>elseif|else|case|otherwise|catch)"
+    r"|(?P<close>end(?:if|for|while|switch|function|_try_catch)?)"
+    r"|(?P<jump>break|continue|return))\b"
+)
+_LOOP = re.compile(r"\s*(\(?)\s*([A-Za-z]\w*)\s*=")
+_STATEFUL = {"initval", "endval", "histval", "shocks", "mshocks", "sigma_e", "homotopy_setup"}
+_STATEFUL |= {"steady", "periods", "perfect_foresight_setup", "load_params_and_steady_state"}
+
+
+@dataclass
+class _Branch:
+    """A MATLAB keyword, the text after it, the statements under it, and the next branch."""
+
+    word: str
+    head: Span
+    body: list["Statement | _Branch"] = field(default_factory=list)
+    otherwise: "_Branch | None" = None
+    jumps: bool = False
+
+
+class _Stop(Exception):
+    def __init__(self, statement: Statement | None) -> None:
+        self.statement = statement
+
+
+def run(declared: Declarations) -> tuple[State, Statement | None]:
+    """The state at the first solving command, and that command."""
+    runner = _Runner(State(declared))
+    last = None
+    try:
+        runner.run(_nest(declared.statements))
+    except _Stop as stop:
+        last = stop.statement
+    except matlab.TooMuchWork:
+        assert runner.at
+        raise runner.at.error(
+            f"the file takes more than the limit of {matlab.MAX_WORK:,} steps."
+        ) from None
+    later = [x for x in declared.statements if last and x.whole.start > last.whole.start]
+    skipped = [*runner.skipped, *(x.span.place.line for x in later if x.word == "matlab")]
+    if lines := list(dict.fromkeys(skipped)):
+        shown = ", ".join(map(str, lines[:8])) + (", ..." if len(lines) > 8 else "")
+        where = f"line{'s' * (len(lines) > 1)} {shown}"
+        runner.state.note(f"Skipped MATLAB statements that cannot change the model ({where}).")
+    return runner.state, last
+
+
+def _nest(statements: list[Statement]) -> list[Statement | _Branch]:
+    top: list[Statement | _Branch] = []
+    stack: list[_Branch] = []
+    solved = False
+    for statement in statements:
+        body = stack[-1].body if stack else top
+        found = _CONTROL.match(statement.span.text) if statement.word == "matlab" else None
+        if found is None:
+            body.append(statement)
+            solved |= statement.word in RUN | NOT_RUN
+            if solved and not stack:
+                break
+            continue
+        branch = _Branch(found[0].strip(), statement.span.cut(found.end()))
+        if found["open"] or found["jump"]:
+            body.append(branch)
+        elif not stack:
+            raise statement.whole.error(f"this `{branch.word}` closes nothing.")
+        if found["open"]:
+            stack.append(branch)
+        elif found["next"]:
+            stack[-1].otherwise = branch
+            stack[-1] = branch
+        elif found["close"]:
+            stack.pop()
+        elif branch.word != "return":
+            for outer in stack:
+                outer.jumps = True
+        if len(stack) > MAX_NESTING:
+            raise statement.whole.error(f"MATLAB code is nested more than {MAX_NESTING} deep.")
+    if stack and not solved:
+        raise stack[-1].head.error(f"this `{stack[-1].word}` has no `end`.")
+    return top
+
+
+class _Runner:
+    def __init__(self, state: State) -> None:
+        self.state = state
+        self.skipped: dict[int, None] = {}
+        self.at: Span | None = None
+
+    def run(self, body: list[Statement | _Branch]) -> None:
+        for item in body:
+            self.at = item.head if isinstance(item, _Branch) else item.whole
+            self.state.evaluator.spend(1)
+            if isinstance(item, _Branch):
+                self.control(item)
+            elif item.word != "matlab":
+                self.command(item)
+            elif not native.execute(self.state, item.span):
+                self.skipped[item.span.place.line] = None
+
+    def command(self, statement: Statement) -> None:
+        state, word, span = self.state, statement.word, statement.span
+        state.evaluator.spend(len(span.text) / 20 + 5 * len(statement.body))
+        if word in REFUSED:
+            raise statement.whole.error(f"`{word}` is not supported: it is {REFUSED[word]}.")
+        if word in _STATEFUL | RUN | NOT_RUN and (doubt := state.in_doubt(statement.whole)):
+            raise ModelError(f"{doubt.value}.")
+        if word == "=":
+            state.assign(span)
+        elif word in ("initval", "endval", "shocks", "mshocks"):
+            options = parse_command(span)[0]
+            if odd := sorted(options.keys() - {"overwrite", "all_values_required"}):
+                raise span.error(f"`{word}({odd[0]})` is not supported.")
+            if word.endswith("val"):
+                state.set_levels(statement)
+            else:
+                state.shocks.read(statement.body, "overwrite" in options, word == "mshocks")
+        elif word == "histval":
+            state.set_history(statement)
+        elif word == "sigma_e":
+            state.shocks.read_triangle(span)
+        elif word == "homotopy_setup":
+            state.set_homotopy(statement)
+        elif word == "load_params_and_steady_state":
+            state.load(span)
+        elif word == "steady":
+            state.steady(statement)
+        elif word == "resid" and state.doubt is None:
+            state.run_closed_form()
+        elif word == "periods":
+            state.options["periods"] = [span.text.strip("= \n")]
+        elif word in ("perfect_foresight_setup", "simul"):
+            state.set_up_path(statement)
+        if word in RUN | NOT_RUN:
+            raise _Stop(statement)
+
+    def control(self, branch: _Branch) -> None:
+        if branch.word == "return":
+            if self.state.doubt is not None:
+                raise native.refusal(branch.head, "return")
+            raise _Stop(None)
+        if branch.word == "if":
+            self.choose(branch)
+        elif branch.word in ("for", "parfor"):
+            self.loop(branch)
+        elif branch.word == "try":
+            self.run(branch.body)
+        elif branch.word in ("while", "switch"):
+            native.check_calls(self.state, branch.head)
+            self.run_in_doubt(branch)
+
+    def run_in_doubt(self, first: _Branch) -> None:
+        """Go through every branch, and treat whatever it assigns as unknown."""
+        outer, self.state.doubt = self.state.doubt, first.head
+        branch: _Branch | None = first
+        while branch:
+            self.run(branch.body)
+            branch = branch.otherwise
+        self.state.doubt = outer
+
+    def choose(self, branch: _Branch | None) -> None:
+        while branch and branch.word != "else":
+            try:
+                entries = list(matlab.numeric(native.evaluate(self.state, branch.head)).flat)
+                holds = bool(entries) and all(map(matlab.known, entries))
+            except matlab.Unreadable:
+                self.run_in_doubt(branch)
+                return
+            if leaves(entries, "assigned"):
+                line = branch.head.place.line
+                self.state.note(
+                    f"The `if` on line {line} was decided at the file's own parameters."
+                )
+            if holds:
+                break
+            branch = branch.otherwise
+        if branch:
+            self.run(branch.body)
+
+    def loop(self, branch: _Branch) -> None:
+        found = _LOOP.match(branch.head.text)
+        if not found:
+            raise branch.head.error("syntax error: a loop reads `for name = values`.")
+        end = branch.head.text.rfind(")") if found[1] else None
+        values = native.evaluate(self.state, branch.head.cut(found.end(), end))
+        readable = isinstance(values, np.ndarray) and all(x.op != "unknown" for x in values.flat)
+        if branch.jumps or not readable:
+            reason = f"{branch.head.place}: only MATLAB can run this loop"
+            self.state.workspace[found[2]] = matlab.matrix(unknown(reason))
+            self.run_in_doubt(branch)
+            return
+        for column in matlab.numeric(values).T:
+            self.state.workspace[found[2]] = matlab.matrix(*column)
+            self.run(branch.body)

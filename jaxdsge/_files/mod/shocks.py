@@ -1,0 +1,112 @@
+"""What `shocks` blocks have said so far: second moments, and paths known in advance."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .declarations import Declarations
+from .expressions import ZERO, Expr, apply
+from .source import Span
+from .syntax import parse
+
+MAX_PERIODS = 100_000
+
+
+class Move(NamedTuple):
+    """An exogenous variable's level over a range of periods, or a factor on it."""
+
+    name: str
+    first: int
+    last: int
+    value: Expr
+    multiplies: bool
+    span: Span
+
+
+@dataclass
+class Shocks:
+    """`stderr` of an endogenous variable is that of its measurement error."""
+
+    declared: Declarations
+    scalar: Callable[[Expr, Span], Expr]
+    vector: Callable[[Expr, Span], np.ndarray]
+    stderr: dict[str, Expr] = field(default_factory=dict)
+    covariance: dict[frozenset[str], Expr] = field(default_factory=dict)
+    moves: list[Move] = field(default_factory=list)
+
+    def read(self, body: tuple[Span, ...], overwrite: bool, multiplies: bool) -> None:
+        if overwrite:
+            self.moves = []
+            if not multiplies:
+                self.stderr, self.covariance = {}, {}
+        correlations = []
+        rows = iter([(parse(span, "shock"), span) for span in body])
+        for tree, span in rows:
+            if tree.data == "chosen":
+                self._chosen(self._name(tree.children[0], span), span, rows, multiplies)
+                continue
+            if tree.data in ("stderr", "periods", "values"):
+                raise span.error(f"`{tree.data}` must follow `var NAME;`.")
+            names = [self._name(name, span) for name in tree.children[:-1]]
+            value = self.scalar(tree.children[-1], span)
+            if tree.data == "correlation":
+                correlations.append((names, value, span))
+            elif len(set(names)) == 2:
+                self.covariance[frozenset(names)] = value
+            elif value.number is not None and value.number < 0:
+                raise span.error(f"the variance of {names[0]!r} is negative.")
+            else:
+                self.stderr[names[0]] = apply("sqrt", value)
+        for (a, b), value, span in correlations:  # last, as they use the whole block's variances
+            if a == b or (value.number is not None and abs(value.number) > 1):
+                raise span.error("a correlation is between two variables, and from -1 to 1.")
+            spread = self.stderr.get(a, ZERO) * self.stderr.get(b, ZERO)
+            self.covariance[frozenset((a, b))] = value * spread
+
+    def read_triangle(self, span: Span) -> None:
+        """`Sigma_e = [...]`, the upper or lower triangle of the covariance matrix."""
+        names = self.declared.named("exogenous")
+        rows = [row.children for row in parse(span, "triangle").children]
+        lengths, rising = [*map(len, rows)], [*range(1, len(names) + 1)]
+        if lengths not in (rising, rising[::-1]):
+            raise span.error(f"Sigma_e must be a triangle with {len(names)} rows.")
+        for i, row in enumerate(rows):
+            for j, entry in enumerate(row, 0 if lengths == rising else i):
+                if i == j:
+                    self.stderr[names[i]] = apply("sqrt", self.scalar(entry, span))
+                else:
+                    self.covariance[frozenset((names[i], names[j]))] = self.scalar(entry, span)
+
+    def set_stderr(self, name: str, value: Expr) -> None:
+        self.stderr[name] = apply("abs", value)
+
+    def _name(self, name: str, span: Span) -> str:
+        return self.declared.require(name, span, "exogenous", "endogenous")
+
+    def _chosen(self, name: str, start: Span, rows: Any, multiplies: bool) -> None:
+        tree, span = next(rows, (None, start))
+        if tree is not None and tree.data == "stderr":
+            self.set_stderr(name, self.scalar(tree.children[0], span))
+            return
+        values, values_span = next(rows, (None, start))
+        if values is None or (tree.data, values.data) != ("periods", "values"):
+            raise start.error("`var NAME;` needs `stderr`, or `periods` and `values`, after it.")
+        self.declared.require(name, start, "exogenous")
+        amounts = values.children[0].children
+        if len(amounts) != len(tree.children):
+            raise values_span.error(
+                f"there are {len(amounts)} values for {len(tree.children)} periods or ranges."
+            )
+        for dates, amount in zip(tree.children, amounts, strict=True):
+            ends = [end for end in dates.children if end is not None]
+            if not all(end.isdigit() and float(end) <= MAX_PERIODS for end in ends):
+                raise span.error(f"periods are whole numbers up to {MAX_PERIODS:,}.")
+            first, last = int(float(ends[0])), int(float(ends[-1]))
+            entries = self.vector(amount, values_span).ravel()
+            if first > last or len(entries) not in (1, last - first + 1):
+                raise values_span.error(f"the values do not fit the periods {first}:{last}.")
+            for i, entry in enumerate(entries):
+                until = last if len(entries) == 1 else first + i
+                self.moves.append(Move(name, first + i, until, entry, multiplies, span))

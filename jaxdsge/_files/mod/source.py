@@ -1,0 +1,123 @@
+"""The text of a model file, and where each character of it came from."""
+
+import bisect
+import codecs
+import functools
+import re
+from dataclasses import dataclass
+from pathlib import Path
+from typing import NamedTuple
+
+import lark
+
+from ..._errors import ModelError
+
+MAX_CHARACTERS = 2_000_000
+MAX_NESTING = 50
+
+
+class Place(NamedTuple):
+    """A position in a file, counted from 1."""
+
+    file: str
+    line: int
+    column: int = 1
+
+    def __str__(self) -> str:
+        return f"{self.file}, line {self.line}, column {self.column}"
+
+    def error(self, message: str) -> ModelError:
+        return ModelError(f"{self}: {message}")
+
+
+class Source:
+    """Text put together from pieces of files by the macro processor."""
+
+    def __init__(self, pieces: list[tuple[str, Place]]) -> None:
+        self.text = "".join(text for text, _ in pieces)
+        self._places = [place for _, place in pieces]
+        self._starts = [0]
+        for text, _ in pieces[:-1]:
+            self._starts.append(self._starts[-1] + len(text))
+
+    def place(self, offset: int) -> Place:
+        index = bisect.bisect_right(self._starts, offset) - 1
+        file, line, column = self._places[index]
+        return Place(file, line, column + offset - self._starts[index])
+
+
+@dataclass(frozen=True)
+class Span:
+    """A stretch of a `Source`. Its `text` has blanks where the comments were."""
+
+    source: Source
+    start: int
+    text: str
+
+    @property
+    def place(self) -> Place:
+        return self.source.place(self.start + len(self.text) - len(self.text.lstrip()))
+
+    def cut(self, start: int, end: int | None = None) -> "Span":
+        return Span(self.source, self.start + start, self.text[start:end])
+
+    def locate(self, name: str) -> Place:
+        """Where `name` first stands outside quotes, or else where the span starts."""
+        for found in re.finditer(rf"'[^'\n]*'|(?<!\w)({re.escape(name)})(?!\w)", self.text):
+            if found[1]:
+                return self.source.place(self.start + found.start())
+        return self.place
+
+    def error(self, message: str, at: str = "") -> ModelError:
+        return (self.locate(at) if at else self.place).error(message)
+
+
+def read_text(path: Path) -> str:
+    """A file's text with plain line ends and spaces, whichever common encoding it has."""
+    try:
+        if not path.is_file():
+            reason = "it is not a file" if path.exists() else "there is no such file"
+            raise ModelError(f"Cannot read {path}: {reason}.")
+        if path.stat().st_size > 4 * MAX_CHARACTERS:
+            raise ModelError(f"{path} is longer than the limit of {MAX_CHARACTERS:,} characters.")
+        raw = path.read_bytes()
+    except ModelError:
+        raise
+    except (OSError, ValueError) as error:
+        raise ModelError(f"Cannot read {path}: {error}.") from None
+    if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        text = raw.decode("utf-32", errors="replace")
+    elif raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        text = raw.decode("utf-16", errors="replace")
+    else:
+        try:
+            text = raw.decode("utf-8")
+        except UnicodeDecodeError:
+            text = raw.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
+    if "\0" in text:
+        raise ModelError(f"{path} is not a text file, or is UTF-16 without a byte-order mark.")
+    text = re.sub(r"\r+\n|\r", "\n", text.replace("\ufeff", "").rstrip("\x1a"))
+    return re.sub(r"[^\S\n]", " ", text)
+
+
+@functools.cache
+def grammar(name: str, starts: tuple[str, ...], builder: type | None = None) -> lark.Lark:
+    """The parser for one of the grammars beside this module, built on first use."""
+    text = Path(__file__).with_name(f"{name}.lark").read_text(encoding="utf-8")
+    return lark.Lark(text, parser="lalr", start=list(starts), transformer=builder and builder())
+
+
+def complaint(error: lark.UnexpectedInput, text: str) -> tuple[int, str]:
+    """The offset in `text` of a syntax error, and what is wrong there."""
+    token = getattr(error, "token", None)
+    if token is not None and token.type == "$END":
+        return len(text.rstrip()), "syntax error: the statement ends too soon."
+    offset = error.pos_in_stream or 0
+    found = str(token) if token is not None else text[offset]
+    before = text[:offset].rstrip()
+    hint = ""
+    if "\n" in text[len(before) : offset] and not before.endswith(";"):
+        hint = " Is a semicolon missing at the end of the line before?"
+    elif found == "^":
+        hint = " Write a power of a power with parentheses."
+    return offset, f"syntax error at {found[:40]!r}.{hint}"
