@@ -333,7 +333,7 @@ class _System:
             value,
             jnp.hstack([(today + other)[:, self.free], calibrated]),
             jnp.hstack([magnitude[:, self.free], jnp.abs(calibrated)]),
-            magnitude @ jnp.where(held, jnp.maximum(jnp.abs(x), 1e-3 * (x == 0)), 0.0),
+            magnitude @ jnp.where(held, jnp.where(jnp.abs(x) < 1e-13, 1e-3, jnp.abs(x)), 0.0),
         )
 
 

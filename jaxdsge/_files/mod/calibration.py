@@ -29,7 +29,7 @@ class Calibration:
     """Every expression here is in "assigned" nodes, which `express` turns into parameters.
 
     Attributes:
-        values: the last value given to each parameter, and to each exogenous variable's level.
+        values: the last value given to each parameter.
         free: the parameters that depend on no other, with their numbers.
         derived: the other parameters.
         locked: those of `derived` that `steady_state_model` sets.
@@ -37,6 +37,7 @@ class Calibration:
         guesses: a starting point for every variable.
         means, stderr, covariance: of the exogenous variables.
         continuum: whether a unit root may leave the steady state free.
+        unchecked: whether `closed` is taken although it does not solve the equations.
     """
 
     values: dict[str, Expr]
@@ -49,6 +50,7 @@ class Calibration:
     stderr: dict[str, Expr]
     covariance: dict[frozenset[str], Expr]
     continuum: bool = False
+    unchecked: bool = False
 
     def express(self, roots: Collection[Expr], given: Collection[str]) -> list[Expr]:
         """`roots` in terms of the `given` parameters. A value that was later replaced is fixed."""
@@ -132,7 +134,10 @@ def calibrate(
     locked = frozenset({*state.set_by_closed_form, *supplied} & values.keys())
     derived = [x for x in values if x in locked or (depends[values[x]] and x not in estimated)]
     free = {name: float(x.number or 0.0) for name, x in values.items() if name not in derived}
-    means = {x: earlier.require(stage.levels[x], f"the level of {x!r}", state) for x in exogenous}
+    means = {
+        x: earlier.require(stage.levels.get(x, ZERO), f"the level of {x!r}", state)
+        for x in exogenous
+    }
 
     closed = {name: x for name, x in stage.closed.items() if x.number is not None}
     levels = stage.levels | stage.closed
@@ -144,7 +149,7 @@ def calibrate(
         level = apply("assigned", constant(supplied[name]), value=name)
         values[name] = closed[name] = guesses[name] = level
     return Calibration(
-        values | means, free, tuple(derived), locked, closed, guesses, means, stderr, covariance
+        values, free, tuple(derived), locked, closed, guesses, means, stderr, covariance
     )
 
 

@@ -8,7 +8,12 @@ from .source import Span
 from .state import State
 from .syntax import parse_command
 
-_NOT_APPLIED = ("bandpass_filter", "one_sided_hp_filter", "conditional_variance_decomposition")
+_NOT_APPLIED = (
+    "bandpass_filter",
+    "one_sided_hp_filter",
+    "relative_irf",
+    "conditional_variance_decomposition",
+)
 
 
 @dataclass(frozen=True)
@@ -18,7 +23,7 @@ class Command:
     Attributes:
         name: "stoch_simul", "perfect_foresight", or None if the file has neither.
         variables, shocks: those to report; all of them unless the command lists some.
-        periods: the length of the path, or of the simulation that gives the moments.
+        periods: the length of the path.
         not_applied: options that ask for a report which `jaxdsge solve` does not make.
     """
 
@@ -29,10 +34,7 @@ class Command:
     irf: int = 40
     hp_filter: float | None = None
     loglinear: bool = False
-    pruning: bool = False
-    relative_irf: bool = False
     periods: int = 0
-    drop: int = 100
     not_applied: tuple[str, ...] = ()
 
 
@@ -70,10 +72,6 @@ def read_command(state: State, last: Statement | None) -> Command:
         irf=_count(options, "irf", 40, span),
         hp_filter=_number(options, "hp_filter", 0, span) or None,
         loglinear=_flag(options, "loglinear"),
-        pruning=_flag(options, "pruning"),
-        relative_irf=_flag(options, "relative_irf"),
-        periods=_count(options, "periods", 0, span),
-        drop=_count(options, "drop", 100, span),
         not_applied=tuple(name for name in _NOT_APPLIED if _flag(options, name)),
     )
 

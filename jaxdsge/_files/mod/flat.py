@@ -1,6 +1,7 @@
 """A file's equations in the flat form that the methods consume, evaluated as whole vectors."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,6 +13,7 @@ from ..._declare.layout import Layout
 from ..._declare.signature import Setting
 from .equations import System, split_future
 from .expressions import Expr, leaves, node, variable
+from .guesses import DYNARE_TOLERANCE
 from .parameters import ModParameters, evaluate, exogenous
 from .program import compile_model, take
 
@@ -23,11 +25,11 @@ Parts = Callable[[Array, Array, Array, Setting], Array]
 class FlatMod(FlatModel):
     """Each equation is its terms that are known today, plus the expectation of the others."""
 
-    steady_tolerance = 1e-5  # Dynare's, since files round the numbers in their closed forms
     keeps_continuum = True
 
     def __init__(self, system: System, parameters: ModParameters) -> None:
         self.system, self.calibration = system, parameters.calibration
+        self.steady_tolerance = np.inf if self.calibration.unchecked else DYNARE_TOLERANCE
         self.on_continuum = self.calibration.continuum
         guesses = {
             name: np.nan_to_num(x.number or 0.0, posinf=0.0, neginf=0.0)
@@ -128,6 +130,18 @@ class FlatMod(FlatModel):
     ) -> Array:
         w = self._expected(lag, now, expect, setting)
         return self._combined(self._parts(lag, now, now, setting), w, combine)
+
+    def by_name(
+        self,
+        lag: Array,
+        now: Array,
+        expect: Expect,
+        setting: Setting,
+        dated: Dated | None,
+        combine: Combine,
+        calls: Any = None,
+    ) -> dict[str, Array]:
+        return self.equations.unpack(self.residuals(lag, now, expect, setting, dated, combine))
 
     def sides(
         self, lag: Array, now: Array, expect: Expect, setting: Setting, dated: Dated | None = None

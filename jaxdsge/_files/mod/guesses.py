@@ -27,6 +27,8 @@ from .expressions import (
 from .reader import ModFile
 from .state import Stage
 
+DYNARE_TOLERANCE = 1e-5
+
 _ATTEMPTS = 20
 _MOST_UNKNOWNS = 600
 _MOST_STAGES = 100
@@ -54,7 +56,20 @@ def prepare(file: ModFile, stage: Stage, supplied: Mapping[str, float]) -> Calib
             if exact:
                 earlier.numbers[solved] = constant(levels[name].number or 0.0)
     calibration = calibrate(state, stage, file.system, file.estimated, supplied, earlier)
-    return _improve(calibration, file.system)[0]
+    calibration, solved = _improve(calibration, file.system)
+    if solved or not stage.closed:
+        return calibration
+    # Dynare takes a closed form as it is, with initval for the rest, if it nearly holds.
+    nearly = _largest_residual(calibration, file.system) < DYNARE_TOLERANCE
+    if not nearly and "nocheck" in state.options:
+        state.note("The steady state does not solve the equations, but is used, as nocheck asks.")
+        return replace(calibration, closed=calibration.guesses, unchecked=True)
+    return replace(calibration, closed=calibration.guesses) if nearly else calibration
+
+
+def _largest_residual(calibration: Calibration, system: System) -> float:
+    nothing = np.zeros((0, 1))
+    return float(abs(_Equations(calibration, system, [])(nothing, nothing)).max())
 
 
 def _improve(calibration: Calibration, system: System) -> tuple[Calibration, bool]:

@@ -24,7 +24,7 @@ _MODEL_DATA = re.compile(
 _CHANGES_GLOBALS = re.compile(
     r"set_param_value|assignin|evalin|\bM_\.\w+[^=\n;%]*(?<![<>~!])=(?!=)"
 )
-_OPTIONS = ("order", "irf", "hp_filter", "loglinear", "periods", "pruning", "drop", "relative_irf")
+_OPTIONS = ("order", "irf", "hp_filter", "loglinear", "periods", "relative_irf")
 
 
 def refusal(span: Span, name: str) -> ModelError:
@@ -194,6 +194,9 @@ def _set_option(state: State, name: str, value: Value, span: Span) -> bool:
         return True
     if name in _OPTIONS or (name in DECISIVE_OPTIONS and number != 0):
         raise refusal(span, f"options_.{name}")
+    if name == "steadystate.nocheck" and number:
+        state.options["nocheck"] = []
+        return True
     if name in ("qz_criterium", "bandpass.indicator", "one_sided_hp_filter"):
         state.options[name.replace(".indicator", "_filter")] = [repr(number)]
     return False

@@ -66,7 +66,6 @@ class ModParameters(Parameters):
         if self.own is not None:
             given |= self.call_own(given)
         calibration = self.calibration
-        given |= {name: params[name] for name in calibration.means if name in params}
         roots = [*(calibration.values[x] for x in self.derived), *calibration.closed.values()]
         known = Layout(self.returned).unpack(evaluate(calibration, roots, given))
         return kept | {name: known.pop(name) for name in self.derived}, known

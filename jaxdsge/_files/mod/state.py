@@ -197,10 +197,6 @@ class State:
 
     def run_closed_form(self) -> Stage:
         """Run `steady_state_model`, which may update parameters."""
-        for name in self.declared.named("exogenous"):
-            level = self.levels.get(name, ZERO)
-            if level.op != "assigned" or level.value != name:
-                self.levels[name] = apply("assigned", level, value=name)
         values = self._closed_values(None)
         names = [name for name in self.declared.named("endogenous") if name in values]
         closed = {name: values[name] for name in names if values[name].op != "unknown"}
@@ -237,7 +233,11 @@ class State:
         return values
 
     def steady(self, statement: Statement) -> None:
-        if parse_command(statement.span)[0].get("homotopy_mode", ["0"]) != ["0"]:
+        options = parse_command(statement.span)[0]
+        self.options |= {
+            key: options[key] for key in ("nocheck", "homotopy_mode") if key in options
+        }
+        if self.options.get("homotopy_mode", ["0"]) != ["0"]:
             for name, value in self.homotopy.items():
                 if self.declared.kinds[name] == "parameter":
                     self.set_parameter(name, value, statement.whole)

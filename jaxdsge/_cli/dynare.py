@@ -1,0 +1,120 @@
+"""`jaxdsge solve` on a Dynare file: do what its first solving command asks."""
+
+import argparse
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .._errors import ModelError, warn
+from .._files.mod.macros import macro_value
+from .._files.mod.model import DynareModel, read_mod
+from .._methods.perturbation import Perturbation
+from .._methods.solve import solve
+from .._solution import tables
+from .._solution.simulate import irf, simulate
+from .._solution.solution import Solution
+from .._solution.values import Values
+from . import load, output
+from .report import Report
+
+_COLUMNS_PER_TABLE = 8
+
+
+def report(args: argparse.Namespace, params: dict[str, Any]) -> "StochasticReport | PathReport":
+    """Solve the file. An option on the command line wins over the file's."""
+    defines = {}
+    for definition in args.define:
+        name, _, text = definition.partition("=")
+        defines[name.strip()] = macro_value(text or "1")
+    model = read_mod(args.model, defines=defines)
+    assert isinstance(model, DynareModel)
+    name, command = Path(args.model).stem, model.command
+    if command.name == "perfect_foresight" and args.method is None and args.order is None:
+        from .._files.mod.foresight import perfect_foresight
+
+        return PathReport(name, perfect_foresight(model, params), model._resolve(params))
+    if command.order > 3 and args.method is None and args.order is None:
+        raise ModelError(f"The file asks for order {command.order}. Choose 1, 2 or 3 with --order.")
+    if command.not_applied:
+        warn(f"These options of stoch_simul are not applied: {', '.join(command.not_applied)}.")
+    log = model.flat.endogenous.select(set(model.flat.shown.names)).names * command.loglinear
+    asked = load.Loaded(name, model, Perturbation(order=min(command.order, 3), log=log))
+    solution = solve(model, load.choose_method(asked, args.method, args.order), params)
+    hp = command.hp_filter or 0.0 if args.hp is None else args.hp
+    return StochasticReport(name, solution, hp, args.sample)
+
+
+class StochasticReport(Report):
+    """The command's variables alone, with their responses; in logs only under `loglinear`."""
+
+    def __init__(self, name: str, solution: Solution, hp: float, sample: int | None) -> None:
+        self.command = command = solution.problem.command
+        super().__init__(name, solution, hp, sample, command.variables, command.loglinear)
+        moving = np.asarray(solution.setting.shocks.loading).any(axis=0)
+        shocks = np.compress(moving, self.flat.exogenous.layout.names).tolist()
+        wanted = [shock for shock in command.shocks if shock in shocks and command.irf]
+        self._responses = {shock: self._response(shock) for shock in wanted}
+
+    def _response(self, shock: str) -> Values:
+        """Deviations from the path without the shock: of logs under `loglinear`."""
+        solution, command = self.solution, self.command
+        response = {name: np.asarray(x) for name, x in irf(solution, shock, command.irf).items()}
+        if command.loglinear:
+            base = simulate(solution, periods=command.irf, shocks={shock: np.zeros(command.irf)})
+            response = {x: np.log1p(response[x] / np.ravel(base[x])) for x in command.variables}
+        return Values({name: response[name] for name in command.variables}, axes=("period",))
+
+    def responses(self) -> dict[str, Values]:
+        return self._responses
+
+    def data(self) -> dict[str, Any]:
+        order = getattr(self.solution.method, "order", None)
+        return super().data() | {"order": order, "irf": self._responses}
+
+    def text(self) -> str:
+        units = "log deviations" if self.command.loglinear else "deviations"
+        parts = [super().text()]
+        for shock, response in self._responses.items():
+            parts += _over_time(response, f"Response to {shock}, {units}")
+        return "\n\n".join(parts)
+
+
+class PathReport:
+    """A perfect-foresight path, as text, data or files."""
+
+    def __init__(self, name: str, path: Values, params: dict[str, Any]) -> None:
+        self.name, self.path, self.params = name, path, params
+
+    def data(self) -> dict[str, Any]:
+        return {
+            "model": self.name,
+            "method": "PerfectForesight",
+            "params": self.params,
+            "path": self.path,
+        }
+
+    def text(self) -> str:
+        heading = f"{self.name}, solved under perfect foresight"
+        return "\n\n".join([heading, *_over_time(self.path, "Path")])
+
+    def files(self) -> dict[str, bytes]:
+        return {
+            "solution.json": output.to_json(self.data()).encode(),
+            "path.csv": output.to_csv(self.path.to_frame()),
+            "path.png": output.to_png(self.path.plot()),
+        }
+
+
+def _over_time(series: Values, title: str) -> list[str]:
+    """Tables with a row for each period, as many as the variables need."""
+    names = list(series)
+    groups = [names[i : i + _COLUMNS_PER_TABLE] for i in range(0, len(names), _COLUMNS_PER_TABLE)]
+    return [
+        tables.table(
+            ["period", *group],
+            [(t, *row) for t, row in enumerate(zip(*(series[x] for x in group), strict=True))],
+            title,
+        )
+        for group in groups
+    ]

@@ -1,0 +1,154 @@
+"""What `jaxdsge solve` prints and writes."""
+
+from collections.abc import Collection, Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from .._analysis.moments import NonpositiveLogError, moments
+from .._methods.perturbation import SMALLEST_LOGGED
+from .._solution import tables
+from .._solution.simulate import irf
+from .._solution.solution import Solution
+from .._solution.values import Values
+from . import output
+
+_SAMPLES, _BURN_IN, _MOST_COLUMNS = 500, 100, 12
+
+
+class Report:
+    """A solution's steady state, rule and moments, as text, data or files."""
+
+    def __init__(
+        self,
+        name: str,
+        solution: Solution,
+        hp: float,
+        sample: int | None,
+        names: Collection[str] | None = None,
+        logs: bool = True,
+    ) -> None:
+        """`names` limits the rule and the moments to some scalar variables."""
+        self.name, self.solution, self.hp, self.sample = name, solution, hp or None, sample
+        self.flat, self.steady = solution.signature, solution.steady_state
+        self.columns, self.rows = solution._summary()
+        self.levels = [row[:2] for row in self.rows]
+        self.names = list(self.flat.shown.labels if names is None else names)
+        self.rows = [row for row in self.rows if row[0] in self.names]
+        exogenous = self.flat.exogenous.layout
+        # Logs make sense for what stays positive; a value or a multiplier need not.
+        duals = {
+            "value",
+            *getattr(getattr(solution.problem.flat, "constraints", None), "names", ()),
+        }
+        self.logged = [
+            name
+            for name, value in self.steady.items()
+            if logs and np.all(np.asarray(value) > SMALLEST_LOGGED) and name not in duals
+        ]
+        self.moments = None
+        if exogenous.size and solution.rule.dynamic:
+            sampling: dict[str, Any] = {}
+            if sample is not None:
+                sampling = {"periods": sample, "paths": _SAMPLES, "burn_in": _BURN_IN}
+                sampling["key"] = jax.random.key(0)
+            self.moments = self._moments(sampling)
+
+    def _moments(self, sampling: dict[str, Any]) -> Any:
+        """In logs, or in levels if a simulated value is not positive."""
+        try:
+            return moments(self.solution, self.hp, self.logged, **sampling)
+        except NonpositiveLogError as error:
+            self.logged = [name for name in self.logged if name not in error.names]
+            return moments(self.solution, self.hp, self.logged, **sampling)
+
+    def data(self) -> dict[str, Any]:
+        """What `--json` prints."""
+        data = {
+            "model": self.name,
+            "method": type(self.solution.method).__name__,
+            "params": self.solution.params,
+            "steady_state": self.steady,
+            "rule": {
+                row[0]: dict(zip(self.columns[2:], row[2:], strict=True)) for row in self.rows
+            },
+            "stats": self.solution.stats,
+            "moments": None,
+        }
+        if self.moments is not None:
+            found = {key: getattr(self.moments, key) for key in ("mean", "std", "autocorr", "corr")}
+            found = {key: self._chosen(values) for key, values in found.items()}
+            data["moments"] = {"hp": self.hp, "log": self.logged, "sample": self.sample, **found}
+        return data
+
+    def _chosen(self, values: Any) -> Any:
+        if not isinstance(values, Mapping) or self.names == self.flat.shown.labels:
+            return values
+        return {name: self._chosen(values[name]) for name in self.names}
+
+    def responses(self) -> dict[str, Values]:
+        """The impulse responses that `--out` writes, by shock."""
+        exogenous = self.flat.exogenous
+        shocks = [name for name in exogenous.layout.names if name not in exogenous.chain_names]
+        return {shock: irf(self.solution, shock) for shock in shocks}
+
+    def text(self) -> str:
+        """What the command prints."""
+        parts = [
+            f"{self.name}, solved by {type(self.solution.method).__name__}",
+            tables.table(["name", "value"], self.levels, "Steady state"),
+        ]
+        if self.columns[2:]:
+            title = "Decision rule: slopes at the steady state"
+            if len(self.columns) > _MOST_COLUMNS + 2:
+                title += f" (the first {_MOST_COLUMNS} states; --json and --out give all)"
+            rows = [[row[0], *row[2 : _MOST_COLUMNS + 2]] for row in self.rows]
+            parts.append(tables.table(["name", *self.columns[2 : _MOST_COLUMNS + 2]], rows, title))
+        if self.moments is not None:
+            parts.append(self._moments_table(self.moments))
+        return "\n\n".join(parts)
+
+    def _moments_table(self, found: Any) -> str:
+        shown = self.flat.shown
+        against = next((name for name in ("y", "Y", "output") if name in shown), shown.names[0])
+        first = shown.slices[against].start
+        std, autocorr = found.std._columns(), found.autocorr._columns()
+        logged = np.isin(np.arange(shown.size), shown.indices(self.logged))
+        rows = [
+            [
+                label,
+                f"{100 * std[label]:.3f}%" if in_logs else f"{std[label]:.4g}",
+                f"{corr:.3f}",
+                f"{autocorr[label]:.3f}",
+            ]
+            for label, in_logs, corr in zip(
+                shown.labels, logged, np.asarray(found.corr.matrix)[first], strict=True
+            )
+            if label in self.names
+        ]
+        source = (
+            f"Means over samples of {self.sample} periods" if self.sample else "Population moments"
+        )
+        filtered = f"HP-filtered ({self.hp:g})" if self.hp else "unfiltered"
+        header = ["name", "std", f"corr with {shown.labels[first]}", "autocorr"]
+        return tables.table(header, rows, f"{source}, {filtered}; % marks logs")
+
+    def files(self) -> dict[str, bytes]:
+        """What `--out` writes."""
+        files = {
+            "solution.json": output.to_json(self.data()).encode(),
+            "steady_state.csv": output.to_csv(self.steady.to_frame()),
+            "rule.csv": output.to_csv(self.solution.to_frame()),
+            "rule.png": output.to_png(self.solution.plot()),
+        }
+        if self.moments is not None:
+            files["moments.csv"] = output.to_csv(self.moments.to_frame())
+            files["correlations.csv"] = output.to_csv(self.moments.corr.to_frame())
+            responses = self.responses()
+            for response, name in zip(
+                responses.values(), output.file_names([*responses]), strict=True
+            ):
+                files[f"irf_{name}.csv"] = output.to_csv(response.to_frame())
+                files[f"irf_{name}.png"] = output.to_png(response.plot())
+        return files

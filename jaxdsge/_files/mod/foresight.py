@@ -1,0 +1,119 @@
+"""The perfect-foresight path that a file asks for, between the file's own end points."""
+
+from collections.abc import Mapping
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..._errors import ModelError, SolveError, concrete, warn
+from ..._methods.foresight import Course, Foresight, search_status
+from ..._methods.steady import steady_state
+from ..._solution.solution import named_values
+from ..._solution.values import Values
+from .expressions import Expr, compute, constant, leaves, node, parameter, substitute
+from .flat import FlatMod
+from .model import DynareModel
+from .parameters import SET
+from .state import Scenario
+
+_TOLERANCE, _MOST_ITERATIONS = 1e-10, 400
+
+
+def perfect_foresight(model: DynareModel, overrides: Mapping[str, Any]) -> Values:
+    """The path {name: (periods,)}, whose first entry is Dynare's period 1.
+
+    As in Dynare, and unlike in `transition`, the variables take given values after the last period.
+    """
+    flat, periods, scenario = model.flat, model.command.periods, model.file.state.scenario
+    assert scenario is not None
+    params = model._resolve(overrides)
+    given = {name.removesuffix(SET): x for name, x in params.items()}
+    numbers = _numbers(model, scenario, given)
+    everything = concrete(jax.jit(flat.parameters.complete)(params)[0]) if flat.hidden else {}
+    fixed = {parameter(name): x for name, x in everything.items()}
+
+    def state(levels: Mapping[str, Expr], history: Mapping[tuple[str, int], float]) -> np.ndarray:
+        return _state(flat, {name: numbers[x] for name, x in levels.items()}, history, fixed)
+
+    history = {key: numbers[x] for key, x in scenario.history.items()}
+    end = state(scenario.end, {})
+    z = np.tile(end[flat.n_y :], (periods + 2, 1))
+    z[0] = state(scenario.start, history)[flat.n_y :]
+    for name, first, last, value, multiplies, _ in scenario.moves:
+        column = z[:, flat.exogenous.layout.slices[name].start]
+        column[first : last + 1] = numbers[value] * (column[first : last + 1] if multiplies else 1)
+        history[name, 0] = column[0]
+    initial = state(scenario.start, history)[flat.states]
+
+    foresight = Foresight(flat)
+    search = concrete(_search(foresight, params, initial, z, end))
+    if not search.ok:
+        raise SolveError(foresight.explain(search, periods), int(search_status(search)))
+    ends = np.abs(search.path[-1] - end[: flat.n_y]) / (np.abs(search.path).max(axis=0) + 1e-9)
+    unsettled = [i for i in foresight.forward if ends[i] > 0.01 and i in flat.shown_indices]
+    if unsettled:
+        warn(
+            f"In period {periods}, {flat.variables.names[unsettled[0]]} is not near its "
+            "terminal value. Add periods, or put `steady;` after initval or endval."
+        )
+    return named_values(flat, np.hstack([search.path, z[1:-1]]), axes=("period",))
+
+
+@partial(jax.jit, static_argnums=0)
+def _search(
+    foresight: Foresight, params: dict[str, Array], initial: Array, z: Array, end: Array
+) -> Any:
+    flat = foresight.flat
+    setting = flat.setting(params)._replace(steady=end)
+    course = Course(initial, z, {}, end[foresight.forward])
+    origin = course._replace(initial=end[flat.states], z=jnp.broadcast_to(z[-1], z.shape))
+    start = jnp.broadcast_to(end[: flat.n_y], (len(z) - 2, flat.n_y))
+    limits = _TOLERANCE, _MOST_ITERATIONS
+    return foresight.search(setting, foresight.open_end(end.dtype), course, origin, start, limits)
+
+
+def _numbers(model: DynareModel, scenario: Scenario, given: Mapping[str, Any]) -> dict[Expr, float]:
+    """The value of each expression in `scenario`, with the steady states that it refers to."""
+    file, calibration = model.file, model.flat.calibration
+    roots = [*scenario.start.values(), *scenario.history.values(), *scenario.end.values()]
+    roots += [move.value for move in scenario.moves]
+    for root in roots:
+        if root.op == "unknown":
+            raise ModelError(f"{root.value}. It is needed for the path.")
+    solved = {}
+    for index in sorted({at.value[1] for at in leaves(roots, "solved")}):
+        stage = file.state.stages[index]
+        then = DynareModel(file, stage, model.flat.parameters.own)
+        same = {
+            x: value for x, value in given.items() if stage.params.get(x) is calibration.values[x]
+        }
+        for name, level in steady_state(then, same).items():
+            solved[node("solved", value=(name, index))] = constant(float(level))
+    return dict(zip(roots, calibration.evaluate(substitute(roots, solved), given), strict=True))
+
+
+def _state(
+    flat: FlatMod,
+    levels: Mapping[str, float],
+    history: Mapping[tuple[str, int], float],
+    params: Mapping[Expr, Any],
+) -> np.ndarray:
+    """x in Dynare's period 0. A variable is at its level, or zero, unless `history` gives it."""
+    depth = max((-period for _, period in history), default=0) + 1
+    past = {
+        name: np.array([history.get((name, -i), levels.get(name, 0.0)) for i in range(depth + 1)])
+        for name in flat.shown.names
+    }
+    for name, meaning in flat.system.helpers.items():
+        given = dict(params)
+        for at in leaves([meaning], "variable", "steady"):
+            subject, lead = at.value if at.op == "variable" else (at.value, -depth)
+            given[at] = past[subject][np.clip(np.arange(depth + 1) - lead, 0, depth)]
+        past[name] = np.nan_to_num(
+            compute([meaning], given)[0] + np.zeros(depth + 1), posinf=0, neginf=0
+        )
+    return np.array([past[name][0] for name in flat.variables.names])
