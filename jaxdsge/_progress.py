@@ -11,7 +11,7 @@ from collections.abc import Iterator
 from contextvars import ContextVar
 
 _DELAY, _LOG_INTERVAL = 3.0, 15.0
-_busy: ContextVar[bool] = ContextVar("busy", default=False)
+_notes: ContextVar[list[str] | None] = ContextVar("notes", default=None)
 
 
 @contextlib.contextmanager
@@ -22,26 +22,33 @@ def progress(task: str, always: bool = False) -> Iterator[None]:
     occasional lines, and only if `always`.
     """
     live = sys.stderr is not None and (sys.stderr.isatty() or "ipykernel" in sys.modules)
-    if _busy.get() or not (live or always):
+    if _notes.get() is not None or not (live or always):
         yield
         return
-    finished, started = threading.Event(), time.monotonic()
+    finished, started, notes = threading.Event(), time.monotonic(), [""]
 
     def show() -> None:
         line, wait = "", _DELAY
         while not finished.wait(wait):
-            line, wait = f"{task}: {time.monotonic() - started:.0f} s", 1 if live else _LOG_INTERVAL
+            line = f"{task}: {time.monotonic() - started:.0f} s{notes[0]}".ljust(len(line))
+            wait = 1 if live else _LOG_INTERVAL
             print(
                 f"\r{line}" if live else line, end="" if live else "\n", file=sys.stderr, flush=True
             )
         if line and live:
             print("\r" + " " * len(line) + "\r", end="", file=sys.stderr, flush=True)
 
-    thread, token = threading.Thread(target=show, daemon=True), _busy.set(True)
+    thread, token = threading.Thread(target=show, daemon=True), _notes.set(notes)
     thread.start()
     try:
         yield
     finally:
         finished.set()
         thread.join()
-        _busy.reset(token)
+        _notes.reset(token)
+
+
+def note_progress(note: str) -> None:
+    """Add `note` to the line that `progress` shows, from a loop that runs in Python."""
+    if (notes := _notes.get()) is not None:
+        notes[0] = f", {note}"

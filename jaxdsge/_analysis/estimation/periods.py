@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._errors import ModelError
+from ..._errors import ModelError
 
 
 class Timeline(NamedTuple):

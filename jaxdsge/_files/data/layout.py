@@ -3,7 +3,7 @@
 import re
 from dataclasses import dataclass
 
-from .._errors import ModelError
+from ..._errors import ModelError
 from .cells import Cell, Kind
 
 Row = list[Cell]

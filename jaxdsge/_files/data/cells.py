@@ -13,7 +13,7 @@ import zipfile
 from dataclasses import dataclass
 from pathlib import Path
 
-from .._errors import ModelError, unknown_name
+from ..._errors import ModelError, unknown_name
 from .dates import looks_like_date
 from .numbers import looks_like_number
 

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._errors import ModelError, unknown_name
+from ..._errors import ModelError, unknown_name
 from .periods import Timeline, timeline
 
 
@@ -84,7 +84,7 @@ def as_data(data: Any) -> Data:
 
 
 def _floats(name: str, series: Any) -> Any:
-    if isinstance(series, jax.Array):
+    if isinstance(series, jax.core.Tracer):
         return series.astype(float)
     if hasattr(series, "to_numpy"):
         series = series.to_numpy(dtype=object, na_value=np.nan)

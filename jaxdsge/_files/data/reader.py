@@ -8,9 +8,9 @@ from pathlib import Path
 
 import numpy as np
 
-from .._analysis.periods import Timeline, timeline
-from .._analysis.series import Data, find_name
-from .._errors import ModelError, unknown_name
+from ..._analysis.estimation.periods import Timeline, timeline
+from ..._analysis.estimation.series import Data, find_name
+from ..._errors import ModelError, unknown_name
 from .cells import Cell, Kind, read_cells
 from .dates import Dated, as_quarters_if_so, dates_from_numbers, read_date
 from .layout import Table, find_table

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from .._errors import ModelError, unknown_name
+from ..._errors import ModelError, unknown_name
 
 __all__ = ["Prior"]
 

@@ -1,0 +1,1 @@
+"""Models against data: likelihoods, priors and the search for parameters."""

@@ -1,0 +1,180 @@
+"""What `estimate` minimises: minus a log likelihood or a distance to targets, less a log prior."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..._declare.layout import Layout, join
+from ..._errors import ModelError, as_floats, listing
+from ..._methods.solve import solve
+from ..._pytree import pytree, replace, static
+from ..._solution.solution import Solution
+from ..targets import Path, follow, leaf_labels, named_leaves, path_name
+from .likelihood import density, density_at, explain_failure
+from .observations import Observations, observe
+from .series import as_data, find_name
+from .unknowns import NOISE
+
+
+@pytree
+class Likelihood:
+    """Minus the log likelihood. It is diffuse throughout or never: the two are not comparable."""
+
+    seen: Observations
+    diffuse: bool = static()
+
+    @staticmethod
+    def at(start: Solution, data: Any, noise: Any) -> "Likelihood":
+        """Check the data against the solution at the starting values."""
+        seen = observe(start.signature, data, noise)
+        value, diffuse = density_at(start, seen, True)
+        if not np.isfinite(value):
+            raise explain_failure(start, seen)
+        return Likelihood(seen, diffuse)
+
+    def __call__(self, solution: Solution, noise: dict[str, Array]) -> tuple[Array, Array]:
+        """The loss, and no residuals. `noise` holds the measurement errors that are free."""
+        layout = self.seen.layout
+        sizes = {str(find_name(name, layout.names)): size for name, size in noise.items()}
+        seen = replace(self.seen, noise=layout.pack(layout.unpack(self.seen.noise) | sizes))
+        return -density(solution, seen, self.diffuse), jnp.zeros(0)
+
+
+@pytree
+class Distance:
+    """Half the sum of squares of `weights` (match(solution) - `targets`), where these are known.
+
+    `paths` lead to each target in the result of `match`. `scaled` says whether the weights come
+    from the targets' own standard errors, without which the estimates have none.
+    """
+
+    match: Callable[[Solution], Any] = static()
+    paths: tuple[Path, ...] = static()
+    known: tuple[int, ...] = static()
+    scaled: bool = static()
+    targets: Array
+    weights: Array
+
+    @staticmethod
+    def at(start: Solution, match: Any, data: Any, noise: Any) -> "Distance":
+        """Check the targets against what `match` gives at the starting values."""
+        if not callable(match):
+            raise ModelError(f"`match` must be a function of a solution, not {match!r}.")
+        targets, result = _read_targets(data), match(start)
+        for path, target in targets.items():
+            name = repr(path_name(path))
+            found = np.asarray(as_floats(follow(result, path), f"{name} from `match`"))
+            if found.shape != target.shape:
+                raise ModelError(
+                    f"`match` gives {name} shape {found.shape}, but its target {target.shape}."
+                )
+            if not np.isfinite(found[~np.isnan(target)]).all():
+                raise ModelError(f"`match` gives {found} for {name} at the start.")
+        flat = np.concatenate([target.ravel() for target in targets.values()])
+        known = np.flatnonzero(~np.isnan(flat))
+        weights = _weights(targets, noise, known)
+        fixed = match, tuple(targets), tuple(known.tolist()), noise is not None
+        return Distance(*fixed, flat[known], weights)
+
+    def __call__(self, solution: Solution, noise: dict[str, Array]) -> tuple[Array, Array]:
+        """The loss, and the weighted residuals."""
+        result = self.match(solution)
+        gaps = join(follow(result, path) for path in self.paths)[np.array(self.known)]
+        gaps = gaps - self.targets
+        residuals = self.weights * gaps if self.weights.ndim == 1 else self.weights @ gaps
+        return residuals @ residuals / 2, residuals
+
+
+def _read_targets(data: Any) -> dict[Path, np.ndarray]:
+    leaves = named_leaves(as_data(data) if hasattr(data, "to_csv") and data.ndim == 2 else data)
+    targets = {p: np.asarray(as_floats(x, f"The target {path_name(p)}")) for p, x in leaves.items()}
+    for path, target in targets.items():
+        if np.isinf(target).any():
+            raise ModelError(
+                f"The target {path_name(path)} is infinite. Mark a missing one with NaN."
+            )
+    if all(np.isnan(target).all() for target in targets.values()):
+        raise ModelError("There are no targets to match.")
+    return targets
+
+
+def _weights(targets: dict[Path, np.ndarray], noise: Any, known: np.ndarray) -> np.ndarray:
+    """1 / standard errors, the inverse root of a covariance, or else 1 / each target's size."""
+    count = sum(target.size for target in targets.values())
+    if not isinstance(noise, Mapping | None) and np.shape(noise) == (count, count):
+        cov = np.asarray(noise, float)[np.ix_(known, known)]
+        try:
+            if np.allclose(cov, cov.T, atol=0):
+                return np.linalg.inv(np.linalg.cholesky(cov))
+        except np.linalg.LinAlgError:
+            pass
+        raise ModelError("The targets' covariance `noise` must be symmetric and positive definite.")
+    given, sizes = named_leaves(noise), []
+    for path, target in targets.items():
+        size = given.get(path, given.get(()))
+        if noise is None:
+            size = np.abs(np.nan_to_num(target)).max(initial=0.0) or 1.0
+        elif size is None or np.shape(size) not in ((), target.shape):
+            raise ModelError(f"`noise` needs a standard error for the target {path_name(path)}.")
+        sizes.append(np.full(target.shape, as_floats(size, "`noise`")).ravel())
+    errors = np.concatenate(sizes)[known]
+    if not (errors > 0).all():
+        labels = np.array(leaf_labels(targets))[known][~(errors > 0)]
+        raise ModelError(f"The standard error in `noise` must be positive for {listing(labels)}.")
+    return 1 / errors
+
+
+class Evaluation(NamedTuple):
+    """At each of k points: the objective, its gradient, the loss without priors, and residuals."""
+
+    value: Array
+    gradient: Array
+    loss: Array
+    residuals: Array
+
+
+@pytree
+class Objective:
+    """`loss` less the log `priors`, as a function of the parameters in `layout`."""
+
+    layout: Layout = static()
+    priors: tuple[tuple[str, Callable], ...] = static()
+    start: Solution
+    problem: Any = static()
+    method: Any
+    loss: Likelihood | Distance
+
+    def split(self, x: Any) -> tuple[dict[str, Any], dict[str, Any]]:
+        """All of the model's parameters at x, and the measurement errors that are free."""
+        params, noise = dict(self.start.params), {}
+        for name, value in self.layout.unpack(x).items():
+            if name in params:
+                params[name] = value
+            else:
+                noise[name.removeprefix(NOISE)] = value
+        return params, noise
+
+    def __call__(self, x: Array) -> tuple[Array, tuple[Array, Array]]:
+        params, noise = self.split(x)
+        solution = solve(self.problem, self.method, params, guess=self.start)
+        loss, residuals = self.loss(solution, noise)
+        named = self.layout.unpack(x)
+        log_prior = sum(jnp.sum(prior(named[name])) for name, prior in self.priors)
+        return (loss - log_prior) * jnp.where(solution.ok, 1.0, jnp.nan), (loss, residuals)
+
+
+@jax.jit
+def evaluate(objective: Objective, points: Array) -> Evaluation:
+    """`objective` at `points` (k, n). One point alone skips the branches that `vmap` would run."""
+
+    def at(x: Array) -> Evaluation:
+        (value, rest), gradient = jax.value_and_grad(objective, has_aux=True)(x)
+        return Evaluation(value, gradient, *rest)
+
+    if len(points) == 1:
+        return jax.tree.map(lambda x: x[None], at(points[0]))
+    return jax.vmap(at)(points)

@@ -1,0 +1,204 @@
+"""Maximum likelihood, the posterior mode, and matching moments or impulse responses."""
+
+from collections.abc import Callable, Collection, Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from ..._declare.signature import Problem
+from ..._errors import ModelError, SolveError, Status, check_count, concrete, listing, warn
+from ..._methods.base import Method
+from ..._methods.solve import solve
+from ..._progress import progress
+from ..._solution.solution import Solution
+from ..._solution.values import Values
+from .criteria import Distance, Likelihood, Objective
+from .fit import Fit
+from .search import Optimum, Searcher
+from .series import find_name
+from .unknowns import NOISE, Unknowns, read_free, read_priors, read_unknowns
+
+__all__ = ["estimate"]
+
+
+def estimate(
+    model: Any,
+    data: Any,
+    free: Mapping[str, Any] | Collection[str] | None = None,
+    *,
+    method: Method | None = None,
+    params: Mapping[str, Any] | None = None,
+    noise: Any = None,
+    priors: Mapping[str, Any] | None = None,
+    match: Callable[[Solution], Any] | None = None,
+    starts: int = 1,
+    seed: int = 0,
+    tolerance: float = 1e-12,
+    max_iterations: int = 1000,
+    throw: bool = True,
+) -> Fit:
+    """Estimate the `free` parameters by L-BFGS on exact gradients.
+
+    It maximises `log_likelihood` of `data`, or with `match` minimises the distance between
+    `match(solution)` and the targets in `data`. With `priors` it finds the posterior mode. The
+    search steps back from values at which the model has no solution. Call it outside `jit`.
+
+    Args:
+        data: {variable: series}; or for `match`, the targets, nested as in its result.
+        free: {name: (low, high)}, with None for no bound, or a list of names. "noise.y" is the
+            measurement error of y. The default is the names in `priors`.
+        method: how to solve the model: by default, first-order `Perturbation`.
+        params: fixes other parameters, and moves the start of free ones from their defaults.
+        noise: {variable: standard deviation} of measurement errors. For `match`, the targets'
+            standard errors, nested as they are, or their covariance matrix. Without either,
+            gaps count relative to the targets, and there are no standard errors.
+        priors: {name: `Prior` or another log density}. A `Prior`'s support bounds the search.
+        match: a differentiable function of a solution. If it simulates, give it a fixed key.
+        starts: how many searches to run at once. All but the first start at random, by `seed`.
+        tolerance: stop when steps gain less than this, relative to the objective.
+        throw: whether a search that does not converge raises, or returns `ok == False`.
+    """
+    if not isinstance(model, Problem):
+        raise ModelError(f"Expected a Model, Bellman or Economy, not {type(model).__name__}.")
+    if any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves((data, params, noise))):
+        raise ModelError(
+            "`estimate` runs its own loop, so call it outside jit, vmap and grad. New data of the "
+            "same shape do not recompile it."
+        )
+    check_count("starts", starts)
+    check_count("seed", seed, 0)
+    check_count("max_iterations", max_iterations)
+    if not (isinstance(tolerance, int | float) and 0 < tolerance < 1):
+        raise ModelError(f"`tolerance` must lie between 0 and 1, not {tolerance!r}.")
+    bounds = read_free(priors if free is None else free)
+    bounds = dict.fromkeys(bounds) if free is None else bounds
+    densities = read_priors({} if priors is None else priors, bounds)
+    params = model._resolve(params)
+    values = {name: _start(model, name, params, None if match else noise) for name in bounds}
+    bounds = {
+        name: span or (None if name in params else (0, None)) for name, span in bounds.items()
+    }
+    unknowns = read_unknowns(bounds, values, densities)
+
+    with progress("Estimating"):
+        begun = unknowns.layout.unpack(unknowns.start)
+        start = _solve_at_start(model, method, {n: begun.get(n, x) for n, x in params.items()})
+        loss: Likelihood | Distance
+        if match is None:
+            loss = Likelihood.at(start, data, _noise_at(noise, begun, params))
+        else:
+            loss = Distance.at(start, match, data, noise)
+        fixed = unknowns.layout, tuple(densities.items())
+        searcher = Searcher(Objective(*fixed, start, model, method, loss), unknowns, starts)
+        optimum = searcher.run(seed, tolerance, max_iterations)
+        fit = _summarise(searcher, optimum, noise)
+    if not optimum.converged and throw:
+        raise SolveError(_explain(searcher, optimum, max_iterations))
+    for message in _doubts(unknowns, optimum) if optimum.converged else []:
+        warn(message)
+    return fit
+
+
+def _start(model: Problem, name: str, params: Mapping[str, Any], noise: Any) -> Any:
+    if name in params or not str(name).startswith(NOISE):
+        model.flat.parameters.check_free(name)
+        return params[name]
+    series = name.removeprefix(NOISE)
+    found = find_name(series, noise) if isinstance(noise, Mapping) else None
+    if found is None:
+        raise ModelError(
+            f"{name!r} is the measurement error of a series in a likelihood. It needs a start, "
+            f"as in noise={{{series!r}: 0.01}}."
+        )
+    return noise[found]
+
+
+def _noise_at(noise: Any, free: Mapping[str, Any], params: Collection[str]) -> Any:
+    """`noise`, with the values in `free` of those errors that are estimated."""
+    moved = {
+        find_name(name.removeprefix(NOISE), noise): size
+        for name, size in free.items()
+        if name not in params
+    }
+    return {**noise, **moved} if moved else noise
+
+
+def _solve_at_start(model: Problem, method: Method | None, params: dict[str, Any]) -> Solution:
+    try:
+        return solve(model, method, params)
+    except SolveError as error:
+        raise SolveError(
+            f"The search cannot begin, since the model has no solution at the start. {error}",
+            error.status,
+        ) from None
+
+
+def _summarise(searcher: Searcher, optimum: Optimum, noise: Any) -> Fit:
+    objective, unknowns = searcher.objective, searcher.unknowns
+    x, slopes, loss = unknowns.values(optimum.u), unknowns.slopes(optimum.u), objective.loss
+    covariance = slopes[:, None] * optimum.covariance * slopes
+    unknown = optimum.at_bound | optimum.unidentified | optimum.at_edge | (not optimum.converged)
+    unknown |= isinstance(loss, Distance) and not loss.scaled
+    covariance[unknown] = covariance[:, unknown] = np.nan
+
+    params, _ = objective.split(x)
+    solution = solve(objective.problem, objective.method, params, throw=False)
+    if not concrete(solution.ok):
+        solution = solve(objective.problem, objective.method, params, guess=objective.start)
+    figures = {"log_posterior": -optimum.at.value} if objective.priors else {}
+    estimates = unknowns.layout.unpack(x)
+    if isinstance(loss, Distance):
+        figures["distance"], noise = 2 * optimum.at.loss, None
+    else:
+        figures["log_likelihood"] = -optimum.at.loss
+        if len(objective.priors) == len(estimates):
+            volume = np.nan if unknown.any() else np.linalg.slogdet(2 * np.pi * covariance)[1]
+            figures["log_marginal"] = volume / 2 - optimum.at.value
+    return Fit(
+        params=solution.params,
+        estimates=Values(estimates),
+        std_errors=Values(unknowns.layout.unpack(np.sqrt(np.diag(covariance)))),
+        covariance=covariance,
+        noise=Values(_noise_at(noise, estimates, params) or {}),
+        solution=solution,
+        status=np.int32(Status.OK if optimum.converged else Status.NOT_CONVERGED),
+        stats={
+            "iterations": searcher.iterations,
+            "evaluations": searcher.evaluations,
+            "objectives": optimum.reached,
+        },
+        **figures,
+    )
+
+
+def _explain(searcher: Searcher, optimum: Optimum, max_iterations: int) -> str:
+    labels, x = searcher.unknowns.layout.labels, searcher.unknowns.values(optimum.u)
+    steepest = labels[np.abs(optimum.at.gradient).argmax()]
+    best = listing(f"{label}={value:.6g}" for label, value in zip(labels, x, strict=True))
+    advice = (
+        "Raise `max_iterations`"
+        if searcher.iterations >= max_iterations
+        else "It may have a kink or a jump there. Try more `starts`, or a finer method"
+    )
+    return (
+        f"The search did not converge in {searcher.iterations} iterations: the objective still "
+        f"slopes, most of all in {steepest}. {advice}, or pass throw=False to keep the best "
+        f"point: {best}."
+    )
+
+
+def _doubts(unknowns: Unknowns, optimum: Optimum) -> list[str]:
+    if optimum.at_edge:
+        return [
+            "The estimate lies at the edge of the values for which the model has a solution. It "
+            "has no standard errors, and a better one may lie further along that edge: try more "
+            "`starts`, or bounds that keep clear of it."
+        ]
+    doubts = {
+        "The estimate is at a bound, and so has no standard error, for {}.": optimum.at_bound,
+        "The data do not identify {}: other values fit as well. Fix a parameter, or add data or "
+        "priors.": optimum.unidentified,
+    }
+    labels = unknowns.layout.labels
+    return [text.format(listing(np.compress(x, labels))) for text, x in doubts.items() if x.any()]

@@ -1,0 +1,79 @@
+"""What `estimate` returns."""
+
+from typing import Any
+
+import numpy as np
+
+from ..._errors import Status
+from ..._pytree import pytree
+from ..._solution import plots, tables
+from ..._solution.solution import Solution
+from ..._solution.values import Values
+
+__all__ = ["Fit"]
+
+
+@pytree
+class Fit:
+    """Estimated parameters. A figure that does not apply to the kind of fit is None.
+
+    Attributes:
+        params: all of the model's parameters, to pass on as `params=`.
+        estimates: the free parameters alone, measurement errors included.
+        std_errors: their standard errors: NaN at a bound, or where the data say nothing.
+        covariance: (n, n), over the entries of `estimates` in order.
+        noise: the measurement errors, to pass on as `noise=`.
+        solution: the model solved at `params`.
+        log_posterior: the log likelihood, or minus half the distance, plus the log priors.
+        log_marginal: Laplace's approximation to the log marginal likelihood.
+        distance: the weighted sum of squared gaps to the targets. Given their standard errors,
+            it is the J statistic.
+        stats: the iterations, the evaluations, and the objective that each start reached.
+    """
+
+    params: Values
+    estimates: Values
+    std_errors: Values
+    covariance: np.ndarray
+    noise: Values
+    solution: Solution
+    status: Any
+    stats: dict[str, Any]
+    log_likelihood: float | None = None
+    log_posterior: float | None = None
+    log_marginal: float | None = None
+    distance: float | None = None
+
+    @property
+    def ok(self) -> Any:
+        """Whether the search converged. If not, `params` are the best that it found."""
+        return self.status == 0
+
+    def _figures(self) -> dict[str, float]:
+        names = "log_likelihood", "log_posterior", "log_marginal", "distance"
+        return {name: getattr(self, name) for name in names if getattr(self, name) is not None}
+
+    def to_frame(self) -> Any:
+        """A pandas DataFrame of each free parameter's estimate and standard error."""
+        frame = self.estimates.to_frame().rename(columns={"value": "estimate"})
+        return frame.assign(std_error=self.std_errors.to_frame()["value"])
+
+    def plot(self) -> Any:
+        """A matplotlib figure of each estimate's normal approximation."""
+        estimates, errors = self.estimates._columns(), self.std_errors._columns()
+        figure, axes = plots.panels(list(estimates))
+        z = np.linspace(-3.5, 3.5, 101)
+        for panel, (name, estimate) in zip(axes, estimates.items(), strict=True):
+            panel.axvline(estimate, color="gray", linewidth=0.8)
+            panel.plot(estimate + z * errors[name], np.exp(-(z**2) / 2))
+            panel.set_yticks([])
+        return figure
+
+    def __repr__(self) -> str:
+        errors = self.std_errors._columns()
+        rows = [(name, x[()], errors[name][()]) for name, x in self.estimates._columns().items()]
+        lines = [tables.table(["name", "estimate", "std error"], rows, most_rows=None)]
+        lines += [f"{name.replace('_', ' ')}: {x:.8g}" for name, x in self._figures().items()]
+        if not self.ok:
+            lines.append(f"failed with status {Status(int(self.status)).name}")
+        return "\n".join(lines)

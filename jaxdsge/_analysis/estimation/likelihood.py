@@ -1,0 +1,184 @@
+"""The likelihood of data under a linear solution, and what the data say of the rest."""
+
+from collections.abc import Mapping
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxdsge.kernels import _kalman, _moving_average
+from jaxdsge.kernels._covariance import StateSpace
+
+from ..._errors import ModelError, Status, concrete, first_failure
+from ..._methods.first_order import LinearRule, carried
+from ..._solution.solution import Solution, check_solution, named_values
+from ..._solution.values import Values
+from .observations import Observations, observe
+
+__all__ = ["log_likelihood", "smooth"]
+
+_MOST_DENSE_VALUES = 8000  # a covariance matrix of 512 MB
+
+
+def log_likelihood(
+    solution: Solution,
+    data: Any,
+    noise: Mapping[str, Any] | None = None,
+    *,
+    diffuse: bool = True,
+    throw: bool = True,
+) -> Array:
+    """The Gaussian log likelihood of `data`, constants included. NaN if the solve failed.
+
+    The solution is a first-order one, or a `SequenceSpace`. The first state is drawn from its
+    stationary distribution. Under unit roots this is the exact diffuse likelihood.
+
+    Args:
+        data: {variable: series} in levels, or a DataFrame. NaN marks a missing value.
+        noise: {variable: standard deviation} of independent measurement errors.
+        diffuse: False makes a unit root a failure, and so compiles faster under `jit`.
+        throw: whether a singular forecast covariance raises when called eagerly, or gives NaN.
+    """
+    check_solution(solution)
+    seen = observe(solution.signature, data, noise)
+    if concrete(solution.status) is None:
+        return density(solution, seen, diffuse)
+    value, _ = density_at(solution, seen, diffuse)
+    if throw and _failed_alone(solution, value):
+        raise explain_failure(solution, seen)
+    return value
+
+
+def smooth(
+    solution: Solution, data: Any, noise: Mapping[str, Any] | None = None, *, throw: bool = True
+) -> Values:
+    """Every variable's expected path (periods,) given all of `data`, in levels.
+
+    The result's `shocks` are the expected innovations, in standard deviations. For a first-order
+    solution, `initial` is the state before the first period, and
+    `simulate(solution, periods=T, shocks=result.shocks, initial=result.initial)` retraces the
+    paths. The arguments are those of `log_likelihood`.
+    """
+    check_solution(solution)
+    seen = observe(solution.signature, data, noise)
+    result = _smooth(solution, seen)
+    if throw and concrete(solution.status) == 0 and concrete(result.status) == Status.SINGULAR:
+        raise explain_failure(solution, seen)
+    return result
+
+
+@partial(jax.jit, static_argnums=2)
+def density(solution: Solution, seen: Observations, diffuse: bool) -> Array:
+    """`log_likelihood`, once the data are checked."""
+    law = _law(solution, seen)
+    observed = _observed(law, seen), _deviations(solution, seen)
+    if isinstance(law, StateSpace):
+        return _kalman.log_likelihood(*observed, complete=seen.complete, diffuse=diffuse)
+    return _moving_average.log_likelihood(observed[0], seen.noise, observed[1])
+
+
+def density_at(solution: Solution, seen: Observations, diffuse: bool) -> tuple[Array, bool]:
+    """`density` of a known solution, and whether it took the diffuse filter, which costs more."""
+    value = density(solution, seen, False)
+    if diffuse and (concrete(value) is None or _failed_alone(solution, value)):
+        return density(solution, seen, True), True
+    return value, False
+
+
+def _failed_alone(solution: Solution, value: Array) -> bool:
+    known = concrete(value)
+    return known is not None and not np.isfinite(known) and concrete(solution.status) == 0
+
+
+def _law(solution: Solution, seen: Observations) -> StateSpace | Array:
+    """How x less its steady state moves: a state space, or the weights of a moving average."""
+    rule, inputs = solution.rule, (solution.setting, solution.signature)
+    if not solution.signature.exogenous.layout.size:
+        raise ModelError("The model has no shocks, so data have no likelihood under it.")
+    if (system := rule.state_space(*inputs)) is not None:
+        return system
+    if (weights := rule.moving_average(*inputs)) is None:
+        raise ModelError(
+            f"This solution by {type(solution.method).__name__} is not linear, so it has no "
+            "Gaussian likelihood. Solve by Perturbation(order=1), or for an Economy by "
+            "SequenceSpace, or match moments with `estimate(..., match=)`."
+        )
+    if seen.values.size > _MOST_DENSE_VALUES:
+        raise ModelError(
+            f"The likelihood of a moving average takes at most {_MOST_DENSE_VALUES} values "
+            f"(periods times series), not {seen.values.size}."
+        )
+    return weights
+
+
+def _observed(law: StateSpace | Array, seen: Observations) -> Any:
+    rows = np.array(seen.indices)
+    if isinstance(law, StateSpace):
+        return _kalman.System(law.A, law.B, law.C[rows], law.D[rows], seen.noise)
+    return law[:, rows]
+
+
+def _deviations(solution: Solution, seen: Observations) -> Array:
+    """The data less the steady state. A failed solve must not look like missing data."""
+    return seen.values - jnp.nan_to_num(solution.setting.steady[np.array(seen.indices)])
+
+
+@jax.jit
+def _smooth(solution: Solution, seen: Observations) -> Values:
+    flat, steady = solution.signature, solution.setting.steady
+    law, y = _law(solution, seen), _deviations(solution, seen)
+    extras = {}
+    if isinstance(law, StateSpace):
+        lagged, shocks = _kalman.smooth(_observed(law, seen), y)
+        paths = lagged @ law.C.T + shocks @ law.D.T
+        if isinstance(solution.rule, LinearRule):
+            before = flat.variables.unpack(steady.at[carried(flat)].add(lagged[0]))
+            names = flat.lags.names + flat.exogenous.layout.names
+            extras["initial"] = Values({name: before[name] for name in names})
+    else:
+        shocks = _moving_average.smooth(_observed(law, seen), seen.noise, y)
+        paths, shocks = _moving_average.respond(law, shocks), shocks[-len(y) :]
+    status = first_failure(
+        (solution.ok, solution.status), (jnp.isfinite(paths).all(), Status.SINGULAR)
+    )
+    innovations = flat.exogenous.layout.unpack(shocks)
+    for name in flat.exogenous.chain_names:
+        del innovations[name]
+    extras["shocks"] = Values(innovations, status, ("period",))
+    return Values(named_values(flat, steady + paths), status, ("period",), extras)
+
+
+@jax.jit
+def _predictable(solution: Solution, seen: Observations) -> tuple[Array, Array]:
+    """Which values (T, m) have no forecast error, and which shocks (k,) move the data."""
+    observed, y = _observed(_law(solution, seen), seen), _deviations(solution, seen)
+    if isinstance(observed, _kalman.System):
+        moving = jnp.concatenate([observed.B, observed.D]).any(axis=0)
+        return _kalman.predictable(observed, y), moving
+    return _moving_average.predictable(observed, seen.noise, y), observed.any(axis=(0, 1))
+
+
+def explain_failure(solution: Solution, seen: Observations) -> ModelError:
+    """Why a solution that succeeded gives the data no density."""
+    solution, seen = concrete((solution, seen))
+    predictable, moving = map(np.asarray, _predictable(solution, seen))
+    labels, sources = seen.layout.labels, moving.sum() + np.count_nonzero(seen.noise)
+    if not predictable.any() and np.isfinite(density(solution, seen, True)):
+        return ModelError("The model has a unit root, so its likelihood needs `diffuse=True`.")
+    if predictable.any():
+        period, column = np.argwhere(predictable)[0]
+        cause = f"the model predicts {labels[column]!r} exactly at position {period}"
+    elif sources < len(labels):
+        cause = f"the model ties together {', '.join(map(repr, labels))}"
+    else:
+        return ModelError(
+            "The forecast covariance is singular or infinite: either the model ties together "
+            f"{', '.join(map(repr, labels))}, or too few values are observed to place its trends."
+        )
+    return ModelError(
+        f"The forecast covariance is singular: {cause} ({len(labels)} series; shocks and "
+        f"measurement errors: {sources}). Leave out a series, or give it an error with `noise`."
+    )

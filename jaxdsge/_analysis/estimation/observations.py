@@ -1,0 +1,110 @@
+"""Data, matched to the variables of a model."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..._declare.layout import Layout
+from ..._declare.signature import Signature
+from ..._errors import ModelError, as_floats, concrete, listing, unknown_name
+from ..._pytree import pytree, static
+from .series import as_data, find_name
+
+
+@pytree
+class Observations:
+    """The data as `values` (T, m), and the standard deviations of their `noise` (m,).
+
+    Attributes:
+        layout: the observed series, under the model's names.
+        indices: where each of the m columns lies in x.
+        complete: whether no value is missing; None if the data are traced.
+    """
+
+    layout: Layout = static()
+    indices: tuple[int, ...] = static()
+    complete: bool | None = static()
+    values: Array
+    noise: Array
+
+
+def observe(signature: Signature, data: Any, noise: Mapping[str, Any] | None) -> Observations:
+    """Check `data` and `noise`. A column is named for a variable, or for an entry such as k[0]."""
+    shown = signature.shown
+    places = {label: [i] for label, i in zip(shown.labels, signature.shown_indices, strict=True)}
+    places |= {name: signature.shown_indices[shown.slices[name]] for name in shown.names}
+    series: dict[str, Any] = {}
+    for column, values in as_data(data).items():
+        name = find_name(column, places)
+        if name is None:
+            error = unknown_name(column, shown.names, "column")
+            raise ModelError(f"{error} Each column of the data must be a variable of the model.")
+        if name in series:
+            raise ModelError(f"Two columns of the data stand for the variable {name!r}.")
+        series[name] = _checked(column, values, shown.shapes.get(name, ()))
+    lengths = {name: len(values) for name, values in series.items()}
+    if len(set(lengths.values())) != 1:
+        found = listing(f"{name} has {length}" for name, length in lengths.items())
+        raise ModelError(
+            f"The data need series of one length, with NaN for missing values: {found or 'none'}."
+        )
+    layout = Layout({name: values.shape[1:] for name, values in series.items()})
+    values = _side_by_side([x.reshape(len(x), -1) for x in series.values()])
+    known = concrete(values)
+    if known is not None and np.isnan(known).all():
+        raise ModelError("Every value in the data is missing.")
+    return Observations(
+        layout,
+        tuple(int(i) for name in series for i in places[name]),
+        None if known is None else not np.isnan(known).any(),
+        values,
+        _read_noise(layout, {} if noise is None else noise),
+    )
+
+
+def _checked(name: str, values: Any, shape: tuple[int, ...]) -> Any:
+    if values.ndim == len(shape) + 2 and len(values) == 1:
+        values = values[0]  # one simulated path
+    if values.ndim != len(shape) + 1 or values.shape[1:] != shape or not len(values):
+        wanted = ", ".join(["periods", *map(str, shape)])
+        raise ModelError(
+            f"Column {name!r} must have shape ({wanted}), not {values.shape}. For several "
+            "samples, use jax.vmap."
+        )
+    known = concrete(values)
+    if known is not None and np.isinf(known).any():
+        raise ModelError(
+            f"Column {name!r} is infinite at position {np.argwhere(np.isinf(known))[0, 0]}. Mark a "
+            "missing value with NaN."
+        )
+    return values
+
+
+def _side_by_side(arrays: list[Any]) -> Any:
+    """On the host unless traced, so that under `jit` it is still known what is missing."""
+    traced = any(isinstance(x, jax.core.Tracer) for x in arrays)
+    return (jnp if traced else np).concatenate(arrays, axis=-1, dtype=jnp.result_type(float))
+
+
+def _read_noise(layout: Layout, noise: Any) -> Any:
+    if not hasattr(noise, "items"):
+        raise ModelError(f"`noise` must be {{column: standard deviation}}, not {noise!r}.")
+    sizes = {name: np.zeros(shape) for name, shape in layout.shapes.items()}
+    for column, size in noise.items():
+        name = find_name(column, layout.names)
+        if name is None:
+            raise unknown_name(column, layout.names, "column in `noise`:")
+        size = as_floats(size, f"The noise of {column!r}")
+        known = concrete(size)
+        if size.shape not in ((), layout.shapes[name]) or (
+            known is not None and not (np.isfinite(known) & (known >= 0)).all()
+        ):
+            raise ModelError(
+                f"The noise of {column!r} must be a standard deviation of zero or more, not {size}."
+            )
+        sizes[name] = sizes[name] + (size if isinstance(size, jax.core.Tracer) else known)
+    return _side_by_side([size.reshape(-1) for size in sizes.values()])

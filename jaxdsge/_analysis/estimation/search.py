@@ -1,0 +1,161 @@
+"""Find the minimum of an objective within bounds, check it, and measure its curvature."""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from jaxdsge.kernels import _minimize
+
+from ..._errors import ModelError
+from ..._progress import note_progress
+from ..identification import flat_directions
+from .criteria import Distance, Evaluation, Objective, evaluate
+from .unknowns import Unknowns
+
+_ROUNDS = 4
+_DIFFERENCE = 1e-4
+
+
+class Optimum(NamedTuple):
+    """The best point, in the unbounded coordinates `u` (n,).
+
+    Attributes:
+        at: the objective there.
+        covariance: (n, n), the inverse curvature in u; zero where `at_bound`.
+        at_edge: whether the model has no solution just beyond.
+        reached: the objective at the end of each start's search.
+    """
+
+    u: np.ndarray
+    at: Evaluation
+    converged: bool
+    covariance: np.ndarray
+    at_bound: np.ndarray
+    unidentified: np.ndarray
+    at_edge: bool
+    reached: np.ndarray
+
+
+class Searcher:
+    """Evaluates the objective in batches of `starts` points, so that it is compiled just once."""
+
+    def __init__(self, objective: Objective, unknowns: Unknowns, starts: int) -> None:
+        self.objective, self.unknowns, self.starts = jax.device_put(objective), unknowns, starts
+        self.evaluations = self.iterations = 0
+
+    def evaluate(self, u: np.ndarray) -> Evaluation:
+        """At any number of points u (k, n), with the gradient with respect to u."""
+        u = np.asarray(u)
+        padded = np.resize(u, (-(-len(u) // self.starts), self.starts, u.shape[1]))
+        self.evaluations += padded.size // u.shape[1]
+        batches = [evaluate(self.objective, self.unknowns.values(batch)) for batch in padded]
+        found = jax.tree.map(lambda *parts: np.concatenate(parts)[: len(u)], *batches)
+        return found._replace(gradient=found.gradient * self.unknowns.slopes(u))
+
+    def run(self, seed: int, tolerance: float, max_iterations: int) -> Optimum:
+        """Search from every start, then go on from the best point until it passes the checks."""
+        points, reached = self._scatter(seed), None
+        for _ in range(_ROUNDS):
+            search = _minimize.minimize(
+                lambda u: self.evaluate(u)[:2],
+                points,
+                tolerance=tolerance,
+                max_iterations=max_iterations - self.iterations,
+                report=self._report,
+            )
+            search = jax.tree.map(np.asarray, search)
+            best = search.value.argmin()
+            reached = search.value if reached is None else reached
+            self.iterations += int(search.iterations[best])
+            optimum, restart = self._examine(search.x[best], search.blocked[best], tolerance)
+            if optimum.at_edge:
+                return optimum._replace(converged=bool(search.settled[best]), reached=reached)
+            if optimum.converged or self.iterations >= max_iterations:
+                break
+            points = np.tile(restart, (self.starts, 1))
+        return optimum._replace(reached=reached)
+
+    def _report(self, search: _minimize.Search) -> None:
+        steps, best = np.max(np.asarray(search.iterations)), np.min(np.asarray(search.value))
+        note_progress(f"iteration {self.iterations + steps}, objective {best:.8g}")
+
+    def _scatter(self, seed: int) -> np.ndarray:
+        """The start, and random points near it. One that fails is drawn back towards the start."""
+        origin = self.unknowns.origin
+        offsets = np.random.default_rng(seed).normal(size=(self.starts, len(origin)))
+        offsets[0] = 0
+        for _ in range(10):
+            found = self.evaluate(origin + offsets)
+            self._check_start(found)
+            failed = ~np.isfinite(found.value + found.gradient.sum(axis=1))
+            if not failed.any():
+                break
+            offsets[failed] /= 2
+        return origin + offsets
+
+    def _check_start(self, found: Evaluation) -> None:
+        if np.isfinite(found.loss[0]) and not np.isfinite(found.value[0]):
+            raise ModelError("A prior has no density at the start. Set another with `params`.")
+        labels = np.compress(~np.isfinite(found.gradient[0]), self.unknowns.layout.labels)
+        if len(labels) or not np.isfinite(found.value[0]):
+            raise ModelError(
+                f"The objective has no derivative with respect to {', '.join(labels)} at the "
+                "start. Set another with `params`."
+            )
+
+    def _examine(
+        self, u: np.ndarray, blocked: bool, tolerance: float
+    ) -> tuple[Optimum, np.ndarray]:
+        """Test `u` by a Newton step. Also returns where to go on from, if it fails."""
+        here = jax.tree.map(lambda x: x[0], self.evaluate(u[None]))
+        curvature, edge = self._curvature(u)
+        side = self.unknowns.nearing_bound(u)
+        loss = self.objective.loss
+        unit = 1.0 if not isinstance(loss, Distance) or loss.scaled else min(here.value, 1.0)
+        enough = max(1e-4 * abs(unit), 1e3 * tolerance * max(abs(here.value), 1.0))
+        # Near a bound u flattens the objective, which hides a slope that leads back inside.
+        at_bound = (side != 0) & (np.abs(np.diag(curvature)) < 100 * enough)
+        if isinstance(loss, Distance) and not loss.scaled:
+            at_bound &= np.abs(np.diag(curvature)) < 1e-5
+        spans = np.abs(self.unknowns.values(u) - self.unknowns.start) / self.unknowns.slopes(u)
+        stranded = at_bound & (side * here.gradient * spans > 10 * enough)
+
+        inside = np.ix_(~at_bound, ~at_bound)
+        covariance, unidentified = np.zeros_like(curvature), np.zeros(len(u), bool)
+        unidentified[~at_bound], covariance[inside] = flat_directions(curvature[inside], 1e-6)
+        step = -covariance @ here.gradient
+        converged = -step @ here.gradient < enough and not stranded.any()
+        converged &= not (np.abs(here.gradient[unidentified]) > np.sqrt(enough)).any()
+        at_edge = edge and (blocked or not converged)
+        optimum = Optimum(u, here, converged, covariance, at_bound, unidentified, at_edge, u)
+        if stranded.any():
+            return optimum, np.where(stranded, self.unknowns.origin + 3 * side, u)
+        newton = u + step / max(1.0, np.abs(step).max())
+        there = jax.tree.map(lambda x: x[0], self.evaluate(newton[None]))
+        if at_edge or not there.value < here.value:
+            return optimum, u
+        return optimum._replace(u=newton, at=there), newton
+
+    def _curvature(self, u: np.ndarray) -> tuple[np.ndarray, bool]:
+        """The Hessian by differences of exact gradients, and whether a neighbour had no solution.
+
+        For a distance it is Gauss-Newton's, which gives the usual standard errors of GMM.
+        """
+        steps = _DIFFERENCE * np.eye(len(u))
+        up, down = self.evaluate(u + steps), self.evaluate(u - steps)
+        change = jax.tree.map(lambda a, b: (a - b) / (2 * _DIFFERENCE), up, down)
+        curvature = (change.gradient + change.gradient.T) / 2
+        if change.residuals.size:
+            curvature = change.residuals @ change.residuals.T + np.diag(self._prior_curvature(u))
+        edge = not np.isfinite(curvature).all() or not np.isfinite(change.value).all()
+        return np.nan_to_num(curvature, posinf=0, neginf=0), edge
+
+    def _prior_curvature(self, u: np.ndarray) -> np.ndarray:
+        x, layout = self.unknowns.values(u), self.unknowns.layout
+        second = np.zeros(len(u))
+        for name, prior in self.objective.priors:
+            value = layout.unpack(x)[name]
+            hessian = jax.hessian(lambda x, prior=prior: prior(x).sum())(value)
+            second[layout.slices[name]] = -np.diag(np.reshape(hessian, (value.size, -1)))
+        return second * self.unknowns.slopes(u) ** 2

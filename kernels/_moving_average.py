@@ -1,0 +1,83 @@
+"""The exact Gaussian likelihood of a moving average, and its smoother.
+
+    y[t] = Σ_h weights[h] e[t-h] + noise[t],    e[t] ~ N(0, I)
+
+The covariance of the whole sample is factorised at once, in O(T³ m³) operations. Auclert,
+Bardóczy, Rognlie and Straub (2021), "Using the sequence-space Jacobian to solve and estimate
+heterogeneous-agent models".
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.linalg import cho_solve
+
+
+def log_likelihood(weights: Array, noise: Array, y: Array) -> Array:
+    """log p(y) for `weights` (H, m, k), `noise` (m,) and y (T, m). NaN if it is singular."""
+    seen = ~jnp.isnan(y)
+    density = _log_density(_covariance(weights, noise, seen), jnp.where(seen, y, 0.0).ravel())
+    return density - seen.sum() * jnp.log(2 * jnp.pi) / 2
+
+
+def smooth(weights: Array, noise: Array, y: Array) -> Array:
+    """E[e[t] | y] for t from 1 - H to T - 1: shape (H - 1 + T, k)."""
+    seen = ~jnp.isnan(y)
+    root = _root(_covariance(weights, noise, seen))
+    pull = cho_solve((root, True), jnp.where(seen, y, 0.0).ravel()).reshape(y.shape)
+    padded = jnp.pad(pull, ((len(weights) - 1,) * 2, (0, 0)))
+    return respond(weights[::-1].swapaxes(1, 2), padded)
+
+
+def respond(weights: Array, shocks: Array) -> Array:
+    """The series (T, m) that `shocks` (H - 1 + T, k) bring about."""
+    size = len(shocks)
+    transform = jnp.fft.rfft(weights, size, axis=0) @ jnp.fft.rfft(shocks, axis=0)[..., None]
+    return jnp.fft.irfft(transform[..., 0], size, axis=0)[len(weights) - 1 :]
+
+
+def predictable(weights: Array, noise: Array, y: Array) -> Array:
+    """(T, m): which values the earlier ones predict exactly. The first is the one to report."""
+    cov = _covariance(weights, noise, ~jnp.isnan(y))
+    # A ridge far below the threshold keeps the factorisation going past the culprit.
+    scale = jnp.where(jnp.diag(cov) > 0, jnp.diag(cov), 1.0)
+    root = jnp.linalg.cholesky(cov + jnp.diag(1e-13 * scale))
+    return ~(jnp.diag(root) ** 2 > 1e-10 * scale).reshape(y.shape)
+
+
+def _covariance(weights: Array, noise: Array, seen: Array) -> Array:
+    """The covariance (T m, T m) of y. A missing value becomes an independent standard normal."""
+    periods, size = len(seen), len(seen) + len(weights)
+    transform = jnp.fft.rfft(weights, size, axis=0)
+    at_lag = jnp.fft.irfft(transform @ transform.conj().swapaxes(1, 2), size, axis=0)
+    lags = jnp.arange(periods)[:, None] - jnp.arange(periods)
+    cov = at_lag[lags].swapaxes(1, 2).reshape(seen.size, seen.size)
+    diagonal = jnp.where(seen, noise**2, 1.0).ravel()
+    return cov * jnp.outer(seen, seen) + jnp.diag(diagonal)
+
+
+def _root(cov: Array) -> Array:
+    root = jnp.linalg.cholesky(cov)
+    regular = jnp.diag(root) ** 2 > 1e3 * jnp.finfo(cov.dtype).eps * jnp.diag(cov)
+    return root * jnp.where(regular.all(), 1.0, jnp.nan)
+
+
+def _density_and_pull(root: Array, y: Array) -> tuple[Array, Array]:
+    pull = cho_solve((root, True), y)
+    return -pull @ y / 2 - jnp.log(jnp.diag(root)).sum(), pull
+
+
+@jax.custom_jvp
+def _log_density(cov: Array, y: Array) -> Array:
+    """The log density of N(0, `cov`) at y, less its constant."""
+    return _density_and_pull(_root(cov), y)[0]
+
+
+@_log_density.defjvp
+def _log_density_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple:
+    """One inverse serves every parameter, where the derivative of the root would not."""
+    cov, y = primals
+    root = _root(cov)
+    density, pull = _density_and_pull(root, y)
+    slope = (jnp.outer(pull, pull) - cho_solve((root, True), jnp.eye(len(y)))) / 2
+    return density, (slope * tangents[0]).sum() - pull @ tangents[1]

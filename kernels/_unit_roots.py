@@ -1,0 +1,72 @@
+"""The part of a linear system that never dies out."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from . import _linalg
+from ._implicit import implicit
+from ._stein import solve_stein
+
+_RADIUS = 1 - 5e-7  # a root of this modulus or more is a unit root
+
+
+def dies_out(matrix: Array) -> Array:
+    """A quick proof that `matrix` (n, n) has no unit root: some power has a norm below 1/2."""
+
+    def small(power: Array) -> Array:
+        return (power**2).sum() < 0.25
+
+    power, _ = lax.while_loop(
+        lambda carry: ~small(carry[0]) & (carry[1] < 20),
+        lambda carry: (carry[0] @ carry[0], carry[1] + 1),
+        (lax.stop_gradient(matrix), 0),
+    )
+    return small(power)
+
+
+def unit_root_projector(matrix: Array) -> Array:
+    """A projector V (n, n) onto the invariant subspace of the unit roots of `matrix` A.
+
+    A V = V A V, and (I - V) A is stable. Roots may be complex or repeated. V is zero if A is
+    stable. It is orthogonal, but its derivative holds the null space fixed.
+    """
+    fixed = _orthogonal_projector(lax.stop_gradient(matrix))
+    return implicit(_leak, fixed, (matrix, fixed), _solve_leak)
+
+
+def _orthogonal_projector(matrix: Array) -> Array:
+    """Square the pencil (A, I) until only the unit roots' subspace is the null space of its I.
+
+    Powers of A itself would lose a Jordan block to rounding. Bai, Demmel and Gu (1997), "An
+    inverse free parallel spectral divide and conquer algorithm".
+    """
+    n = len(matrix)
+    stable = dies_out(matrix) | ~jnp.isfinite(matrix).all()
+
+    def square(_: Array, pencil: tuple[Array, Array]) -> tuple[Array, Array]:
+        a, b = pencil
+        q = jnp.linalg.qr(jnp.concatenate([b, -a]), "complete")[0]
+        return q[:n, n:].T @ a, q[n:, n:].T @ b
+
+    def divide() -> Array:
+        # A bound that depends on `stable` spares a batch of stable matrices the loop.
+        a, b = lax.fori_loop(0, jnp.where(stable, 0, 28), square, (matrix / _RADIUS, jnp.eye(n)))
+        rows = jnp.linalg.qr(jnp.concatenate([a.T, b.T]))[0][n:]
+        sizes, vectors = jnp.linalg.eigh(rows @ rows.T)
+        return (vectors * (sizes < 0.5)) @ vectors.T
+
+    return lax.cond(stable, lambda: jnp.zeros_like(matrix), divide)
+
+
+def _leak(projector: Array, args: tuple[Array, Array]) -> Array:
+    """(I - V) A V, which is zero if the range of V is invariant."""
+    moved = args[0] @ projector
+    return moved - projector @ moved
+
+
+def _solve_leak(_: object, rhs: Array, projector: Array, args: tuple[Array, Array]) -> Array:
+    """Solve the Sylvester equation (I - V) A dV - dV A V = rhs."""
+    matrix, fixed = args
+    identity = jnp.eye(len(matrix))
+    undo = _linalg.inverse(fixed @ matrix @ projector + identity - fixed)
+    return solve_stein((identity - projector) @ matrix @ (identity - fixed), undo, -rhs @ undo)
