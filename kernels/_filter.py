@@ -11,6 +11,19 @@ def hp_gain(frequency: Array, smoothing: ArrayLike) -> Array:
     return penalty / (1 + penalty)
 
 
+def hp_section(smoothing: ArrayLike) -> tuple[Array, Array, Array, Array]:
+    """A, B, C and D of the filter v' = A v + B x, out = C v + D x, whose squared gain is `hp_gain`.
+
+    It is |r| (1 - L)² / ((1 - r L)(1 - r̄ L)), where r is a stable root of the gain's denominator.
+    """
+    shift = 0.5j / jnp.sqrt(smoothing)
+    root = 1 / (1 + shift + jnp.sqrt(shift * (2 + shift)))
+    weight = 2 * jnp.abs(root) * (root - 1) ** 2 / (2j * root.imag)
+    rotation = jnp.array([[root.real, -root.imag], [root.imag, root.real]])
+    out = jnp.array([[weight.real, -weight.imag]])
+    return rotation, jnp.eye(2, 1, dtype=out.dtype), out, jnp.abs(root).reshape(1, 1)
+
+
 def hp_cycle(series: Array, smoothing: ArrayLike, observed: Array | None = None) -> Array:
     """`series` (T, ...) less the trend g that minimises Σ (y - g)² + smoothing Σ (Δ²g)².
 

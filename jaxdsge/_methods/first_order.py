@@ -87,7 +87,8 @@ class LinearRule(Rule):
 
     def extras(self, solution: Any) -> dict[str, Any]:
         pencil = solution.evidence.get("pencil")
-        return {} if pencil is None else {"roots": lambda: finite_roots(pencil)}
+        at_rest = {"stochastic_steady_state": lambda: solution.steady_state}
+        return at_rest if pencil is None else at_rest | {"roots": lambda: finite_roots(pencil)}
 
 
 def carried(signature: Signature) -> np.ndarray:

@@ -19,7 +19,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxdsge.kernels import _linalg, _newton, _stein, _taylor
+from jaxdsge.kernels import _linalg, _newton, _powers, _stein, _taylor
 
 from .._declare.flat import FlatModel
 from .._declare.layout import join
@@ -241,7 +241,7 @@ def _in_deviations(
         nxt = led[slots] if len(led) else now
         return jnp.concatenate(flat.given(lag, now, nxt, w + point[len(dated) :], setting))
 
-    return equations
+    return _powers.tamed(equations, jnp.concatenate([centre, w]))
 
 
 def _jumps(flat: FlatModel, setting: Setting, order: int) -> Array:
