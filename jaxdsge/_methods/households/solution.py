@@ -1,7 +1,7 @@
 """The solution of an economy: aggregates as for any model, and the households behind them."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -77,7 +77,9 @@ jax.tree_util.register_pytree_with_keys_class(Distribution)
 
 @pytree
 class AtRest(Rule):
-    """The stationary households: their `step`, and the fixed points `expected` and `savers`."""
+    """Stationary households: the `repeating` step, and its fixed points `expected` and `savers`."""
+
+    dynamic: ClassVar[bool] = False
 
     households: Households
     repeating: Step

@@ -1,0 +1,122 @@
+"""How aggregates respond to the whole path of what households face: the fake-news algorithm.
+
+Auclert, Bardóczy, Rognlie and Straub (2021), "Using the sequence-space Jacobian to solve and
+estimate heterogeneous-agent models". The steps are linearised by automatic differentiation.
+"""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxdsge._declare.economy import FlatEconomy
+from jaxdsge._declare.flat_household import Date
+
+from . import steps
+from .solution import AtRest
+from .steps import Outlook
+
+
+class Jacobians(NamedTuple):
+    """Derivatives of the aggregates at each date t of a horizon T.
+
+    Attributes:
+        on_path: (n_aggregates, n_inputs, T, T), with respect to x[inputs] at date s.
+        on_lag: (n_aggregates, n_inputs, T), with respect to x[inputs] at date -1.
+        on_savers: (T, n_aggregates, *savers.shape), with respect to the savers of date -1. With a
+            life cycle it stops after `ages` dates, beyond which it is zero.
+    """
+
+    on_path: Array
+    on_lag: Array
+    on_savers: Array
+
+
+def household_inputs(flat: FlatEconomy) -> np.ndarray:
+    """The indices in x that households read at either date."""
+    return np.union1d(flat.household_now, flat.household_lags).astype(int)
+
+
+def jacobians(flat: FlatEconomy, rest: AtRest, date: Date, horizon: int) -> Jacobians:
+    """The households' Jacobians around the stationary equilibrium `rest`."""
+    inputs, n_now = household_inputs(flat), len(flat.household_now)
+    units = np.eye(len(date.now))
+    now, lag = units[flat.household_now], units[flat.household_lags]
+    lag, now = np.concatenate([0 * now, lag]), np.concatenate([now, 0 * lag])
+    by_step, on_savers = fake_news(flat.aggregates, rest, date, {"lag": lag, "now": now}, horizon)
+
+    shape = flat.totals.size, len(inputs), horizon
+    on_path, on_lag = jnp.zeros((*shape, horizon)), jnp.zeros(shape)
+    today, yesterday = (
+        np.searchsorted(inputs, x) for x in (flat.household_now, flat.household_lags)
+    )
+    if not len(yesterday):
+        return Jacobians(by_step, on_lag, on_savers)
+    later = jnp.pad(by_step[:, n_now:, :, 1:], [(0, 0)] * 3 + [(0, 1)])
+    on_path = on_path.at[:, today].set(by_step[:, :n_now]).at[:, yesterday].add(later)
+    return Jacobians(on_path, on_lag.at[:, yesterday].set(by_step[:, n_now:, :, 0]), on_savers)
+
+
+def fake_news(
+    aggregates: Mapping[str, str], rest: AtRest, date: Date, directions: dict, horizon: int
+) -> tuple[Array, Array]:
+    """The response (n_aggregates, n, T, T) at t to a change in the `Date` of the step at s.
+
+    `directions` maps fields of `Date` to n changes in each, along a leading axis. The second
+    result is `Jacobians.on_savers`.
+    """
+    households = rest.households
+    length = min(horizon, households.flat.ages or horizon)
+
+    def one_period(changed: dict, expected: Array) -> tuple[Array, Array, Array]:
+        today = date._replace(**changed)
+        step = steps.backward(households, today, Outlook(expected, rest.outlook.start))
+        savers, totals = steps.forward(households, aggregates, today, step, rest.savers)
+        return steps.outlook_of(step).expected, savers, totals
+
+    _, linear = jax.linearize(one_period, {n: getattr(date, n) for n in directions}, rest.expected)
+
+    def news(direction: dict) -> tuple[Array, Array]:
+        """What a change s periods ahead does to today's aggregates and tomorrow's savers."""
+
+        def earlier(expected: Array, s: Array) -> tuple[Array, tuple[Array, Array]]:
+            change = jax.tree.map(lambda x: jnp.where(s == 0, x, 0.0), direction)
+            expected, savers, totals = linear(change, expected)
+            return expected, (savers.ravel(), totals)
+
+        return lax.scan(earlier, jnp.zeros_like(rest.expected), jnp.arange(length))[1]
+
+    def advance(savers: Array) -> tuple[Array, Array]:
+        return steps.forward(households, aggregates, date, rest.repeating, savers)
+
+    (_, totals), pull_back = jax.vjp(advance, rest.savers)
+
+    def expectations(unit: Array) -> Array:
+        """What a saver adds to one aggregate, t periods later."""
+
+        def later(effect: Array, _: None) -> tuple[Array, Array]:
+            return pull_back((effect, jnp.zeros_like(totals)))[0], effect.ravel()
+
+        return lax.scan(later, pull_back((jnp.zeros_like(rest.savers), unit))[0], length=length)[1]
+
+    effects = lax.map(expectations, jnp.eye(len(totals)))
+
+    def jacobian(direction: dict) -> Array:
+        savers, today = news(direction)
+        fake = jnp.concatenate(
+            [today.T[:, None], jnp.einsum("otn,sn->ots", effects, savers)], axis=1
+        )
+        fake = fake[:, :horizon]
+        fake = jnp.pad(fake, [(0, 0), (0, horizon - fake.shape[1]), (0, horizon - length)])
+
+        def accumulate(above: Array, row: Array) -> tuple[Array, Array]:
+            row = row + jnp.pad(above[:, :-1], [(0, 0), (1, 0)])
+            return row, row
+
+        return lax.scan(accumulate, 0 * fake[:, 0], jnp.swapaxes(fake, 0, 1))[1]
+
+    on_savers = jnp.swapaxes(effects, 0, 1).reshape(length, len(totals), *rest.savers.shape)
+    return jnp.transpose(lax.map(jacobian, directions), (2, 0, 1, 3)), on_savers
