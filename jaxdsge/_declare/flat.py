@@ -103,7 +103,7 @@ class FlatModel(Signature):
             dated: the parameters of last and next period, where they differ.
             combine: what `complement` returns.
         """
-        return self.equations.pack(self._evaluate(lag, now, expect, setting, dated, combine))
+        return self.equations.pack(self.by_name(lag, now, expect, setting, dated, combine))
 
     def _foreseen(
         self,
@@ -142,7 +142,7 @@ class FlatModel(Signature):
     ) -> tuple[Array, Array]:
         """The arguments a and b of every `complement`, each (len(complements),)."""
         calls = _Complements()
-        self._evaluate(lag, now, expect, setting, dated, calls, calls)
+        self.by_name(lag, now, expect, setting, dated, calls, calls)
         return join(a for a, _, _ in calls.seen), join(b for _, b, _ in calls.seen)
 
     def complete_guess(self, setting: Setting) -> Array:
@@ -157,7 +157,7 @@ class FlatModel(Signature):
         """The steady-state discount factor, if the model comes from an optimisation problem."""
         return None
 
-    def _evaluate(
+    def by_name(
         self,
         lag: Array,
         now: Array,
@@ -228,7 +228,7 @@ class FlatModel(Signature):
 
             calls = _Complements()
             setting = Setting(params, x, None)  # type: ignore[arg-type]
-            result = self._evaluate(x, x, expect, setting, None, calls, calls)
+            result = self.by_name(x, x, expect, setting, None, calls, calls)
             self.equations = Layout(shapes_of(result))
             owners = {id(residual): name for name, residual in result.items()}
             self.complements = [

@@ -1,0 +1,259 @@
+"""Newton's method with continuation, for equations that link each period to its neighbours.
+
+Laffargue (1990), "Résolution d'un modèle macroéconomique avec anticipations rationnelles";
+Allgower and Georg (1990), "Numerical continuation methods", chapter 2.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from . import _implicit, _linalg, _tridiagonal
+from ._tridiagonal import Blocks, End
+
+_STEPS_PER_STAGE, _STUMBLES_PER_STAGE = 24, 4
+_STAGE_TOLERANCE, _SHORTEST_STRIDE = 1e-5, 1e-5
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Stack:
+    """Equations `period(x[t-1][states], x[t], x[t+1][forward], t, gap, args)` = 0, each (n,).
+
+    The problem to solve has gap = 0, and the search starts from an easier one at gap = 1. The lag
+    of period 0 is zero, and the lead of the last period follows an `End`: `period` adds the rest.
+    """
+
+    period: Callable[[Array, Array, Array, Array, Array, Any], Array]
+    states: np.ndarray
+    forward: np.ndarray
+
+    def points(self, path: Array, end: End) -> tuple[Array, Array, Array, Array]:
+        """The first four arguments of `period`, for every period."""
+        lags, leads = _tridiagonal.neighbours(path, self.states, self.forward, end)
+        return lags, path, leads, jnp.arange(len(path))
+
+    def residuals(self, path: Array, gap: Array, end: End, args: Any) -> Array:
+        """All residuals (T, n)."""
+        return jax.vmap(lambda *point: self.period(*point, gap, args))(*self.points(path, end))
+
+    def linearize(self, point: tuple, gap: Array, args: Any) -> tuple[Array, Blocks, Array]:
+        """One period's residuals, and their derivatives by the path and by `gap`."""
+        lag, now, lead, t = point
+        cuts = np.cumsum([len(lag), len(now), len(lead)])
+
+        def twice(inputs: Array) -> tuple[Array, Array]:
+            lag, now, lead, gap = jnp.split(inputs, cuts)
+            value = self.period(lag, now, lead, t, gap[0], args)
+            return value, value
+
+        slopes, value = jax.jacfwd(twice, has_aux=True)(jnp.hstack([lag, now, lead, gap]))
+        *blocks, by_gap = jnp.split(slopes, cuts, axis=1)
+        return value, Blocks(*blocks), by_gap[:, 0]
+
+    def row_scale(self, blocks: Blocks, size: Array) -> Array:
+        """One over the size of each equation's terms, when the variables have `size` (n,)."""
+        sizes = size[self.states], size, size[self.forward]
+        terms = sum((jnp.abs(block) * s).sum(axis=1) for block, s in zip(blocks, sizes, strict=True))
+        return _linalg.reciprocal(jnp.asarray(terms))
+
+
+class Search(NamedTuple):
+    """Where a search ended.
+
+    `gap` is that of the last problem solved. `worst` is the flat index in (T, n) of the largest
+    relative residual, `error`. `undefined` is that of the first NaN which the last stage met, or
+    -1. `singular` says that the equations hold, but do not determine the path.
+    """
+
+    path: Array
+    ok: Array
+    iterations: Array
+    gap: Array
+    error: Array
+    worst: Array
+    undefined: Array
+    singular: Array
+
+
+class _Anchor(NamedTuple):
+    """A solved stage, and how its path moves as the gap closes."""
+
+    path: Array
+    tangent: Array
+    gap: Array
+
+
+class _Progress(NamedTuple):
+    search: Search
+    gap: Array
+    excess: Array  # the residuals of the start, of which the share `gap` is forgiven
+    anchor: _Anchor
+    stride: Array
+    steps: Array  # in this stage
+    stumbles: Array
+    done: Array
+
+
+def solve(
+    stack: Stack, start: Array, end: End, args: Any, tolerance: ArrayLike, max_iterations: ArrayLike
+) -> Search:
+    """Follow the path (T, n) from `start` at gap = 1 to gap = 0. It is not differentiable.
+
+    The first stage tries to close the whole gap. A stage that fails is retried with a shorter
+    stride. `tolerance` bounds each residual relative to the size of its equation's terms.
+    """
+    eps = float(jnp.finfo(start.dtype).eps)
+    floor = jnp.where(jnp.abs(start).max(axis=0) < 1e-9, 1e-3, 1e-3 * jnp.abs(start).max(axis=0))
+
+    def advance(now: _Progress) -> _Progress:
+        path, gap, first = now.search.path, now.gap, now.search.iterations == 0
+        size = jnp.maximum(jnp.abs(path), jnp.maximum(floor, 1e-3 * jnp.abs(path).max(axis=0)))
+        local = _directions(stack, path, gap, end, args, size, now.excess, first)
+        relative = jnp.abs(local.value * local.scale)
+        error, usable = relative.max(), jnp.isfinite(local.step).all()
+
+        wanted = jnp.where(gap > 0, _STAGE_TOLERANCE, jnp.maximum(tolerance, 8 * eps))
+        stagnant = (error <= eps**0.5) & (error > now.search.error / 2) & (now.steps > 0)
+        converged = (error <= wanted) | stagnant
+        solved, arrived = converged & (gap == 0), converged & (gap > 0) & usable
+        weary = (now.steps >= _STEPS_PER_STAGE) | (now.stumbles >= _STUMBLES_PER_STAGE)
+        lost = ~solved & ~arrived & (weary | ~usable)
+        predicts = arrived | lost
+
+        anchor = _choose(arrived, _Anchor(path + local.step, local.tangent, gap), now.anchor)
+        stride = jnp.minimum(now.stride * jnp.select([arrived, lost], [3.0, 0.25], 1.0), anchor.gap)
+        base, step, from_gap, closing = _choose(
+            predicts,
+            (anchor.path, stride * anchor.tangent, anchor.gap, stride),
+            (path, local.step, gap, 0.0),
+        )
+
+        def trial(length: Array) -> Array:
+            left = from_gap - length * closing
+            residuals = stack.residuals(base + length * step, left, end, args)
+            return (residuals - left * local.excess) * local.scale
+
+        bound = jnp.where(predicts, jnp.inf, jnp.linalg.norm(relative.ravel()))
+        length, undefined = _shorten(trial, bound, skip=solved | (lost & first))
+        undefined = jnp.where(first, _first_undefined(local.value), undefined)
+        undefined = jnp.where((undefined < 0) & ~arrived, now.search.undefined, undefined)
+        stride = jnp.where(predicts, length * stride, stride)
+
+        polishes = (jnp.abs(local.step) <= eps**0.25 * size).all()
+        polished = jnp.where(polishes, path + local.step, path)
+        singular = converged & ~usable & local.finite & (solved | first)
+        search = Search(
+            jnp.where(solved, polished, base + length * step),
+            solved & ~singular,
+            now.search.iterations + 1,
+            jnp.where(solved, 0.0, anchor.gap),
+            error,
+            jnp.argmax(relative).astype(jnp.int32),
+            undefined,
+            singular,
+        )
+        stuck = (lost & first) | (stride < _SHORTEST_STRIDE * anchor.gap)
+        return _Progress(
+            search,
+            from_gap - length * closing,
+            local.excess,
+            anchor,
+            stride,
+            jnp.where(predicts, 0, now.steps + 1),
+            jnp.where(predicts, 0, now.stumbles + (length < 0.1)),
+            solved | stuck | (search.iterations >= max_iterations),
+        )
+
+    one, zero, no = jnp.ones((), start.dtype), jnp.zeros((), jnp.int32), jnp.array(False)
+    search, still = Search(start, no, zero, one, one, zero, zero - 1, no), jnp.zeros_like(start)
+    begin = _Progress(search, one, still, _Anchor(start, still, one), one, zero, zero, no)
+    return lax.while_loop(lambda now: ~now.done, advance, begin).search
+
+
+def differentiable(stack: Stack, path: Array, end: End, args: Any) -> Array:
+    """`path`, a solution at gap = 0, with its derivatives by `end` and `args`."""
+
+    def residuals(path: Array, given: tuple[End, Any]) -> Array:
+        return stack.residuals(path, jnp.zeros((), path.dtype), *given)
+
+    def solver(_: Any, rhs: Array, path: Array, given: tuple[End, Any]) -> Array:
+        end, args = given
+
+        def period(row: tuple) -> tuple[Blocks, Array, None]:
+            point, rhs = row
+            blocks = stack.linearize(point, jnp.zeros((), path.dtype), args)[1]
+            scale = stack.row_scale(blocks, jnp.abs(point[1]) + 1e-3)[:, None]
+            return Blocks(*(scale * block for block in blocks)), -scale * rhs[:, None], None
+
+        rows = stack.points(path, end), rhs
+        return _tridiagonal.sweep(period, rows, stack.states, stack.forward, end, True)[0][..., 0]
+
+    return _implicit.implicit(residuals, path, (end, args), solver)
+
+
+class _Local(NamedTuple):
+    """The residuals and their scale, the Newton step, and the tangent, each (T, n)."""
+
+    step: Array
+    tangent: Array
+    value: Array
+    scale: Array
+    excess: Array
+    finite: Array  # whether the Jacobian is
+
+
+def _directions(
+    stack: Stack,
+    path: Array,
+    gap: Array,
+    end: End,
+    args: Any,
+    size: Array,
+    excess: Array,
+    first: Array,
+) -> _Local:
+    def period(row: tuple) -> tuple[Blocks, Array, tuple]:
+        point, size, excess = row
+        value, blocks, by_gap = stack.linearize(point, gap, args)
+        excess = jnp.where(first, value, excess)
+        value, scale = value - gap * excess, stack.row_scale(blocks, size)
+        rhs = jnp.stack([value, excess - jnp.where(jnp.isfinite(by_gap), by_gap, 0.0)], axis=1)
+        scaled = Blocks(*(scale[:, None] * block for block in blocks))
+        return scaled, scale[:, None] * rhs, (value, scale, excess, jnp.isfinite(blocks.now).all())
+
+    rows = stack.points(path, end), size, excess
+    moves, (*extras, finite) = _tridiagonal.sweep(period, rows, stack.states, stack.forward, end)
+    value, scale, excess = extras
+    return _Local(moves[..., 0], moves[..., 1], value, scale, excess, finite.all())
+
+
+def _shorten(trial: Callable[[Array], Array], bound: Array, skip: Array) -> tuple[Array, Array]:
+    """Halve a step until the residuals' norm is below `bound`. Also say where NaN was met.
+
+    A short step only has to be finite, which lets the search cross a kink.
+    """
+
+    def halve(carry: tuple) -> tuple:
+        length, undefined = carry[0] / 2, carry[1]
+        residuals = trial(length)
+        norm, here = jnp.linalg.norm(residuals.ravel()), _first_undefined(residuals)
+        good = (norm < (1 - 1e-4 * length) * bound) | (jnp.isfinite(norm) & (length < 0.1))
+        return length, jnp.where(here < 0, undefined, here), good | (length < 1e-9)
+
+    begin = jnp.asarray(2.0, bound.dtype), jnp.int32(-1), skip
+    return lax.while_loop(lambda carry: ~carry[2], halve, begin)[:2]
+
+
+def _first_undefined(residuals: Array) -> Array:
+    undefined = ~jnp.isfinite(residuals).ravel()
+    return jnp.where(undefined.any(), jnp.argmax(undefined), -1).astype(jnp.int32)
+
+
+def _choose(condition: Array, yes: Any, no: Any) -> Any:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes, no)
