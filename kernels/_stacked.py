@@ -59,7 +59,9 @@ class Stack:
     def row_scale(self, blocks: Blocks, size: Array) -> Array:
         """One over the size of each equation's terms, when the variables have `size` (n,)."""
         sizes = size[self.states], size, size[self.forward]
-        terms = sum((jnp.abs(block) * s).sum(axis=1) for block, s in zip(blocks, sizes, strict=True))
+        terms = sum(
+            (jnp.abs(block) * s).sum(axis=1) for block, s in zip(blocks, sizes, strict=True)
+        )
         return _linalg.reciprocal(jnp.asarray(terms))
 
 

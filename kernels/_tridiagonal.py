@@ -71,7 +71,9 @@ def sweep(
     def backward(ahead: tuple[Array, Array], row: tuple) -> tuple:
         (lag, now, lead), rhs, extra = row[0] if stored else compiled(row[0])
         through = lead @ ahead[0]
-        matrix = now + _spread(through, states, len(now)) + row[1] * _spread(lead, forward, len(now))
+        matrix = (
+            now + _spread(through, states, len(now)) + row[1] * _spread(lead, forward, len(now))
+        )
         lag, rhs = lag - row[1] * through, rhs + lead @ ahead[1]
         if transposable:
             inverse = _linalg.inverse(matrix)

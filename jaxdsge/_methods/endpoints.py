@@ -34,7 +34,9 @@ def endpoints(
     start = lax.stop_gradient(starting_point(flat, params, guess))
 
     def onward(x: Array, params: dict[str, Array], model: Model = moved) -> tuple[Array, Steady]:
-        unpinned = {n: value for n, value in flat.variables.unpack(x).items() if n not in flat.pinned}
+        unpinned = {
+            n: value for n, value in flat.variables.unpack(x).items() if n not in flat.pinned
+        }
         steady = find_steady(model, params, unpinned)
         return lax.stop_gradient(jnp.where(steady.status == 0, steady.setting.steady, x)), steady
 

@@ -160,7 +160,9 @@ class Foresight:
         named = flat.by_name(lag, x, lambda f: jnp.zeros_like(f(x)), setting, around, self.combine)
         misses = x[self.fixed] - last
         if isinstance(flat, Optimality):  # a fixed law of motion is priced by its costate
-            prices = [x[flat.variables.indices([flat.costates.get(n, n)])] for n in self.terminal or ()]
+            prices = [
+                x[flat.variables.indices([flat.costates.get(n, n)])] for n in self.terminal or ()
+            ]
             misses += _GIVE * (join(prices) - lax.stop_gradient(join(prices)))
         return flat.equations.pack(named | flat.equations.select(self.replaced).unpack(misses))
 

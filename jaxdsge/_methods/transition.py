@@ -249,7 +249,9 @@ def _search_twice(
     @jax.jit
     def attempt(from_rest: Array) -> Search:
         origin, start = jax.tree.map(partial(jnp.where, from_rest), *starts)
-        return foresight.search(setting, foresight.open_end(ramp.dtype), course, origin, start, limits)
+        return foresight.search(
+            setting, foresight.open_end(ramp.dtype), course, origin, start, limits
+        )
 
     def again(carry: tuple[Array, Search]) -> tuple[Array, Search]:
         count, earlier = carry
