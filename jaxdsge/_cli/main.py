@@ -18,6 +18,7 @@ from .._progress import progress
 COMMANDS = (
     "solve",
     "models",
+    "estimate",
 )
 FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
 

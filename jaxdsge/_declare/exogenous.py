@@ -43,6 +43,7 @@ class Exogenous:
         chains: for each Markov chain, the indices of its entries in z.
         continuous: the indices of the other entries.
         chain_names: the variables that follow a chain.
+        memoryless: the indices of the entries that are independent over time, whatever `p` is.
         reads: the parameters that the processes read.
     """
 
@@ -52,6 +53,7 @@ class Exogenous:
         self.reads: set[str] = set()
         shapes: dict[str, Shape] = {}
         chained: list[tuple[str, ...]] = []
+        memoryless: list[str] = []
 
         def discover(params: dict[str, Array]) -> None:
             for key, process in self.processes(params).items():
@@ -61,12 +63,15 @@ class Exogenous:
                 shapes.update(named)
                 if isinstance(process, MarkovChain):
                     chained.append(tuple(named))
+                elif _is_memoryless(process):
+                    memoryless.extend(named)
 
         with blame("exogenous"):
             jax.eval_shape(discover, dict(params))
         self.layout = Layout(shapes)
         self.chains = tuple(self.layout.indices(names) for names in chained)
         self.chain_names = tuple(name for names in chained for name in names)
+        self.memoryless = self.layout.indices(memoryless)
         self.continuous = self.layout.indices(n for n in shapes if n not in self.chain_names)
 
     def processes(self, params: Mapping[str, Any]) -> dict[Any, Any]:
@@ -122,6 +127,13 @@ class Exogenous:
         for i, (entries, chain) in enumerate(zip(self.chains, shocks.chains, strict=True)):
             z = z.at[entries].set(chain.values[regime[i]].astype(z.dtype))
         return z
+
+
+def _is_memoryless(process: AR1 | Normal | VAR1) -> bool:
+    if isinstance(process, Normal):
+        return True
+    persistence = process.rho if isinstance(process, AR1) else process.matrix
+    return isinstance(persistence, np.ndarray) and not persistence.any()
 
 
 def _shapes_under(key: Any, shape: Shape) -> dict[str, Shape]:

@@ -15,7 +15,7 @@ from ..._pytree import pytree, replace, static
 from ..._solution.solution import Solution
 from ..targets import Path, follow, leaf_labels, named_leaves, path_name
 from .likelihood import density, density_at, explain_failure
-from .observations import Observations, observe
+from .observations import Observations
 from .series import as_data, find_name
 from .unknowns import NOISE
 
@@ -28,9 +28,8 @@ class Likelihood:
     diffuse: bool = static()
 
     @staticmethod
-    def at(start: Solution, data: Any, noise: Any) -> "Likelihood":
+    def at(start: Solution, seen: Observations) -> "Likelihood":
         """Check the data against the solution at the starting values."""
-        seen = observe(start.signature, data, noise)
         value, diffuse = density_at(start, seen, True)
         if not np.isfinite(value):
             raise explain_failure(start, seen)

@@ -15,6 +15,7 @@ from ..._solution.solution import Solution
 from ..._solution.values import Values
 from .criteria import Distance, Likelihood, Objective
 from .fit import Fit
+from .observations import observe
 from .search import Optimum, Searcher
 from .series import find_name
 from .unknowns import NOISE, Unknowns, read_free, read_priors, read_unknowns
@@ -32,6 +33,8 @@ def estimate(
     noise: Any = None,
     priors: Mapping[str, Any] | None = None,
     match: Callable[[Solution], Any] | None = None,
+    log: Collection[str] | bool = False,
+    presample: int = 0,
     starts: int = 1,
     seed: int = 0,
     tolerance: float = 1e-12,
@@ -55,6 +58,7 @@ def estimate(
             gaps count relative to the targets, and there are no standard errors.
         priors: {name: `Prior` or another log density}. A `Prior`'s support bounds the search.
         match: a differentiable function of a solution. If it simulates, give it a fixed key.
+        log, presample: as in `log_likelihood`.
         starts: how many searches to run at once. All but the first start at random, by `seed`.
         tolerance: stop when steps gain less than this, relative to the objective.
         throw: whether a search that does not converge raises, or returns `ok == False`.
@@ -71,6 +75,8 @@ def estimate(
     check_count("max_iterations", max_iterations)
     if not (isinstance(tolerance, int | float) and 0 < tolerance < 1):
         raise ModelError(f"`tolerance` must lie between 0 and 1, not {tolerance!r}.")
+    if match is not None and (log or presample):
+        raise ModelError("`log` and `presample` apply to a likelihood, not to `match`.")
     bounds = read_free(priors if free is None else free)
     bounds = dict.fromkeys(bounds) if free is None else bounds
     densities = read_priors({} if priors is None else priors, bounds)
@@ -86,7 +92,8 @@ def estimate(
         start = _solve_at_start(model, method, {n: begun.get(n, x) for n, x in params.items()})
         loss: Likelihood | Distance
         if match is None:
-            loss = Likelihood.at(start, data, _noise_at(noise, begun, params))
+            seen = observe(start.signature, data, _noise_at(noise, begun, params), log, presample)
+            loss = Likelihood.at(start, seen)
         else:
             loss = Distance.at(start, match, data, noise)
         fixed = unknowns.layout, tuple(densities.items())

@@ -1,6 +1,6 @@
 """The likelihood of data under a linear solution, and what the data say of the rest."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from functools import partial
 from typing import Any
 
@@ -12,8 +12,9 @@ from jax import Array
 from jaxdsge.kernels import _kalman, _moving_average
 from jaxdsge.kernels._covariance import StateSpace
 
-from ..._errors import ModelError, Status, concrete, first_failure
-from ..._methods.first_order import LinearRule, carried
+from ..._declare.signature import Signature
+from ..._errors import ModelError, Status, concrete, first_failure, listing
+from ..._methods.first_order import LinearRule, carried, to_levels
 from ..._solution.solution import Solution, check_solution, named_values
 from ..._solution.values import Values
 from .observations import Observations, observe
@@ -28,6 +29,8 @@ def log_likelihood(
     data: Any,
     noise: Mapping[str, Any] | None = None,
     *,
+    log: Collection[str] | bool = False,
+    presample: int = 0,
     diffuse: bool = True,
     throw: bool = True,
 ) -> Array:
@@ -39,11 +42,14 @@ def log_likelihood(
     Args:
         data: {variable: series} in levels, or a DataFrame. NaN marks a missing value.
         noise: {variable: standard deviation} of independent measurement errors.
+        log: columns, or True for all, to take logs of. The result is then the density of those
+            logs, which are linear in the state, and their `noise` is in logs too.
+        presample: the number of periods at the start to take as given.
         diffuse: False makes a unit root a failure, and so compiles faster under `jit`.
         throw: whether a singular forecast covariance raises when called eagerly, or gives NaN.
     """
     check_solution(solution)
-    seen = observe(solution.signature, data, noise)
+    seen = observe(solution.signature, data, noise, log, presample)
     if concrete(solution.status) is None:
         return density(solution, seen, diffuse)
     value, _ = density_at(solution, seen, diffuse)
@@ -53,7 +59,12 @@ def log_likelihood(
 
 
 def smooth(
-    solution: Solution, data: Any, noise: Mapping[str, Any] | None = None, *, throw: bool = True
+    solution: Solution,
+    data: Any,
+    noise: Mapping[str, Any] | None = None,
+    *,
+    log: Collection[str] | bool = False,
+    throw: bool = True,
 ) -> Values:
     """Every variable's expected path (periods,) given all of `data`, in levels.
 
@@ -63,7 +74,7 @@ def smooth(
     paths. The arguments are those of `log_likelihood`.
     """
     check_solution(solution)
-    seen = observe(solution.signature, data, noise)
+    seen = observe(solution.signature, data, noise, log)
     result = _smooth(solution, seen)
     if throw and concrete(solution.status) == 0 and concrete(result.status) == Status.SINGULAR:
         raise explain_failure(solution, seen)
@@ -73,11 +84,14 @@ def smooth(
 @partial(jax.jit, static_argnums=2)
 def density(solution: Solution, seen: Observations, diffuse: bool) -> Array:
     """`log_likelihood`, once the data are checked."""
-    law = _law(solution, seen)
-    observed = _observed(law, seen), _deviations(solution, seen)
-    if isinstance(law, StateSpace):
-        return _kalman.log_likelihood(*observed, complete=seen.complete, diffuse=diffuse)
-    return _moving_average.log_likelihood(observed[0], seen.noise, observed[1])
+    observed, y = _observed(solution, seen), _deviations(solution, seen)
+
+    def of(y: Array, complete: bool | None) -> Array:
+        if isinstance(observed, _kalman.System):
+            return _kalman.log_likelihood(observed, y, complete=complete, diffuse=diffuse)
+        return _moving_average.log_likelihood(observed, seen.noise, y)
+
+    return of(y, seen.complete) - (of(y[: seen.presample], False) if seen.presample else 0.0)
 
 
 def density_at(solution: Solution, seen: Observations, diffuse: bool) -> tuple[Array, bool]:
@@ -99,7 +113,10 @@ def _law(solution: Solution, seen: Observations) -> StateSpace | Array:
     if not solution.signature.exogenous.layout.size:
         raise ModelError("The model has no shocks, so data have no likelihood under it.")
     if (system := rule.state_space(*inputs)) is not None:
-        return system
+        if not isinstance(rule, LinearRule):
+            return system
+        kept, (A, B, C, D) = _remembered(solution.signature), system
+        return StateSpace(A[kept][:, kept], B[kept], C[:, kept], D)
     if (weights := rule.moving_average(*inputs)) is None:
         raise ModelError(
             f"This solution by {type(solution.method).__name__} is not linear, so it has no "
@@ -114,16 +131,27 @@ def _law(solution: Solution, seen: Observations) -> StateSpace | Array:
     return weights
 
 
-def _observed(law: StateSpace | Array, seen: Observations) -> Any:
-    rows = np.array(seen.indices)
+def _remembered(flat: Signature) -> np.ndarray:
+    """Which entries of a first-order state the next period depends on."""
+    forgotten = np.setdiff1d(flat.n_y + flat.exogenous.memoryless, flat.states)
+    kept = ~np.isin(carried(flat), forgotten)
+    return np.flatnonzero(kept) if kept.any() else np.arange(1)
+
+
+def _observed(solution: Solution, seen: Observations) -> Any:
+    """`_law` for the observed series alone."""
+    law, rows = _law(solution, seen), np.array(seen.indices)
+    unit = jnp.where(np.array(seen.logged), solution.setting.steady[rows], 1.0)[:, None]
     if isinstance(law, StateSpace):
-        return _kalman.System(law.A, law.B, law.C[rows], law.D[rows], seen.noise)
-    return law[:, rows]
+        return _kalman.System(law.A, law.B, law.C[rows] / unit, law.D[rows] / unit, seen.noise)
+    return law[:, rows] / unit
 
 
 def _deviations(solution: Solution, seen: Observations) -> Array:
-    """The data less the steady state. A failed solve must not look like missing data."""
-    return seen.values - jnp.nan_to_num(solution.setting.steady[np.array(seen.indices)])
+    """The data less the steady state. A steady state of NaN must not look like missing data."""
+    steady, logged = solution.setting.steady[np.array(seen.indices)], np.array(seen.logged)
+    mean = jnp.where(logged, jnp.log(jnp.where(logged, steady, 1.0)), steady)
+    return seen.values - jnp.where(jnp.isnan(mean), jnp.inf, mean)
 
 
 @jax.jit
@@ -132,14 +160,16 @@ def _smooth(solution: Solution, seen: Observations) -> Values:
     law, y = _law(solution, seen), _deviations(solution, seen)
     extras = {}
     if isinstance(law, StateSpace):
-        lagged, shocks = _kalman.smooth(_observed(law, seen), y)
+        lagged, shocks = _kalman.smooth(_observed(solution, seen), y)
         paths = lagged @ law.C.T + shocks @ law.D.T
         if isinstance(solution.rule, LinearRule):
-            before = flat.variables.unpack(steady.at[carried(flat)].add(lagged[0]))
+            before = flat.variables.unpack(
+                steady.at[carried(flat)[_remembered(flat)]].add(lagged[0])
+            )
             names = flat.lags.names + flat.exogenous.layout.names
             extras["initial"] = Values({name: before[name] for name in names})
     else:
-        shocks = _moving_average.smooth(_observed(law, seen), seen.noise, y)
+        shocks = _moving_average.smooth(_observed(solution, seen), seen.noise, y)
         paths, shocks = _moving_average.respond(law, shocks), shocks[-len(y) :]
     status = first_failure(
         (solution.ok, solution.status), (jnp.isfinite(paths).all(), Status.SINGULAR)
@@ -148,13 +178,15 @@ def _smooth(solution: Solution, seen: Observations) -> Values:
     for name in flat.exogenous.chain_names:
         del innovations[name]
     extras["shocks"] = Values(innovations, status, ("period",))
-    return Values(named_values(flat, steady + paths), status, ("period",), extras)
+    logged = np.isin(np.arange(len(steady)), np.compress(seen.logged, seen.indices))
+    paths = to_levels(paths, steady, jnp.asarray(logged))
+    return Values(named_values(flat, paths), status, ("period",), extras)
 
 
 @jax.jit
 def _predictable(solution: Solution, seen: Observations) -> tuple[Array, Array]:
     """Which values (T, m) have no forecast error, and which shocks (k,) move the data."""
-    observed, y = _observed(_law(solution, seen), seen), _deviations(solution, seen)
+    observed, y = _observed(solution, seen), _deviations(solution, seen)
     if isinstance(observed, _kalman.System):
         moving = jnp.concatenate([observed.B, observed.D]).any(axis=0)
         return _kalman.predictable(observed, y), moving
@@ -164,6 +196,10 @@ def _predictable(solution: Solution, seen: Observations) -> tuple[Array, Array]:
 def explain_failure(solution: Solution, seen: Observations) -> ModelError:
     """Why a solution that succeeded gives the data no density."""
     solution, seen = concrete((solution, seen))
+    negative = np.array(seen.logged) & (solution.setting.steady[np.array(seen.indices)] <= 0)
+    if negative.any():
+        names = listing(np.compress(negative, seen.layout.labels))
+        return ModelError(f"Cannot take the log of {names}: the steady state is not positive.")
     predictable, moving = map(np.asarray, _predictable(solution, seen))
     labels, sources = seen.layout.labels, moving.sum() + np.count_nonzero(seen.noise)
     if not predictable.any() and np.isfinite(density(solution, seen, True)):

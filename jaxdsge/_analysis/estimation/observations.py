@@ -10,7 +10,8 @@ from jax import Array
 
 from ..._declare.layout import Layout
 from ..._declare.signature import Signature
-from ..._errors import ModelError, as_floats, concrete, listing, unknown_name
+from ..._errors import ModelError, as_floats, check_count, concrete, listing, unknown_name
+from ..._methods.perturbation import read_log
 from ..._pytree import pytree, static
 from .series import as_data, find_name
 
@@ -22,17 +23,27 @@ class Observations:
     Attributes:
         layout: the observed series, under the model's names.
         indices: where each of the m columns lies in x.
+        logged: which columns hold logs.
+        presample: how many periods at the start the likelihood takes as given.
         complete: whether no value is missing; None if the data are traced.
     """
 
     layout: Layout = static()
     indices: tuple[int, ...] = static()
+    logged: tuple[bool, ...] = static()
+    presample: int = static()
     complete: bool | None = static()
     values: Array
     noise: Array
 
 
-def observe(signature: Signature, data: Any, noise: Mapping[str, Any] | None) -> Observations:
+def observe(
+    signature: Signature,
+    data: Any,
+    noise: Mapping[str, Any] | None,
+    log: Any = False,
+    presample: int = 0,
+) -> Observations:
     """Check `data` and `noise`. A column is named for a variable, or for an entry such as k[0]."""
     shown = signature.shown
     places = {label: [i] for label, i in zip(shown.labels, signature.shown_indices, strict=True)}
@@ -53,13 +64,20 @@ def observe(signature: Signature, data: Any, noise: Mapping[str, Any] | None) ->
             f"The data need series of one length, with NaN for missing values: {found or 'none'}."
         )
     layout = Layout({name: values.shape[1:] for name, values in series.items()})
+    logged = _read_log(layout, log)
+    series |= {name: _logs(name, series[name]) for name in logged}
     values = _side_by_side([x.reshape(len(x), -1) for x in series.values()])
+    check_count("presample", presample, 0)
+    if presample >= len(values):
+        raise ModelError(f"`presample` is {presample}, but the data have {len(values)} periods.")
     known = concrete(values)
     if known is not None and np.isnan(known).all():
         raise ModelError("Every value in the data is missing.")
     return Observations(
         layout,
         tuple(int(i) for name in series for i in places[name]),
+        tuple(np.isin(np.arange(layout.size), layout.indices(logged)).tolist()),
+        presample,
         None if known is None else not np.isnan(known).any(),
         values,
         _read_noise(layout, {} if noise is None else noise),
@@ -84,6 +102,32 @@ def _checked(name: str, values: Any, shape: tuple[int, ...]) -> Any:
     return values
 
 
+def _read_log(layout: Layout, log: Any) -> list[str]:
+    asked = read_log(log)
+    if isinstance(asked, bool):
+        return list(layout.names) if asked else []
+    return [_column(layout, name, "log") for name in asked]
+
+
+def _column(layout: Layout, name: str, option: str) -> str:
+    found = find_name(name, layout.names)
+    if found is None:
+        raise unknown_name(name, layout.names, f"column in `{option}`:")
+    return found
+
+
+def _logs(name: str, values: Any) -> Any:
+    known = concrete(values)
+    if known is not None and (known <= 0).any():
+        position = np.argwhere(known <= 0)[0, 0]
+        raise ModelError(
+            f"Cannot take the log of {name!r}: it is not positive at position {position}."
+        )
+    if isinstance(values, np.ndarray):
+        return np.log(values)
+    return jnp.log(jnp.where(values < 0, 0.0, values))  # a NaN would pass for a missing value
+
+
 def _side_by_side(arrays: list[Any]) -> Any:
     """On the host unless traced, so that under `jit` it is still known what is missing."""
     traced = any(isinstance(x, jax.core.Tracer) for x in arrays)
@@ -95,9 +139,7 @@ def _read_noise(layout: Layout, noise: Any) -> Any:
         raise ModelError(f"`noise` must be {{column: standard deviation}}, not {noise!r}.")
     sizes = {name: np.zeros(shape) for name, shape in layout.shapes.items()}
     for column, size in noise.items():
-        name = find_name(column, layout.names)
-        if name is None:
-            raise unknown_name(column, layout.names, "column in `noise`:")
+        name = _column(layout, column, "noise")
         size = as_floats(size, f"The noise of {column!r}")
         known = concrete(size)
         if size.shape not in ((), layout.shapes[name]) or (
