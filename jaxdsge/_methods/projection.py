@@ -87,8 +87,7 @@ class Projection(EulerMethod):
         axes = domain.continuous_axes(flat).tolist()
         by_name = isinstance(self.degree, Mapping)
         basis = self.basis or ("tensor" if by_name or len(axes) in _TENSOR_DEGREE else "smolyak")
-        # Beyond the box a polynomial fitted to a kink swings wildly, so it turns straight at once.
-        shared = self.criterion == "collocation", 2.0 if flat.smooth else 1.0
+        shared = self.criterion == "collocation", flat.smooth
         space: Space
         if not axes:
             return Space()

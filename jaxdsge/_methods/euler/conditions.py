@@ -19,7 +19,7 @@ from ..._solution import expectation
 from ..._solution.rule import State
 from .spaces import Box, Space
 
-_NEWTON_STEPS = 40
+_NEWTON_STEPS = 30
 # Nodes are solved in batches whose largest array has about this many entries.
 _BATCH_ENTRIES = 4_000_000
 
@@ -155,7 +155,8 @@ class Conditions:
             return jnp.linalg.norm(step / scale)
 
         def unfinished(s: _Newton) -> Array:
-            return (s.length > tolerance) & (s.steps < _NEWTON_STEPS) & (s.share > 1e-3)
+            least = jnp.where(jnp.isinf(s.length), 0.03, 1e-3)
+            return (s.length > tolerance) & (s.steps < _NEWTON_STEPS) & (s.share > least)
 
         def advance(s: _Newton) -> _Newton:
             y = s.y - s.share * s.step

@@ -76,8 +76,10 @@ def solve_and_cover(
     def advance(s: _Search) -> _Search:
         here, used = replace(conditions, box=s.box), s.best.attempt.iterations
         horizon = jnp.where(s.rule == 0, start.horizon, 2)
+        # A box that can barely be solved is solved badly, so one that may shrink does so early.
+        finest = jnp.where(movable.any() | (s.rule > 0), 0.1, 0.005)
         y = jnp.where(s.warm, s.y, jax.vmap(start.rule, (0, None))(here.nodes(), s.rule))
-        found = continue_outward(here, centre, y, horizon, tolerance, budget - used)
+        found = continue_outward(here, centre, y, horizon, tolerance, budget - used, finest)
         found = found._replace(iterations=used + found.iterations)
         # After a failure: the next crude rule if there is one to try, else a smaller box.
         retry = (s.rule < _LAST_RULE) & (not movable.any())

@@ -134,11 +134,15 @@ def continue_outward(
     horizon: Array,
     tolerance: Array,
     budget: Array,
+    finest: Array | float,
 ) -> Attempt:
-    """`iterate`; and if that fails, grow the box and the risk outward from `centre` (n_x,)."""
+    """`iterate`; and if that fails, grow the box and the risk outward from `centre` (n_x,).
+
+    It gives up when a stride of `finest`, as a share of the whole way, is too long.
+    """
 
     def unfinished(s: _Path) -> Array:
-        return (s.share < 1) & (s.stride > 1 / 300) & (s.attempt.iterations < budget)
+        return (s.share < 1) & (s.stride > finest) & (s.attempt.iterations < budget)
 
     def advance(s: _Path) -> _Path:
         share = jnp.minimum(s.share + s.stride, 1.0)

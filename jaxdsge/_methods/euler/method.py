@@ -197,9 +197,9 @@ class EulerMethod(Method):
         known, labels = solution.evidence, solution.signature.lags.labels
         messages = [
             f"{labels[i]} {'rises' if known['drift'][i] > 0 else 'falls'} at every node, so the "
-            "economy leaves the domain and the solution rests on extrapolation. If it has a steady "
-            "state, let the grid or the bounds surround it."
-            for i in np.flatnonzero(known["drift"])
+            "economy leaves the domain and the solution rests on extrapolation. Let the grid or "
+            "the bounds surround the steady state."
+            for i in np.flatnonzero(known["drift"] * solution.stats["steady_state_found"])
         ]
         if known["outside"] > 0.01:
             messages.append(

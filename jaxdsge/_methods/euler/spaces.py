@@ -149,7 +149,7 @@ class TensorChebyshev(Space):
 
     degrees: tuple[int, ...] = static()
     collocate: bool = static()
-    reach: float = static()  # half-widths from the centre before a polynomial turns straight
+    smooth: bool = static()
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -177,7 +177,7 @@ class TensorChebyshev(Space):
         return _along_axes(projectors, values.reshape(*self.shape, values.shape[-1]))
 
     def evaluate(self, coefficients: Array, unit: Array) -> Array:
-        table = _chebyshev(unit, max(self.degrees), self.reach)
+        table = _chebyshev(unit, max(self.degrees), self.smooth)
         for row, degree in zip(table, self.degrees, strict=True):
             coefficients = jnp.tensordot(row[: degree + 1], coefficients, 1)
         return coefficients
@@ -191,7 +191,7 @@ class SparseChebyshev(Space):
     dimensions: int = static()
     degree: int = static()
     collocate: bool = static()
-    reach: float = static()
+    smooth: bool = static()
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -223,13 +223,14 @@ class SparseChebyshev(Space):
 
     def evaluate(self, coefficients: Array, unit: Array) -> Array:
         exponents = self._design().exponents
-        table = _chebyshev(unit, int(exponents.max()), self.reach)
+        table = _chebyshev(unit, int(exponents.max()), self.smooth)
         return _polynomials.products(exponents, table) @ coefficients
 
 
 def default_level(dimensions: int) -> int:
-    """The highest Smolyak level, from 2 to 4, that has at most a few hundred terms."""
-    return next((n for n in (4, 3) if _polynomials.smolyak_size(dimensions, n) <= 600), 2)
+    """The highest Smolyak level, up to 4, whose number of terms is modest."""
+    most = {4: 600, 3: 600, 2: 1500}
+    return next((n for n in most if _polynomials.smolyak_size(dimensions, n) <= most[n]), 1)
 
 
 def _along_axes(matrices: Sequence[Array | None], table: Array) -> Array:
@@ -240,8 +241,12 @@ def _along_axes(matrices: Sequence[Array | None], table: Array) -> Array:
     return table
 
 
-def _chebyshev(unit: Array, degree: int, reach: float) -> Array:
-    """T_0, ..., T_degree at 2 `unit` - 1, continued by their tangents beyond ±`reach`."""
+def _chebyshev(unit: Array, degree: int, smooth: bool) -> Array:
+    """T_0, ..., T_degree at 2 `unit` - 1, continued by their tangents once the last grows large.
+
+    The last coefficients of a kinked function are not small, so there "large" comes sooner.
+    """
+    reach = math.cosh(math.acosh(1e4 if smooth else 20) / degree)
     x = 2 * unit - 1
     inside = jnp.where(x < -reach, -reach, jnp.where(x > reach, reach, x))
     derivatives = np.polynomial.chebyshev.chebder(np.eye(degree + 1))
