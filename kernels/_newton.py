@@ -109,6 +109,7 @@ class _Point(NamedTuple):
     value: Array
     jacobian: Array
     magnitude: Array
+    allowance: Array  # what the floors add to each equation's terms, at the first point
 
     @property
     def error(self) -> Array:
@@ -132,14 +133,11 @@ _STEPS_PER_ATTEMPT = 120
 
 def typical_size(x: Array, x0: Array) -> Array:
     """The scale of each unknown at x: its own size, with a floor set by the start `x0`."""
-    return jnp.maximum(jnp.abs(x), jnp.where(x0 == 0, 1.0, 1e-3 * jnp.abs(x0)))
+    return jnp.maximum(jnp.abs(x), _floor(x0))
 
 
-def relative_residuals(local: Linearization, size: Array) -> tuple[Array, Array]:
-    """Each residual over the size of its equation's terms, and the reciprocal of that size."""
-    terms = jnp.nan_to_num(local.magnitude, posinf=0.0) @ size + local.offset
-    scale = _linalg.reciprocal(terms)
-    return local.value * scale, scale
+def _floor(x0: Array) -> Array:
+    return jnp.where(x0 == 0, 1.0, 1e-3 * jnp.abs(x0))
 
 
 def find_root(
@@ -176,12 +174,21 @@ def find_root(
         jacobian, value = jax.jacfwd(lambda x: (f(x),) * 2, has_aux=True)(x)
         return Linearization(value, jacobian, jnp.abs(jacobian), jnp.zeros_like(value))
 
-    @jax.jit
-    def evaluate(x: Array) -> _Point:
-        local, size = (linearize or automatic)(x), typical_size(x, x0)
-        value, scale = relative_residuals(local, size)
+    linearize = jax.jit(linearize or automatic)
+
+    def evaluate(x: Array, first_allowance: Array) -> _Point:
+        value, jacobian, magnitude, offset = linearize(x)
+        magnitude, size = jnp.where(jnp.isfinite(magnitude), magnitude, 0.0), typical_size(x, x0)
+        # An unknown may vanish at a root. But where the slopes explode as it does, as those of
+        # k^0.3 do, its floor would make any residual look small.
+        allowance = (magnitude * _floor(x0)).sum(axis=1)
+        first_allowance = jnp.where(first_allowance > 0, first_allowance, allowance)
+        allowance = jnp.where(allowance < 1e5 * first_allowance, allowance, 0.0)
+        scale = _linalg.reciprocal((magnitude * jnp.abs(x)).sum(axis=1) + offset + allowance)
         units = scale[:, None] * size
-        return _Point(x, size, scale, value, local.jacobian * units, local.magnitude * units)
+        return _Point(
+            x, size, scale, value * scale, jacobian * units, magnitude * units, first_allowance
+        )
 
     def advance(now: _Progress) -> _Progress:
         old, fresh = now.point, now.steps == 0
@@ -191,7 +198,9 @@ def find_root(
         step = length * full_step * old.size
         keeps_sign = in_logs & (x0 != 0) & (old.x != 0)
         moved = jnp.where(keeps_sign, old.x * jnp.exp(jnp.clip(step / old.x, -3, 3)), old.x + step)
-        new = evaluate(jnp.where(fresh, x0 * jnp.asarray(scatter)[now.attempt], moved))
+        new = evaluate(
+            jnp.where(fresh, x0 * jnp.asarray(scatter)[now.attempt], moved), old.allowance
+        )
 
         value = new.value * old.scale / new.scale  # in the old point's units
         closer = jnp.where(
@@ -223,7 +232,9 @@ def find_root(
             solved | ~finite_start | (now.attempt + stuck >= attempts),
         )
 
-    blank = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), jax.eval_shape(evaluate, x0))
+    m = jax.eval_shape(linearize, x0).value.size
+    column, matrix = jnp.zeros(m, x0.dtype), jnp.zeros((m, n), x0.dtype)
+    blank = _Point(x0, x0, column, column, matrix, matrix, column)
     zero, no = jnp.zeros((), jnp.int32), jnp.array(False)
     start = _Progress(
         blank, blank.jacobian.T, jnp.ones((), x0.dtype), zero, zero, zero, blank.value, no, no

@@ -1,13 +1,15 @@
 """Assertions that many tests share."""
 
 import jax
+import numpy as np
 
 
 def assert_replicates(replication):
     """Every check of a published result holds, except those known to differ."""
     checks = replication(quick=True)
     assert checks
-    assert not [check for check in checks if not check.agrees and check.differs is None]
+    wrong = [check for check in checks if not check.agrees and check.differs is None]
+    assert not wrong, "\n".join(map(str, wrong))
 
 
 def assert_lowers_to_cuda(function, *args):
@@ -19,4 +21,4 @@ def assert_lowers_to_cuda(function, *args):
 
 def central_difference(function, x, step=1e-6):
     """The derivative of a function of one number."""
-    return (function(x + step) - function(x - step)) / (2 * step)
+    return np.asarray((function(x + step) - function(x - step)) / (2 * step))[()]

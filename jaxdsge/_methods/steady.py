@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxdsge.kernels import _implicit, _newton
+from jaxdsge.kernels import _implicit, _linalg, _newton
 
 from .._declare.bellman import as_model
 from .._declare.flat import FlatModel
@@ -211,7 +211,8 @@ def find_steady(
         solved, finite = search.ok, search.finite_start
     else:
         unknowns, condition, iterations = start, jnp.zeros(1), jnp.zeros((), jnp.int32)
-        residuals, _ = _newton.relative_residuals(linearize(start), start)
+        local = linearize(start)
+        residuals = local.value * _linalg.reciprocal(local.offset)
         precision = max(flat.steady_tolerance, float(jnp.finfo(start.dtype).eps) ** 0.5)
         solved, finite = jnp.abs(residuals).max() <= precision, jnp.array(True)
 
@@ -387,6 +388,12 @@ def explain_steady(model: Any, status: Any, report: Report, targets: Targets = (
         return (
             f"No steady state agrees with the closed form for {listing(flat.pinned)}. Relative to "
             f"the size of its terms, {worst}. Check `steady_state` against the equations."
+        )
+    if targets:
+        return (
+            f"No steady state meets the target for {listing(map(repr, system.solved_for.names))}. "
+            f"At the closest point, relative to the size of its terms, {worst}. Check that each "
+            "parameter can reach its target, or start it nearer with `params=`."
         )
     return (
         f"No steady state was found. At the closest point, relative to the size of its terms, "

@@ -1,0 +1,34 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+from hypothesis import given
+from hypothesis import strategies as st
+
+from jaxdsge.kernels import _newton
+
+
+@jax.jit
+def helical_valley(units, start):
+    def f(scaled):
+        x = scaled / units
+        angle = jnp.arctan(x[1] / x[0]) / (2 * jnp.pi) + 0.5 * (x[0] < 0)
+        return units[::-1] * jnp.array(
+            [x[2] - 10 * angle, jnp.hypot(x[0], x[1]) - 1, x[2] - 0 * x[0]]
+        )
+
+    return _newton.find_root(f, start * units)
+
+
+@given(powers=st.lists(st.integers(-8, 8), min_size=3, max_size=3))
+def test_find_root_does_not_depend_on_units(powers):
+    units = 10.0 ** np.array(powers)
+    found = helical_valley(units, np.array([-1.0, 0.5, 0.5]))
+    assert found.ok
+    np.testing.assert_allclose(found.x / units, [1, 0, 0], atol=1e-9)
+
+
+def test_newton_steps_back_from_nan_and_never_calls_it_a_root():
+    solve = jax.jit(jax.vmap(lambda x0: _newton.newton(lambda x: jnp.log(x), x0)))
+    found = solve(jnp.array([[50.0], [-1.0]]))
+    assert found.ok.tolist() == [True, False]
+    np.testing.assert_allclose(found.x[0], 1)
