@@ -145,7 +145,7 @@ def find_root(
     x0: Array,
     *,
     linearize: Callable[[Array], Linearization] | None = None,
-    attempts: int = 12,
+    attempts: int = 20,
     cautious: bool = False,
 ) -> Search:
     """Solve m ≥ n consistent equations in x (n,) from a rough start, whatever their units.
@@ -166,8 +166,7 @@ def find_root(
     """
     n, eps = len(x0), float(jnp.finfo(x0.dtype).eps)
     tight, loose = eps**0.72, eps**0.5
-    scatter = np.exp(np.random.default_rng(0).normal(size=(attempts + 1, n))).astype(x0.dtype)
-    scatter[:4] = 1.0
+    scatter = _scatter(attempts + 1, n).astype(x0.dtype)
 
     def automatic(x: Array) -> Linearization:
         assert f is not None
@@ -248,6 +247,13 @@ def find_root(
     x = point.x + jnp.where(trusted, polish, 0.0) * point.size
     ok = (error <= loose) & (point.error <= loose)
     return Search(x, ok, error, end.iterations, end.closest, condition, end.finite_start)
+
+
+def _scatter(attempts: int, n: int) -> np.ndarray:
+    """Factors (attempts, n) on the start: none, then common ones, then a different one each."""
+    common = np.repeat([1.0, 30.0, 1 / 30], 4)[:, None] * np.ones(n)
+    common[6:8], common[10:] = common[6:8] ** 3, common[10:] ** 3
+    return np.vstack([common, np.exp(np.random.default_rng(0).normal(size=(attempts, n)))])
 
 
 def _damped_inverse(jacobian: Array, damping: Array) -> Array:

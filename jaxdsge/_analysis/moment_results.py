@@ -33,10 +33,11 @@ class Statistics(NamedTuple):
         rounding = 100 * jnp.finfo(variance.dtype).eps * jnp.abs(found.mean)
         varies = exists & ~(variance <= rounding**2)
         std = jnp.sqrt(jnp.where(varies, variance, 1.0))
+        persists = varies & ~jnp.isnan(found.autocov)
         return Statistics(
             jnp.where(exists, found.mean, jnp.nan),
             jnp.where(varies, std, jnp.where(exists, 0.0, jnp.nan)),
-            jnp.where(varies, found.autocov / std**2, jnp.nan),
+            jnp.where(persists, jnp.where(persists, found.autocov, 0.0) / std**2, jnp.nan),
             jnp.where(jnp.outer(varies, varies), found.cov / jnp.outer(std, std), jnp.nan),
         )
 

@@ -166,10 +166,19 @@ def _take_logs(x: Array, logged: Array) -> Array:
     return jnp.where(logged, jnp.log(jnp.where(logged & (x > 0), x, 1.0)), x)
 
 
-def _of_cycle(mean: Array, cycle: Array, count: Any) -> PopulationMoments:
-    """The moments of one sample, from its cycle (periods, n) and its number of observations."""
-    autocov = (cycle[1:] * cycle[:-1]).sum(axis=0) / count
-    return PopulationMoments(mean, cycle.T @ cycle / count, autocov, jnp.ones(len(mean), bool))
+def _of_cycle(mean: Array, cycle: Array, seen: Array | None = None) -> PopulationMoments:
+    """The moments of one sample, from its cycle (periods, n), which is zero where not `seen`.
+
+    The autocorrelation is the correlation between the sample and its own lag.
+    """
+    cov = cycle.T @ cycle / (len(cycle) if seen is None else seen.sum(axis=0))
+    pairs = None if seen is None else seen[1:] & seen[:-1]
+    now, lag = (x - x.mean(axis=0, where=pairs) for x in (cycle[1:], cycle[:-1]))
+    product, spread, lag_spread = (x.sum(axis=0, where=pairs) for x in (now * lag, now**2, lag**2))
+    varies = (spread > 0) & (lag_spread > 0)
+    scale = jnp.sqrt(jnp.where(varies, spread, 1.0)) * jnp.sqrt(jnp.where(varies, lag_spread, 1.0))
+    autocov = jnp.where(varies, product / scale * jnp.diag(cov), jnp.nan)
+    return PopulationMoments(mean, cov, autocov, jnp.ones(len(mean), bool))
 
 
 @partial(jax.jit, static_argnums=(0, 3))
@@ -183,7 +192,7 @@ def _of_data(layout: Layout, series: list[Array], hp: Any, log: Log) -> tuple[Mo
     def of_path(x: Array, seen: Array) -> Statistics:
         mean = x.mean(axis=0, where=seen)
         cycle = jnp.where(seen, x - mean if hp is None else _filter.hp_cycle(x, hp, seen), 0.0)
-        found = Statistics.of(_of_cycle(mean, cycle, seen.sum(axis=0)))
+        found = Statistics.of(_of_cycle(mean, cycle, seen))
         return found._replace(corr=_shared_correlations(mean, cycle, seen))
 
     averages = jax.tree.map(lambda a: a.mean(axis=0), jax.vmap(of_path)(x, seen))
@@ -241,14 +250,13 @@ def _of_simulation(
         series = _take_logs(x, logged)
         mean = series.mean(axis=0)
         cycle = series - mean if hp is None else _filter.hp_cycle(series, hp)
-        found = _of_cycle(mean, cycle[margin : periods - margin], periods - 2 * margin)
+        found = _of_cycle(mean, cycle[margin : periods - margin])
         return (Statistics.of(found) if sizes else found, logged & (x <= 0).any(axis=0)), incidents
 
     (each, negative), incidents = map_paths(solution, of_path, paths, burn_in + periods)
     if sizes:
         return jax.tree.map(lambda a: a.mean(axis=0), each), negative.any(axis=0), incidents
-    mean, cov, autocov = (a.mean(axis=0) for a in each[:3])
-    autocov *= (periods - 2 * margin) / (periods - 2 * margin - 1)
+    mean, cov, autocov = (a.mean(axis=0) for a in (*each[:2], jnp.nan_to_num(each.autocov)))
     if hp is None:  # add the spread of the paths' own means
         between = (each.mean - mean).T @ (each.mean - mean) / paths
         cov, autocov = cov + between, autocov + jnp.diag(between)

@@ -81,6 +81,7 @@ def test_moments_of_data_match_pandas_and_statsmodels():
     found = jd.moments(frame)
     assert found.corr["a"]["b"] == pytest.approx(frame.corr().a.b)
     assert found.std["a"] == pytest.approx(frame.a.std(ddof=0))
+    assert found.autocorr["a"] == pytest.approx(frame.a.autocorr())
     with pytest.raises(jd.ModelError, match="log of a"):
         jd.moments(frame - 1, log=["a"])
 
