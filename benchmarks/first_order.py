@@ -23,9 +23,9 @@ model;
 end;
 initval; k = 10; h = 0.3; y = 1.06; c = 0.81; i = 0.25; productivity = 3.53; end;
 shocks; var e; stderr 0.00717; end;
-verbatim; guess = oo_.steady_state; end;
+guess = oo_.steady_state;
 stoch_simul(order=1, irf=0, nomoments, noprint);
-verbatim; start = oo_; start.steady_state = guess; end;
+start = oo_; start.steady_state = guess;
 """
 
 
