@@ -176,9 +176,7 @@ def _expose_estimated_shocks(
     for name, row in rows.items():
         table: dict[Any, Expr] = stderr if row.kind == "stderr" else correlation
         key = row.names[0] if row.kind == "stderr" else frozenset(row.names)
-        own = table.get(key, ZERO)
-        start = constant(row.start or 0.0) if own is ZERO else own
-        values[name] = table[key] = apply("assigned", start, value=name)
+        values[name] = table[key] = apply("assigned", table.get(key, ZERO), value=name)
     for pair, value in correlation.items():
         a, b = sorted(pair)
         covariance[pair] = value * stderr[a] * stderr[b]

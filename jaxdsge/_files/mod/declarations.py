@@ -32,12 +32,14 @@ class Trend(NamedTuple):
 @dataclass
 class Declarations:
     file: str
+    characters: int
     kinds: dict[str, str] = field(default_factory=dict)
     places: dict[str, Span] = field(default_factory=dict)
     predetermined: set[str] = field(default_factory=set)
     trends: dict[str, Trend] = field(default_factory=dict)
     locals: dict[str, tuple[Expr, Span]] = field(default_factory=dict)
     rows: list[Row] = field(default_factory=list)
+    external: dict[str, Span] = field(default_factory=dict)
     linear: bool = False
     model: Span | None = None
     closed_form: list[Span] = field(default_factory=list)
@@ -72,7 +74,7 @@ class Declarations:
 
 
 def declare(source: Source, file: str) -> Declarations:
-    found = Declarations(file)
+    found = Declarations(file, len(source.text))
     for statement in scan(source, found.kinds):
         word, span = statement.word, statement.span
         if word in REFUSED_ANYWHERE:
@@ -93,6 +95,8 @@ def declare(source: Source, file: str) -> Declarations:
             }
         elif word == "varobs":
             found.observed += [found.require(x, span, "endogenous") for x in parse_command(span)[1]]
+        elif word == "external_function":
+            found.external |= dict.fromkeys(parse_command(span)[0].get("name", ()), statement.whole)
         elif word == "change_type":
             options, names = parse_command(span)
             if (

@@ -222,6 +222,10 @@ class _Builder:
             return functions.call(name, *args)
         if functions.arities(name):
             raise span.error(f"{name} does not take {len(args)} arguments.", name)
+        if name in self.declared.external:
+            raise self.declared.external[name].error(
+                f"external functions are not supported; line {span.locate(name).line} calls this."
+            )
         if len(args) == 1 and args[0].op == "constant":
             raise self.declared.undeclared(name, span)
         raise span.error(

@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass, replace
 
 from ..._errors import ModelError
+from .declarations import Declarations
 from .expressions import ZERO, Expr, constant
 from .scanner import Statement
 from .source import Span
@@ -39,8 +40,20 @@ class Estimated:
     fourth: float | None = None
 
 
-def read_estimated(state: State) -> dict[str, Estimated]:
-    """The rows by the name of the model's parameter: `rho`, `stderr_e` or `corr_e_u`."""
+def read_options(declared: Declarations) -> dict[str, list[str]]:
+    """The options of the first `estimation` command, and whether observations have trends."""
+    asked = next((x for x in declared.statements if x.word == "estimation"), None)
+    options = parse_command(asked.span)[0] if asked else {}
+    if any(x.word == "observation_trends" for x in declared.statements):
+        options["observation_trends"] = []
+    return options
+
+
+def read_estimated(state: State, solved_first: bool) -> dict[str, Estimated]:
+    """The rows by the name of the model's parameter: `rho`, `stderr_e` or `corr_e_u`.
+
+    Unless the file solves the model first, what has no calibration takes its starting value.
+    """
     rows: dict[str, Estimated] = {}
     calibrated = False
     started: set[str] = set()
@@ -57,6 +70,8 @@ def read_estimated(state: State) -> dict[str, Estimated]:
         rows[name] = row = replace(row, start=next((x for x in choices if x is not None), None))
         if row.kind == "parameter" and name not in state.params and row.start is not None:
             state.set_parameter(name, constant(row.start), state.declared.statements[0].whole)
+        elif row.kind == "stderr" and row.start is not None and not solved_first:
+            state.shocks.stderr.setdefault(row.names[0], constant(row.start))
     return rows
 
 

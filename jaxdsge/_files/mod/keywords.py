@@ -75,6 +75,7 @@ STATEMENTS = (
 HARMLESS = _words(
     """disp display fprintf printf sprintf puts fdisp fflush skipline warning assert format more
     clc close clf tic toc pause beep echo diary dbstop dbclear drawnow who whos pwd ver version
+    cd system copyfile movefile websave unzip
     addpath rmpath pkg mkdir rmdir delete fopen fclose fwrite save saveas savefig print csvwrite
     dlmwrite xlswrite writetable writematrix exportgraphics figure subplot plot plot3 bar area surf
     mesh contour hist histogram scatter stairs line fill semilogx semilogy loglog title sgtitle

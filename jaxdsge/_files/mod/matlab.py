@@ -75,12 +75,13 @@ _REDUCTIONS: dict[str, Callable[[list[Expr]], Expr]] = {
 class Evaluator:
     """Evaluates syntax, given `lookup(name)`, which returns None for a name that it lacks."""
 
-    def __init__(self) -> None:
-        self.work = 0
+    def __init__(self, characters: int) -> None:
+        """The limit on work leaves room for a long file's own statements."""
+        self.work = -10.0 * characters
 
     def spend(self, amount: float) -> None:
-        self.work += int(min(amount, MAX_WORK + 1))
-        if self.work > MAX_WORK:
+        self.work += amount
+        if not (self.work <= MAX_WORK and amount <= MAX_WORK):
             raise TooMuchWork
 
     def evaluate(self, root: Expr, lookup: Callable[[str], Value | None]) -> Value:

@@ -59,6 +59,8 @@ def check_calls(state: State, span: Span) -> None:
 def execute(state: State, span: Span) -> bool:
     """Run a statement. Returns whether it was followed, rather than skipped."""
     bare = _without_strings(span.text)
+    if bare.count("(") != bare.count(")"):
+        raise span.error("syntax error: the parentheses of this statement do not match.")
     depth = 0
     first = _NAME.match(bare.lstrip())
     word = first[0] if first else ""

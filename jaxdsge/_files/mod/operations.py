@@ -6,6 +6,7 @@ import statistics
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -35,7 +36,22 @@ def _power(base: Any, exponent: Any) -> Array:
     """A whole exponent multiplies, which has every derivative at zero and is much faster."""
     if isinstance(exponent, float) and exponent.is_integer() and abs(exponent) <= 64:
         return lax.integer_pow(base, int(exponent))
-    return jnp.power(base, exponent)
+    return _real_power(base, exponent)
+
+
+@jax.jit
+def _real_power(base: Array, exponent: Array) -> Array:
+    """As in Dynare, an exponent that happens to be whole allows a zero or negative base."""
+    fixed = lax.stop_gradient(exponent)
+    whole, negative = fixed == jnp.floor(fixed), base < 0
+    low = (base == 0) & ((fixed == 0) | (fixed == 1) | (fixed == 2))
+    sign = jnp.where(
+        negative, jnp.where(whole, 1 - 2 * (fixed - 2 * jnp.floor(fixed / 2)), jnp.nan), 1.0
+    )
+    general = sign * jnp.where(low, 1.0, jnp.where(negative, -base, base)) ** exponent
+    return jnp.where(
+        low, jnp.where(fixed == 0, 1.0, base * jnp.where(fixed == 1, 1.0, base)), general
+    )
 
 
 def _normal_quantile(x: Array) -> Array:

@@ -192,10 +192,7 @@ def _select(kinds: tuple[tuple[str, float], ...], kind: Array, a: Array, b: Arra
         args = (a, b)[: operation.arity]
         if op not in ("+", "-", "negative"):
             args = tuple(lax.select(chosen, x, jnp.full_like(x, 0.5)) for x in args)
-        if op == "^":
-            value = operation.jax(args[0], exponent) if exponent else lax.pow(*args)
-        else:
-            value = operation.jax(*args)
+        value = operation.jax(args[0], exponent) if exponent else operation.jax(*args)
         result = lax.select(chosen, value.astype(a.dtype), result)
     return result
 

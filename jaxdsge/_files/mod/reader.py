@@ -10,10 +10,10 @@ from . import matlab, script, steady_file
 from .command import Command, read_command
 from .declarations import declare
 from .equations import System, build_system
-from .estimation import Estimated, read_estimated
+from .estimation import Estimated, read_estimated, read_options
+from .keywords import RUN
 from .macros import expand
 from .state import Stage, State
-from .syntax import parse_command
 
 
 @dataclass(frozen=True)
@@ -34,13 +34,16 @@ def read(path: Path, defines: Mapping[str, Any], own_steady_state: bool = False)
     try:
         state, last = script.run(declared)
         command = read_command(state, last)
-        estimated = read_estimated(state)
+        stands = last is not None and last.word in RUN
+        try:
+            estimated, estimation = read_estimated(state, stands), read_options(declared)
+        except ModelError as error:
+            if not stands:
+                raise
+            estimated, estimation = {}, {}
+            state.note(f"What the file estimates is left out, since it cannot be read ({error})")
         if not declared.closed_form and (external := steady_file.find(path)):
             steady_file.follow(state, external, own_steady_state)
-        asked = next((x for x in declared.statements if x.word == "estimation"), None)
-        estimation = parse_command(asked.span)[0] if asked else {}
-        if any(x.word == "observation_trends" for x in declared.statements):
-            estimation["observation_trends"] = []
         return ModFile(state, state.run_closed_form(), system, command, estimated, estimation)
     except matlab.TooMuchWork:
         raise ModelError(

@@ -146,8 +146,9 @@ def _matlab(source: Source, start: int, limit: int) -> tuple[Span, int]:
             end = found.start()
             break
         elif found["stop"] == "\n" and text[opened[-1]] == "(":
+            end = found.start()  # a fault, but only if the statement is ever run
             break
-    if opened:
+    if opened and text[opened[-1]] != "(":
         raise source.place(opened[-1]).error(
             f"syntax error: this `{text[opened[-1]]}` is not closed."
         )

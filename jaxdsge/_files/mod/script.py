@@ -56,7 +56,8 @@ def run(declared: Declarations) -> tuple[State, Statement | None]:
             f"the file takes more than the limit of {matlab.MAX_WORK:,} steps."
         ) from None
     later = [x for x in declared.statements if last and x.whole.start > last.whole.start]
-    skipped = [*runner.skipped, *(x.span.place.line for x in later if x.word == "matlab")]
+    unread = [x.span for x in later if x.word == "matlab" and not _CONTROL.match(x.span.text)]
+    skipped = [*runner.skipped, *(span.place.line for span in unread)]
     if lines := list(dict.fromkeys(skipped)):
         shown = ", ".join(map(str, lines[:8])) + (", ..." if len(lines) > 8 else "")
         where = f"line{'s' * (len(lines) > 1)} {shown}"

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .declarations import Declarations
-from .expressions import ZERO, Expr, apply
+from .expressions import TWO, ZERO, Expr, apply
 from .source import Span
 from .syntax import parse
 
@@ -58,7 +58,7 @@ class Shocks:
             elif value.number is not None and value.number < 0:
                 raise span.error(f"the variance of {names[0]!r} is negative.")
             else:
-                self.stderr[names[0]] = apply("sqrt", value)
+                self.stderr[names[0]] = _root(value)
         for (a, b), value, span in correlations:  # last, as they use the whole block's variances
             if a == b or (value.number is not None and abs(value.number) > 1):
                 raise span.error("a correlation is between two variables, and from -1 to 1.")
@@ -75,7 +75,7 @@ class Shocks:
         for i, row in enumerate(rows):
             for j, entry in enumerate(row, 0 if lengths == rising else i):
                 if i == j:
-                    self.stderr[names[i]] = apply("sqrt", self.scalar(entry, span))
+                    self.stderr[names[i]] = _root(self.scalar(entry, span))
                 else:
                     self.covariance[frozenset((names[i], names[j]))] = self.scalar(entry, span)
 
@@ -110,3 +110,9 @@ class Shocks:
             for i, entry in enumerate(entries):
                 until = last if len(entries) == 1 else first + i
                 self.moves.append(Move(name, first + i, until, entry, multiplies, span))
+
+
+def _root(variance: Expr) -> Expr:
+    """The standard deviation. That of `sigma^2` keeps a derivative at zero."""
+    squared = variance.op == "^" and variance.args[1] is TWO
+    return apply("abs", variance.args[0]) if squared else apply("sqrt", variance)

@@ -59,7 +59,7 @@ class State:
     doubt: Span | None = None
 
     def __post_init__(self) -> None:
-        self.evaluator = matlab.Evaluator()
+        self.evaluator = matlab.Evaluator(self.declared.characters)
         self.shocks = Shocks(self.declared, self.scalar, self.vector)
         self._closed_form = [(parse(x, "assignment"), x) for x in self.declared.closed_form]
 
