@@ -1,5 +1,6 @@
 """Solve plus likelihood for a model of Smets and Wouters' size, against Dynare and statsmodels."""
 
+import os
 import re
 import shutil
 import subprocess
@@ -21,8 +22,9 @@ estimation(datafile=sample, mode_compute=0, mh_replic=0, plot_priors=0, nograph)
 verbatim;
 x = get_all_parameters(estim_params_, M_);
 bounds = prior_bounds(bayestopt_, options_.prior_trunc);
+options_.qz_criterium = 1 - 1e-6;
 best = inf;
-for n = 1:40
+for n = 1:20
   tic;
   f = dsge_likelihood(x, dataset_, dataset_info, options_, M_, estim_params_, ...
                       bayestopt_, bounds, oo_);
@@ -43,7 +45,8 @@ def time_dynare(data):
         lines = [f"{name} = {series.tolist()}';\n" for name, series in data.items()]
         Path(folder, "sample.m").write_text("".join(lines))
         command = ["octave-cli", "-q", "--eval", "dynare sw nograph"]
-        run = subprocess.run(command, cwd=folder, stdin=subprocess.DEVNULL, capture_output=True)
+        one_thread = os.environ | {"OPENBLAS_NUM_THREADS": "1"}  # the faster, at this size
+        run = subprocess.run(command, input=b"", capture_output=True, cwd=folder, env=one_thread)
     found = re.search(rb"RESULT (\S+) (\S+)", run.stdout)
     if found is None:
         print("Dynare did not run:", run.stderr.decode()[-500:])

@@ -269,7 +269,8 @@ def _double(spans: _Spans, count: int) -> _Spans:
         padded = joined.map(lambda x: jnp.concatenate([x, jnp.zeros((rest, *x.shape[1:]))]))
         return padded, spans.map(lambda x: x[count - 1])
 
-    counts = count >> np.arange(min(count.bit_length() - 1, _ROUNDS))
+    rounds = count.bit_length() - 1
+    counts = count >> np.arange(rounds if rounds <= _ROUNDS else min(rounds - _ROUNDS, _ROUNDS))
     spans, last = lax.scan(pair_up, spans, counts) if count > 1 else (spans, None)
     count >>= len(counts)
     if count > 1:
