@@ -14,11 +14,12 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from . import _implicit, _linalg, _tridiagonal
-from ._tridiagonal import Blocks, End
+from . import _implicit, _krylov, _linalg, _tridiagonal
+from ._tridiagonal import Blocks, End, Settled
 
 _STEPS_PER_STAGE, _STUMBLES_PER_STAGE = 24, 4
 _STAGE_TOLERANCE, _SHORTEST_STRIDE = 1e-5, 1e-5
+_KRYLOV_TOLERANCE, _KRYLOV_RESTART, _KRYLOV_PRODUCTS, MOST_STALLS = 1e-4, 24, 120, 3
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -27,11 +28,15 @@ class Stack:
 
     The problem to solve has gap = 0, and the search starts from an easier one at gap = 1. The lag
     of period 0 is zero, and the lead of the last period follows an `End`: `period` adds the rest.
+
+    If `iterative`, linear systems are solved by GMRES, preconditioned by the last period's blocks,
+    and no period's own are formed. That suits large n, and needs an `End` on the stable manifold.
     """
 
     period: Callable[[Array, Array, Array, Array, Array, Any], Array]
     states: np.ndarray
     forward: np.ndarray
+    iterative: bool = False
 
     def points(self, path: Array, end: End) -> tuple[Array, Array, Array, Array]:
         """The first four arguments of `period`, for every period."""
@@ -64,13 +69,27 @@ class Stack:
         )
         return _linalg.reciprocal(jnp.asarray(terms))
 
+    def settled(self, path: Array, gap: Array, end: End, args: Any) -> tuple[Settled, Array]:
+        """The sweep of the last period's blocks, for residuals times the scale (n,) it returns."""
+        point = jax.tree.map(lambda a: a[-1], self.points(path[-2:], end))
+        blocks = self.linearize((*point[:3], len(path) - 1), gap, args)[1]
+        scale = self.row_scale(blocks, jnp.maximum(jnp.abs(path[-1]), least_size(path[-1:])))
+        return Settled.of(Blocks(*(scale[:, None] * b for b in blocks)), self.states, end), scale
+
+
+def least_size(path: Array) -> Array:
+    """A floor (n,) on the size of each variable of `path` (T, n)."""
+    largest = jnp.abs(path).max(axis=0)
+    return 1e-3 * jnp.where(largest < 1e-9, 1.0, largest)
+
 
 class Search(NamedTuple):
     """Where a search ended.
 
     `gap` is that of the last problem solved. `worst` is the flat index in (T, n) of the largest
     relative residual, `error`. `undefined` is that of the first NaN which the last stage met, or
-    -1. `singular` says that the equations hold, but do not determine the path.
+    -1. `singular` says that the equations hold, but do not determine the path. `stalls` counts
+    the linear systems that GMRES could not solve.
     """
 
     path: Array
@@ -81,6 +100,7 @@ class Search(NamedTuple):
     worst: Array
     undefined: Array
     singular: Array
+    stalls: Array
 
 
 class _Anchor(NamedTuple):
@@ -111,12 +131,16 @@ def solve(
     stride. `tolerance` bounds each residual relative to the size of its equation's terms.
     """
     eps = float(jnp.finfo(start.dtype).eps)
-    floor = jnp.where(jnp.abs(start).max(axis=0) < 1e-9, 1e-3, 1e-3 * jnp.abs(start).max(axis=0))
+    one, zero, no = jnp.ones((), start.dtype), jnp.zeros((), jnp.int32), jnp.array(False)
+    floor, settled = least_size(start), stack.iterative and stack.settled(start, one, end, args)
 
     def advance(now: _Progress) -> _Progress:
         path, gap, first = now.search.path, now.gap, now.search.iterations == 0
         size = jnp.maximum(jnp.abs(path), jnp.maximum(floor, 1e-3 * jnp.abs(path).max(axis=0)))
-        local = _directions(stack, path, gap, end, args, size, now.excess, first)
+        if settled:
+            local = _by_gmres(stack, path, gap, end, args, settled, now.excess, first)
+        else:
+            local = _by_sweep(stack, path, gap, end, args, size, now.excess, first)
         relative = jnp.abs(local.value * local.scale)
         error, usable = relative.max(), jnp.isfinite(local.step).all()
 
@@ -159,8 +183,10 @@ def solve(
             jnp.argmax(relative).astype(jnp.int32),
             undefined,
             singular,
+            now.search.stalls + local.stalled,
         )
         stuck = (lost & first) | (stride < _SHORTEST_STRIDE * anchor.gap)
+        stuck |= search.stalls >= MOST_STALLS
         return _Progress(
             search,
             from_gap - length * closing,
@@ -172,8 +198,7 @@ def solve(
             solved | stuck | (search.iterations >= max_iterations),
         )
 
-    one, zero, no = jnp.ones((), start.dtype), jnp.zeros((), jnp.int32), jnp.array(False)
-    search, still = Search(start, no, zero, one, one, zero, zero - 1, no), jnp.zeros_like(start)
+    search, still = Search(start, no, zero, one, one, zero, zero - 1, no, zero), 0 * start
     begin = _Progress(search, one, still, _Anchor(start, still, one), one, zero, zero, no)
     return lax.while_loop(lambda now: ~now.done, advance, begin).search
 
@@ -184,8 +209,15 @@ def differentiable(stack: Stack, path: Array, end: End, args: Any) -> Array:
     def residuals(path: Array, given: tuple[End, Any]) -> Array:
         return stack.residuals(path, jnp.zeros((), path.dtype), *given)
 
-    def solver(_: Any, rhs: Array, path: Array, given: tuple[End, Any]) -> Array:
+    def solver(jacobian_times: Any, rhs: Array, path: Array, given: tuple[End, Any]) -> Array:
         end, args = given
+        if stack.iterative:
+            settled, rows = stack.settled(path, jnp.zeros((), path.dtype), end, args)
+
+            def undo(residuals: Array) -> Array:
+                return settled.solve(residuals, stack.states, stack.forward)
+
+            return undo(_krylov.solve(lambda v: rows * jacobian_times(undo(v)), rows * rhs))
 
         def period(row: tuple) -> tuple[Blocks, Array, None]:
             point, rhs = row
@@ -193,8 +225,8 @@ def differentiable(stack: Stack, path: Array, end: End, args: Any) -> Array:
             scale = stack.row_scale(blocks, jnp.abs(point[1]) + 1e-3)[:, None]
             return Blocks(*(scale * block for block in blocks)), -scale * rhs[:, None], None
 
-        rows = stack.points(path, end), rhs
-        return _tridiagonal.sweep(period, rows, stack.states, stack.forward, end, True)[0][..., 0]
+        inputs = stack.points(path, end), rhs
+        return _tridiagonal.sweep(period, inputs, stack.states, stack.forward, end, True)[0][..., 0]
 
     return _implicit.implicit(residuals, path, (end, args), solver)
 
@@ -208,9 +240,10 @@ class _Local(NamedTuple):
     scale: Array
     excess: Array
     finite: Array  # whether the Jacobian is
+    stalled: Any = False
 
 
-def _directions(
+def _by_sweep(
     stack: Stack,
     path: Array,
     gap: Array,
@@ -233,6 +266,40 @@ def _directions(
     moves, (*extras, finite) = _tridiagonal.sweep(period, rows, stack.states, stack.forward, end)
     value, scale, excess = extras
     return _Local(moves[..., 0], moves[..., 1], value, scale, excess, finite.all())
+
+
+def _by_gmres(
+    stack: Stack,
+    path: Array,
+    gap: Array,
+    end: End,
+    args: Any,
+    settled: tuple[Settled, Array],
+    excess: Array,
+    first: Array,
+) -> _Local:
+    """Solve for the tangent once a stage has converged, and until then for the step."""
+    sweep, scale = settled
+    value, times = jax.linearize(lambda path, gap: stack.residuals(path, gap, end, args), path, gap)
+    excess = jnp.where(first, value, excess)
+    value = value - gap * excess
+    turns = (gap > 0) & (jnp.abs(value * scale).max() <= _STAGE_TOLERANCE)
+    by_gap = times(jnp.zeros_like(path), jnp.ones_like(gap))
+    rhs = jnp.where(turns, excess - jnp.where(jnp.isfinite(by_gap), by_gap, 0.0), value)
+
+    def undo(residuals: Array) -> Array:
+        return sweep.solve(residuals, stack.states, stack.forward)
+
+    found = _krylov.gmres(
+        lambda v: scale * times(undo(v), jnp.zeros_like(gap)),
+        -scale * rhs,
+        tolerance=max(_KRYLOV_TOLERANCE, float(jnp.finfo(path.dtype).eps) ** 0.4),
+        restart=_KRYLOV_RESTART,
+        max_iterations=_KRYLOV_PRODUCTS,
+    )
+    move, stalled = undo(found.x), ~(found.error < 0.1) & jnp.isfinite(value).all()
+    step = jnp.where(stalled, jnp.nan, jnp.where(turns, 0.0, move))
+    return _Local(step, move, value, scale, excess, jnp.array(False), stalled)
 
 
 def _shorten(trial: Callable[[Array], Array], bound: Array, skip: Array) -> tuple[Array, Array]:

@@ -93,6 +93,37 @@ def sweep(
     return lax.scan(onward, first, (slopes, shifts))[1], extras
 
 
+class Settled(NamedTuple):
+    """The sweep of a system whose blocks never change, and whose `End` is its stable rule.
+
+    It needs no factorisation for each period, so it is a cheap stand-in for a system nearby.
+    """
+
+    on_rhs: Array  # (n, n)
+    on_ahead: Array  # (n, forward)
+    on_lag: Array  # (n, states)
+
+    @classmethod
+    def of(cls, blocks: Blocks, states: np.ndarray, end: End) -> "Settled":
+        """From one period's blocks, whose rows should be of similar size."""
+        through = _spread(blocks.lead @ end.slope, states, len(blocks.now))
+        on_rhs = -_linalg.inverse(blocks.now + through)
+        return cls(on_rhs, on_rhs @ blocks.lead, on_rhs @ blocks.lag)
+
+    def solve(self, rhs: Array, states: np.ndarray, forward: np.ndarray) -> Array:
+        """x (T, n) for r (T, n)."""
+
+        def passed_on(matrix: Array, pushes: Array, reverse: bool) -> Array:
+            def step(carried: Array, push: Array) -> tuple[Array, Array]:
+                return push + matrix @ carried, carried
+
+            return lax.scan(step, jnp.zeros(len(matrix), rhs.dtype), pushes, reverse=reverse)[1]
+
+        x = rhs @ self.on_rhs.T
+        x += passed_on(self.on_ahead[forward], x[:, forward], True) @ self.on_ahead.T
+        return x + passed_on(self.on_lag[states], x[:, states], False) @ self.on_lag.T
+
+
 def _spread(columns: Array, where: np.ndarray, n: int) -> Array:
     """A matrix (rows, n) that holds `columns` at `where`, and zeros elsewhere."""
     source = np.full(n, len(where))

@@ -26,6 +26,7 @@ class Model(Problem):
         steady_state: a function of `p` that returns the steady state of some or all variables,
             and any parameters derived from others. It is always verified.
         hidden: helper variables to leave out of results.
+        limits: {parameter: (low, high)}. A value outside is refused, naming the entry.
     """
 
     flat: FlatModel
@@ -39,6 +40,7 @@ class Model(Problem):
         steady_state: ClosedForm = None,
         *,
         hidden: Collection[str] = (),
+        limits: Mapping[str, tuple[float, float]] | None = None,
     ) -> None:
         guesses = read_guesses(variables, "`variables`")
         if not guesses:
@@ -47,6 +49,7 @@ class Model(Problem):
         processes = Exogenous(exogenous, parameters.abstract)
         self.flat = FlatModel(equations, guesses, processes, parameters, hidden)
         self.flat.check_complete()
+        parameters.set_limits(limits)
 
     @classmethod
     def _of(cls, flat: FlatModel) -> "Model":

@@ -5,10 +5,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from .._errors import ModelError, as_floats, unknown_name
-from .layout import Shape, shapes_of
+from .._errors import ModelError, as_floats, concrete, unknown_name
+from .layout import Shape, entry_labels, shapes_of
 from .views import Period, blame, check_names, parameter_view
 
 ClosedForm = Callable[[Period], Mapping[str, Any]] | Mapping[str, Any] | None
@@ -21,7 +22,10 @@ class Parameters:
         defaults: the parameters that a caller may override.
         returned: the shape of everything that the closed form returns.
         derived: those of its names that are parameters.
+        limits: {name: (low, high)}, the closed range of each entry of some parameters.
     """
+
+    limits: Mapping[str, tuple[float, float]] = {}
 
     def __init__(
         self, params: Any, closed_form: ClosedForm = None, variables: Collection[str] = ()
@@ -58,12 +62,47 @@ class Parameters:
         for name, value in check_names(overrides, "`params`").items():
             self.check_free(name)
             params[name] = as_floats(value, f"Parameter {name!r}")
-            if params[name].shape != self.defaults[name].shape:
+            given, needed = params[name].shape, self.defaults[name].shape
+            if given != needed:
+                advice = " To solve for many values, use jax.vmap." * (len(given) > len(needed))
+                if len(given) == len(needed) == 1:
+                    fault = "missing" if given < needed else "one too many"
+                    advice = f" {name}[{min(given, needed)[0]}] is {fault}."
                 raise ModelError(
-                    f"Parameter {name!r} has shape {self.defaults[name].shape}, but was given "
-                    f"shape {params[name].shape}. To solve for many values, use jax.vmap."
+                    f"Parameter {name!r} has shape {needed}, but was given shape {given}.{advice}"
                 )
+        if fault := self.beyond_limits(params):
+            raise ModelError(fault)
         return params
+
+    def set_limits(self, limits: Any) -> None:
+        """Check and keep a declaration's {parameter: (low, high)}."""
+        ranges = {}
+        for name, pair in check_names(limits, "`limits`").items():
+            self.check_free(name)
+            ends = as_floats(pair, f"The limits of {name!r}")
+            if ends.shape != (2,) or not ends[0] <= ends[1]:
+                raise ModelError(f"The limits of {name!r} must be (low, high), not {pair!r}.")
+            ranges[name] = float(ends[0]), float(ends[1])
+        self.limits = ranges
+        self.resolve(None)
+
+    def within_limits(self, params: Mapping[str, Any]) -> Array:
+        """Whether all of `params` that have limits keep to them."""
+        limited = [(x, *self.limits[name]) for name, x in params.items() if name in self.limits]
+        return jnp.array([((x >= low) & (x <= high)).all() for x, low, high in limited], bool).all()
+
+    def beyond_limits(self, params: Mapping[str, Any]) -> str:
+        """The message for the first entry of `params` known to break its limits, or nothing."""
+        for name, (low, high) in self.limits.items():
+            value = concrete(params.get(name))
+            if value is not None and (wrong := ~((value >= low) & (value <= high))).any():
+                first = int(np.argmax(wrong))
+                return (
+                    f"Parameter {entry_labels(name, value.shape)[first]} is "
+                    f"{value.flat[first]:.6g}, but must lie in [{low:g}, {high:g}]."
+                )
+        return ""
 
     def check_free(self, name: str) -> None:
         """Refuse a name that is not a parameter which a caller may set."""

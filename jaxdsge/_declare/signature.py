@@ -122,6 +122,8 @@ class Signature:
         """The setting before any search: `steady` holds the guess and the closed form."""
         params, known = self.parameters.complete(params)
         shocks = self.exogenous.shocks(params)
+        if self.parameters.limits:
+            shocks = shocks._replace(valid=shocks.valid & self.parameters.within_limits(params))
         x = jnp.concatenate([jnp.asarray(self.guess, shocks.mean.dtype), shocks.mean])
         return Setting(params, self.assign(x, known), shocks)
 

@@ -8,9 +8,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdsge.kernels import _implicit, _linalg
-
-from .._declare.flat import FlatModel
 from .._declare.model import Model
 from .._declare.signature import Setting
 from .news import News, Outlook
@@ -20,12 +17,15 @@ _MEANS = "the means of the exogenous variables"
 
 
 def endpoints(
-    model: Model, params: dict[str, Array], guess: Any, news: News, outlook: Outlook
+    model: Model, params: dict[str, Array], guess: Any, news: News, outlook: Outlook, required: bool
 ) -> tuple[Steady, Steady]:
-    """The steady state at `params`, and that of the long run, which is sought from the first."""
+    """The steady state at `params`, and that of the long run, which is sought from the first.
+
+    `required` is as for `find_steady`.
+    """
     flat = model.flat
     if not news.params and not news.levels:
-        steady = find_steady(model, params, guess)
+        steady = find_steady(model, params, guess, required=required)
         return steady, steady
     final, moved = outlook.final_params, with_given_means(model) if news.levels else model
     if news.levels:
@@ -37,13 +37,12 @@ def endpoints(
         unpinned = {
             n: value for n, value in flat.variables.unpack(x).items() if n not in flat.pinned
         }
-        steady = find_steady(model, params, unpinned)
+        steady = find_steady(model, params, unpinned, required=required)
         return lax.stop_gradient(jnp.where(steady.status == 0, steady.setting.steady, x)), steady
 
     if news.levels and flat.pinned:
         start, before = onward(start, params, model)
-        after = onward(start, lax.stop_gradient(final))[1]
-        after = after._replace(setting=_on_continuum(moved.flat, after.setting.steady, final))
+        after = onward(start, final)[1]
     else:
         both = jax.tree.map(lambda a, b: jnp.stack([a, b]), params, final)
         steadies = lax.scan(onward, start, both)[1]
@@ -65,24 +64,6 @@ def with_given_means(model: Model) -> Model:
         return Setting(declared.params, steady, declared.shocks._replace(mean=means))
 
     flat.keeps_continuum = flat.keeps_continuum or bool(flat.pinned)
+    flat.on_continuum = flat.on_continuum or bool(flat.pinned)
     flat.pinned, flat.setting = (), setting
     return Model._of(flat)
-
-
-def _on_continuum(flat: FlatModel, steady: Array, params: dict[str, Array]) -> Setting:
-    """The setting at `steady`, with derivatives that stay finite if the equations are singular."""
-
-    def setting(y: Array, params: dict[str, Array]) -> Setting:
-        base = flat.setting(params)
-        return base._replace(steady=base.steady.at[: flat.n_y].set(y))
-
-    def residuals(y: Array, params: dict[str, Array]) -> Array:
-        at = setting(y, params)
-        return flat.foreseen(at.steady[flat.states], at.steady, at.steady, at)
-
-    def least_change(jacobian_times: Any, rhs: Array, y: Array, _: Any) -> Array:
-        damping = jnp.diag(jnp.finfo(y.dtype).eps ** 0.7 / (1 + jnp.abs(y)))
-        system = jnp.vstack([jax.jacfwd(jacobian_times)(y), damping])
-        return _linalg.solve_scaled(system, jnp.pad(rhs, (0, len(y))))
-
-    return setting(_implicit.implicit(residuals, steady[: flat.n_y], params, least_change), params)

@@ -62,16 +62,17 @@ class Foresight:
         flat: the model.
         terminal: the variables fixed in the last period of a finite horizon. None for an infinite
             horizon, which ends on a `Manifold`.
+        iterative: as for `Stack`.
     """
 
-    def __init__(self, flat: FlatModel, terminal: tuple[str, ...] | None = None) -> None:
+    def __init__(self, flat: FlatModel, terminal: tuple[str, ...] | None = None, iterative: bool = False) -> None:
         self.flat, self.terminal = flat, terminal
         self.states = flat.states[flat.states < flat.n_y]
         self.forward = flat.forward[flat.forward < flat.n_y]
         self.fixed = flat.variables.indices(terminal or ())
         self.replaced = () if terminal is None else _replaced_equations(flat, terminal)
         self.combine = _complementarity if flat.complements else jnp.minimum
-        self.stack = _stacked.Stack(jax.jit(self._period), self.states, self.forward)
+        self.stack = _stacked.Stack(jax.jit(self._period), self.states, self.forward, iterative)
 
     def manifold(self, rule: LinearRule, setting: Setting) -> Manifold:
         """The terminal condition that a first-order rule in levels implies."""
@@ -119,8 +120,11 @@ class Foresight:
 
     def differentiable(self, path: Array, setting: Setting, end: End, course: Course) -> Array:
         """The `path` that `search` found, with its derivatives."""
-        away = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), course)
-        return _stacked.differentiable(self.stack, path, end, (setting, course, away))
+        return _stacked.differentiable(self.stack, path, end, self.exactly(setting, course))
+
+    def exactly(self, setting: Setting, course: Course) -> tuple[Setting, Course, Course]:
+        """The `args` of `stack` that pose `course` whatever the gap."""
+        return setting, course, jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), course)
 
     def _period(
         self, lag: Array, now: Array, lead: Array, t: Array, gap: Array, args: tuple
@@ -200,6 +204,8 @@ class Foresight:
                 f"At the starting guess, {place(search.undefined)} gives NaN or infinity. Give a "
                 "`guess` at which every equation is defined."
             )
+        if search.stalls >= _stacked.MOST_STALLS:
+            return 'GMRES stalled on the stacked equations. Pass solver="direct".'
         reached = f"Continuation solved {100 * (1 - float(search.gap)):.4g}% of the way"
         if search.undefined >= 0:
             return (

@@ -75,6 +75,10 @@ def read_news(flat: Signature, periods: int, shocks: Any, values: Any) -> News:
             known = [*exogenous.names, *flat.parameters.defaults]
             raise unknown_name(name, known, "parameter or exogenous variable in `values`:")
         group[name] = _read_series(name, series, shape, periods, "`values`")
+        if name in flat.parameters.limits and (known := concrete(group[name])) is not None:
+            for t, value in enumerate(known):
+                if fault := flat.parameters.beyond_limits({name: value}):
+                    raise ModelError(f"In period {t} of `values`: {fault}")
     return news
 
 
@@ -179,7 +183,8 @@ def unfold(
     if held.any():
         final = _holding(final, held, last)
     finite = jnp.isfinite(join(jax.tree.leaves((news, dict(initial))))).all()
-    return Outlook(jnp.vstack([z, path]), dated, final_params, final, valid.all() & finite)
+    valid = valid.all() & finite & parameters.within_limits(news.params)
+    return Outlook(jnp.vstack([z, path]), dated, final_params, final, valid)
 
 
 def _extend(series: Array, length: int, mode: str = "edge") -> Array:

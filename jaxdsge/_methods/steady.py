@@ -358,7 +358,8 @@ def explain_steady(model: Any, status: Any, report: Report, targets: Targets = (
     bad = [name for name, value in report.params.items() if not np.isfinite(value).all()]
     unset = f" Parameters that are not finite: {listing(bad)}." if bad else ""
     if status == Status.BAD_INPUT:
-        return flat.exogenous.explain(report.params) + unset
+        fault = flat.parameters.beyond_limits(report.params)
+        return fault or flat.exogenous.explain(report.params) + unset
     if status == Status.INFINITE_VALUE:
         return (
             f"The discount factor is {float(report.discount):.6g}, so the value is infinite. It "

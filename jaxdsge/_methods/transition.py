@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxdsge.kernels._stacked import Search
+from jaxdsge.kernels._stacked import MOST_STALLS, Search
 
 from .._declare.bellman import as_model, lacks_equations
 from .._declare.model import Model
@@ -19,6 +19,7 @@ from .._errors import (
     SolveError,
     Status,
     blank_unless,
+    check_choice,
     check_count,
     concrete,
     first_failure,
@@ -36,6 +37,7 @@ from .steady import Report, explain_steady, read_guess, starting_point
 __all__ = ["transition"]
 
 _MOST_LOOK_AHEAD = 100
+MOST_DIRECT = 80  # variables; beyond it GMRES is the faster
 
 
 def transition(
@@ -66,7 +68,8 @@ def transition(
         throw: whether an eager failure raises `SolveError`, or gives NaN with `ok == False`.
         **options: `guess`, where the search for the steady state starts; `tolerance` on the
             relative residuals; `max_iterations`; `horizon_tolerance`, the relative distance from
-            the manifold's tangent that may be left after `periods`. For an `Economy`, `method`.
+            the manifold's tangent that may be left after `periods`; `solver`, "direct", "gmres"
+            or "auto". For an `Economy`, `method`.
     """
     if not isinstance(model, Problem):
         raise ModelError(f"Expected a Model, Bellman or Economy, not {type(model).__name__}.")
@@ -92,6 +95,7 @@ def transition_of(
     tolerance: float = 1e-10,
     max_iterations: int = 400,
     horizon_tolerance: float = 1e-3,
+    solver: str = "auto",
 ) -> Values:
     """`transition` for one kind of declaration."""
     if (objection := lacks_equations(problem)) is not None:
@@ -100,6 +104,7 @@ def transition_of(
         )
     check_count("max_iterations", max_iterations)
     check_tolerances(tolerance=tolerance, horizon_tolerance=horizon_tolerance)
+    check_choice("solver", solver, ("auto", "direct", "gmres"))
     model = as_model(problem)
     flat = model.flat
     news = read_news(flat, periods, shocks, values)
@@ -113,7 +118,10 @@ def transition_of(
         (tolerance, max_iterations),
         horizon_tolerance,
     )
-    path, evidence = _transition(model, periods, request)
+    iterative = solver == "gmres" or (solver == "auto" and flat.n_y > MOST_DIRECT)
+    path, evidence = _transition(model, periods, iterative, request)
+    if solver == "auto" and (concrete(evidence.search.stalls) or 0) >= MOST_STALLS:
+        path, evidence = _transition(model, periods, False, request)
     status = concrete(evidence.status)
     if status is not None and status != 0:
         refuse_undated(flat.reads.p_inside, evidence.changing)
@@ -166,21 +174,26 @@ class _Evidence(NamedTuple):
     distance: Array
 
 
-def _stacking(model: Model, periods: int, terminal: Any) -> tuple[Foresight, int]:
+def _stacking(
+    model: Model, periods: int, terminal: Any, iterative: bool = False
+) -> tuple[Foresight, int]:
     """The stacked equations and their horizon, which runs on where the future matters."""
-    foresight = Foresight(model.flat, None if terminal is None else tuple(sorted(terminal)))
-    endless = terminal is None and len(foresight.forward) > 0
-    return foresight, periods + endless * min(periods // 2 + 2, _MOST_LOOK_AHEAD)
+    flat = model.flat
+    endless = terminal is None and bool((flat.forward < flat.n_y).any())
+    fixed = None if terminal is None else tuple(sorted(terminal))
+    horizon = periods + endless * min(periods // 2 + 2, _MOST_LOOK_AHEAD)
+    return Foresight(flat, fixed, iterative and endless), horizon
 
 
-@partial(jax.jit, static_argnums=(0, 1))
-def _transition(model: Model, periods: int, request: _Request) -> tuple[Values, _Evidence]:
+@partial(jax.jit, static_argnums=(0, 1, 2))
+def _transition(model: Model, periods: int, iterative: bool, request: _Request) -> tuple[Values, _Evidence]:
     flat, (params, guess, initial, news, terminal, limits, horizon_tolerance) = model.flat, request
-    foresight, horizon = _stacking(model, periods, terminal)
+    foresight, horizon = _stacking(model, periods, terminal, iterative)
     outlook = unfold(flat, params, initial, news, horizon)
-    before, after = endpoints(model, params, guess, news, outlook)
-    setting, fine = after.setting, jnp.zeros((), jnp.int32)
     inherits = any(n not in initial for n in flat.lags.names if n in flat.endogenous)
+    settles = horizon > periods or bool(flat.reads.steady)
+    before, after = endpoints(model, params, guess, news, outlook, inherits and settles)
+    setting, fine = after.setting, jnp.zeros((), jnp.int32)
     x_before = flat.assign(before.setting.steady, initial)
     last = flat.variables.select(()).pack({})
     if terminal:
@@ -197,7 +210,7 @@ def _transition(model: Model, periods: int, request: _Request) -> tuple[Values, 
         distance = foresight.distance(manifold, search.path, outlook.z, periods)
     else:
         linear_status, linear_evidence, distance = fine, {}, jnp.zeros(0)
-        if not flat.reads.steady:  # then the path has no use for it, and it need not exist
+        if not settles:  # then the path has no use for it, and it need not exist
             setting = setting._replace(steady=lax.stop_gradient(setting.steady))
         end, ramp = foresight.open_end(x_before.dtype), _ramp(model, request, x_before, horizon)
         search = _search_twice(foresight, setting, after.status == 0, course, ramp, limits)
@@ -205,7 +218,7 @@ def _transition(model: Model, periods: int, request: _Request) -> tuple[Values, 
     inside = flat.reads.p_inside
     changing = {name: changes(x[1:]) for name, x in outlook.params.items() if name in inside}
     before_status = before.status if inherits else fine
-    after_status = after.status if horizon > periods or flat.reads.steady else fine
+    after_status = after.status if settles else fine
     status = first_failure(
         (outlook.valid & ~jnp.array(list(changing.values()), bool).any(), Status.BAD_INPUT),
         *((part == 0, part) for part in (before_status, after_status, linear_status)),
@@ -277,8 +290,8 @@ def _explain(model: Model, periods: int, request: _Request, evidence: _Evidence)
         return "After the change: " * changed + explain_steady(final, *evidence.after)
     if not evidence.valid:
         return (
-            "`initial`, `shocks` or `values` holds NaN or infinity, or a value that an exogenous "
-            "process cannot take."
+            "`initial`, `shocks` or `values` holds NaN or infinity, or a value that a parameter or "
+            "an exogenous process cannot take."
         )
     if evidence.linear[0]:
         return (

@@ -189,8 +189,9 @@ def report_incidents(solution: Solution, incidents: Incidents, throw: bool = Tru
     if incidents.not_finite.any() and throw:
         names = listing(np.compress(incidents.not_finite, flat.variables.labels))
         raise SolveError(
-            f"The simulation of {names} reached NaN or infinity. Try smaller shocks, pruning, or a "
-            "solution on a wider domain.",
+            solution.rule.failure
+            or f"The simulation of {names} reached NaN or infinity. Try smaller shocks, pruning, "
+            "or a solution on a wider domain.",
             Status.DIVERGED,
         )
     warn_outside(solution, incidents.outside, "The simulation went")

@@ -10,7 +10,7 @@ from jax import Array
 
 from .._declare.signature import Signature
 from .._declare.views import check_names
-from .._errors import ModelError, as_floats, blank_unless, concrete, listing, warn
+from .._errors import ModelError, SolveError, Status, as_floats, blank_unless, concrete, listing, warn
 from .rule import Rule, State, outside_domain, state_labels
 from .values import Values
 
@@ -22,6 +22,8 @@ def evaluate_policy(solution: Any, lag: Any, now: Any) -> Values:
         return jax.vmap(lambda one: evaluate_policy(one, lag, now))(solution)
     lag, now = read_policy_states(flat, lag, now)
     values, outside, strays = _policy(solution, lag, now)
+    if solution.rule.failure and concrete(values.status) and concrete(solution.ok):
+        raise SolveError(solution.rule.failure, int(values.status))
     warn_outside(solution, outside, "The rule was evaluated")
     for name, strayed in (concrete(strays) or {}).items():
         if strayed:
@@ -120,7 +122,11 @@ def _policy(solution: Any, lag: dict[str, Array], now: dict[str, Array]) -> tupl
     values, outside, strays = jax.vmap(at_one, axis_size=math.prod(batch))(lag, now)
     shown = {name: values[name].reshape(batch + shape) for name, shape in flat.shown.shapes.items()}
     outside, strays = jax.tree.map(lambda flags: flags.any(axis=0), (outside, strays))
-    return blank_unless(solution.ok, Values(shown))._with(solution.status), outside, strays
+    status = solution.status
+    if rule.failure:
+        solved = jnp.array([jnp.isfinite(x).all() for x in shown.values()]).all()
+        status = jnp.where(solution.ok & ~solved, np.int32(Status.INFEASIBLE), status)
+    return blank_unless(solution.ok, Values(shown))._with(status), outside, strays
 
 
 def state_at(solution: Any, lag: Array, z: Array) -> State:

@@ -43,6 +43,9 @@ class Rule:
     long_run: ClassVar[tuple[int, int, int]] = (64, 4000, 1000)
     """The paths, periods and burn-in that stand in for population moments without a formula."""
 
+    failure: ClassVar[str | None] = None
+    """For a rule that solves a problem at each state: what it means when it gives NaN."""
+
     def __call__(self, state: State, setting: Setting) -> Array:
         """y (n_y,) in levels, at one state."""
         raise TypeError(f"{type(self).__name__} gives no decision rule.")

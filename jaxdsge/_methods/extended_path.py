@@ -1,0 +1,198 @@
+"""The extended-path method: a perfect-foresight path from every state that is met."""
+
+from functools import partial
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxdsge.kernels import _fixed_point, _stacked
+from jaxdsge.kernels._tridiagonal import Settled
+
+from .._declare.bellman import as_model
+from .._declare.signature import Setting
+from .._errors import Status, blank_unless, check_count, first_failure
+from .._pytree import pytree, static
+from .._solution.rule import Rule, State
+from .._solution.solution import Solution
+from .base import Method
+from .first_order import LinearRule, explain_first_order, first_order
+from .foresight import Course, Foresight, Manifold
+from .steady import STEADY_FAILURES, explain_steady, find_steady
+from .transition import MOST_DIRECT, check_tolerances
+
+__all__ = ["ExtendedPath"]
+
+_CHORD_STEPS, _MOST_INFLUENCE = 40, 0.6
+
+
+@pytree
+class ExtendedPath(Method):
+    """At each state, the first period of the path along which no further shock is expected.
+
+    It keeps every nonlinearity and constraint, whatever the number of states, but ignores risk.
+    `solve` only prepares: the work is done by `policy` and in each simulated period. Fair and
+    Taylor (1983), "Solution and maximum likelihood estimation of dynamic nonlinear rational
+    expectations models".
+
+    Args:
+        horizon: the length of each path, which ends on the stable manifold.
+        tolerance: on the relative change in a path, or its relative residuals.
+        max_iterations: the most Newton steps for a path.
+    """
+
+    horizon: int = static(150)
+    tolerance: float = static(1e-11)
+    max_iterations: int = static(200)
+
+    def __post_init__(self) -> None:
+        check_count("horizon", self.horizon, least=2)
+        check_count("max_iterations", self.max_iterations)
+        check_tolerances(tolerance=self.tolerance)
+
+    def _solve(self, problem: Any, params: dict[str, Any], guess: Solution | None) -> Solution:
+        model = as_model(problem)
+        flat, foresight = model.flat, Foresight(model.flat)
+        setting, steady_status, report = find_steady(model, params, guess)
+        linear = first_order(flat, setting)
+        manifold = foresight.manifold(linear.rule, setting)
+        course, path = _at_rest(foresight, setting, manifold, 2)
+        args = lax.stop_gradient((manifold.end, foresight.exactly(setting, course)))
+        settled, scale = foresight.stack.settled(lax.stop_gradient(path), 0 * path[0, 0], *args)
+        carried = lax.stop_gradient(linear.rule.state_space(setting, flat)[0])
+        influence = (
+            _decay(carried, carried - jnp.eye(len(carried)), self.horizon) ** 2
+            * _decay(settled.on_ahead[foresight.forward], None, self.horizon)
+        )
+        status = first_failure(
+            (steady_status == 0, steady_status),
+            (linear.status == 0, linear.status),
+            (influence <= _MOST_INFLUENCE, Status.HORIZON_TOO_SHORT),
+        )
+        limits = self.tolerance, self.max_iterations
+        rule = PathRule(self.horizon, limits, linear.rule, manifold, settled, scale)
+        stats = {"steady_state_iterations": report.iterations, "terminal_influence": influence}
+        evidence = linear.evidence | {"steady": report}
+        return Solution(problem, flat, self, setting, rule, status, stats, evidence)
+
+    def _explain(self, solution: Solution) -> str:
+        model, status = as_model(solution.problem), int(solution.status)
+        if status in STEADY_FAILURES:
+            return explain_steady(model, status, solution.evidence["steady"])
+        if status == Status.HORIZON_TOO_SHORT:
+            return (
+                f"The horizon of {self.horizon} periods is too short for a model that moves so "
+                f"slowly: about {min(float(solution.stats['terminal_influence']), 1):.0%} of the "
+                "first-order solution's error would remain. Raise `horizon`."
+            )
+        return explain_first_order(model.flat, status, solution.evidence)
+
+
+@pytree
+class PathRule(Rule):
+    """Solves a path at each call.
+
+    It first iterates from the linear path with the steady state's Jacobian, which all states
+    share. Only where that fails, as when a constraint binds, does it run Newton's method.
+    """
+
+    long_run: ClassVar[tuple[int, int, int]] = (32, 800, 200)
+    failure: ClassVar[str | None] = (
+        "ExtendedPath found no feasible path from some state. Run jd.transition from it to see "
+        "which equation fails, or try smaller shocks, a longer `horizon` or more `max_iterations`."
+    )
+
+    horizon: int = static()
+    limits: tuple[float, int] = static()
+    linear: LinearRule
+    manifold: Manifold
+    settled: Settled
+    scale: Array
+
+    def __call__(self, state: State, setting: Setting) -> Array:
+        return _first_period(self, state, setting)
+
+
+@jax.jit
+def _first_period(rule: PathRule, state: State, setting: Setting) -> Array:
+    flat: Any = rule.linear.signature
+    foresight = Foresight(flat, iterative=flat.n_y > MOST_DIRECT)
+    guess, z = _linear_path(rule, state, setting)
+    course = Course(state.lag, z, {}, rule.manifold.constant(z))
+    fixed = lax.stop_gradient((rule, setting, course))
+    path, ok = _by_chords(foresight, *fixed, lax.stop_gradient(guess))
+    path, ok = jax.custom_batching.sequential_vmap(partial(_by_newton, foresight))(*fixed, path, ok)
+    return blank_unless(ok, foresight.differentiable(path, setting, rule.manifold.end, course)[0])
+
+
+def _linear_path(rule: PathRule, state: State, setting: Setting) -> tuple[Array, Array]:
+    """The first-order path (horizon, n_y), and the expected z (horizon + 2, n_z) from period -1."""
+    flat, shocks = rule.linear.signature, setting.shocks
+    exogenous = flat.exogenous
+
+    def advance(carry: tuple, _: None) -> tuple[tuple, tuple[Array, Array]]:
+        lag, z, chances = carry
+        y = rule.linear(State(lag, z, state.regime), setting)
+        expected = shocks.advance(z, jnp.zeros_like(z))
+        chances = [row @ chain.transition for row, chain in zip(chances, shocks.chains, strict=True)]
+        for entries, row, chain in zip(exogenous.chains, chances, shocks.chains, strict=True):
+            expected = expected.at[entries].set(row @ chain.values)
+        return (jnp.concatenate([y, z])[flat.states], expected, chances), (y, z)
+
+    certain = [
+        jax.nn.one_hot(state.regime[i], len(chain.values), dtype=state.z.dtype)
+        for i, chain in enumerate(shocks.chains)
+    ]
+    y, z = lax.scan(advance, (state.lag, state.z, certain), length=rule.horizon + 1)[1]
+    return y[:-1], jnp.vstack([state.z, z])  # period -1 is read from `state.lag`, not from here
+
+
+def _by_chords(
+    foresight: Foresight, rule: PathRule, setting: Setting, course: Course, guess: Array
+) -> tuple[Array, Array]:
+    stack, args = foresight.stack, foresight.exactly(setting, course)
+    rest = setting.steady[None, : guess.shape[1]]
+    size = jnp.maximum(jnp.abs(guess).max(axis=0), _stacked.least_size(rest))
+    size = jnp.where(jnp.abs(rest[0]) < 1e-9, jnp.maximum(size, 1e-2), size)
+
+    def improve(relative: Array) -> Array:
+        residuals = stack.residuals(relative * size, 0 * size[0], rule.manifold.end, args)
+        step = rule.settled.solve(residuals * rule.scale, stack.states, stack.forward)
+        return relative + step / size
+
+    tolerance = max(rule.limits[0], 200 * float(jnp.finfo(guess.dtype).eps))
+    found = _fixed_point.fixed_point(
+        improve, guess / size, tolerance=tolerance, max_iterations=_CHORD_STEPS
+    )
+    return found.x * size, found.ok
+
+
+def _by_newton(
+    foresight: Foresight, rule: PathRule, setting: Setting, course: Course, path: Array, ok: Array
+) -> tuple[Array, Array]:
+    """Solve from the steady state, unless `path` is already `ok` or the state is NaN."""
+
+    def search() -> tuple[Array, Array]:
+        origin, start = _at_rest(foresight, setting, rule.manifold, rule.horizon)
+        found = foresight.search(setting, rule.manifold.end, course, origin, start, rule.limits)
+        return found.path, found.ok
+
+    hopeless = ~jnp.isfinite(course.initial.sum() + course.last.sum())
+    return lax.cond(ok | hopeless, lambda: (path, ok), search)
+
+
+def _at_rest(
+    foresight: Foresight, setting: Setting, manifold: Manifold, periods: int
+) -> tuple[Course, Array]:
+    """The course and the path that stay at the steady state."""
+    y, z = jnp.split(setting.steady, [foresight.flat.n_y])
+    like = Course(y, jnp.broadcast_to(z, (periods + 2, len(z))), {}, y)
+    return foresight.at_rest(setting, like, manifold), jnp.broadcast_to(y, (periods, len(y)))
+
+
+def _decay(matrix: Array, start: Array | None, periods: int) -> Array:
+    """The factor by which `periods` products with `matrix` shrink `start` in the long run."""
+    power = jnp.linalg.matrix_power(matrix, periods)
+    once = power if start is None else power @ start
+    return jnp.abs(power @ once).max(initial=0.0) / (jnp.abs(once).max(initial=0.0) + 1e-9)
