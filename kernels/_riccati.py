@@ -1,0 +1,148 @@
+"""The discounted linear regulator with equality constraints.
+
+For states s (n,), choices u (m,) and w = (s, u), maximise Σ βᵗ w'Qw / 2 subject to s' = M w and
+G w = 0. The value is s'Ps / 2.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from . import _implicit, _linalg, _stein
+
+_MOST_DOUBLINGS = 40
+_TERMINAL = -1.37  # any concave terminal value leads to the stabilising solution
+
+
+class Regulator(NamedTuple):
+    """Q (n + m, n + m), M (n, n + m), G (k, n + m) and β. A row of zeros in G is no constraint.
+
+    `unit` (n + m,) holds units for w in which no entry of Q is far above one.
+    """
+
+    hessian: Array
+    motion: Array
+    constraints: Array
+    discount: Array
+    unit: Array
+
+
+class Regulated(NamedTuple):
+    """P (n, n), the slopes in s of u (m, n) and of the multipliers (k, n), and how it went."""
+
+    value: Array
+    choices: Array
+    multipliers: Array
+    ok: Array
+    doublings: Array
+
+
+def solve_regulator(problem: Regulator, damping: Any = 0.0) -> Regulated:
+    """The solution of the Riccati equation under which βᵗ s's vanishes, differentiably.
+
+    It is a maximum only if `curvature` is negative. `damping` charges for the square of each
+    choice, in its `unit`, which picks the smallest among equally good rules.
+    """
+    n, unit = len(problem.motion), problem.unit
+    scaled, rows = _rescale(problem)
+    charge = damping * jnp.diag(jnp.arange(len(unit)) >= n).astype(unit.dtype)
+    scaled = scaled._replace(hessian=scaled.hessian - charge)
+
+    def residual(value: Array, problem: Regulator) -> Array:
+        return value - _improve(value, problem)[0]
+
+    def stein(_: Any, rhs: Array, value: Array, problem: Regulator) -> Array:
+        gain = _improve(value, problem)[1]
+        closed = problem.motion[:, :n] + problem.motion[:, n:] @ gain[: len(unit) - n]
+        return _stein.solve_stein(problem.discount * closed.T, closed, rhs)
+
+    value, ok, doublings = _double(lax.stop_gradient(scaled))
+    if n:
+        value = _implicit.implicit(residual, value, scaled, stein)
+    value, gain, _ = _improve(value, scaled)
+    choices, multipliers = jnp.split(gain / unit[:n], [len(unit) - n])
+    return Regulated(
+        value / jnp.outer(unit[:n], unit[:n]),
+        unit[n:, None] * choices,
+        rows[:, None] * multipliers,
+        ok & jnp.isfinite(gain).all(),
+        doublings,
+    )
+
+
+def curvature(problem: Regulator) -> Array:
+    """The objective's Hessians (2, n + m, n + m) along feasible paths that persist, and alternate.
+
+    They are in `unit`, with the eigenvalue -1 in directions that are not feasible. A maximum needs
+    both to be negative semidefinite. If the Riccati equation has a solution, the signs are the
+    same at every frequency, so that is also sufficient.
+    """
+    (hessian, motion, constraints, discount, _), _ = _rescale(problem)
+    n, size = motion.shape
+    identity = np.eye(size, dtype=hessian.dtype)
+    signs = np.array([1, -1], hessian.dtype)[:, None, None]
+    rows = jnp.sqrt(discount) * motion - signs * identity[:n]
+    rows = jnp.concatenate([rows, jnp.broadcast_to(constraints, (2, *constraints.shape))], axis=1)
+    rows *= _linalg.reciprocal(jnp.abs(rows).max(axis=2, keepdims=True))
+    ridge = 10 * jnp.finfo(rows.dtype).eps * np.eye(rows.shape[1], dtype=rows.dtype)
+    barred = rows.mT @ jnp.linalg.solve(rows @ rows.mT + ridge, rows)
+    return (identity - barred) @ hessian @ (identity - barred) - barred
+
+
+def _rescale(problem: Regulator) -> tuple[Regulator, Array]:
+    """The problem in its units, and the factor (k,) on each constraint."""
+    hessian, motion, constraints, discount, unit = problem
+    rows = _linalg.reciprocal(jnp.abs(constraints * unit).max(axis=1))
+    return Regulator(
+        hessian * jnp.outer(unit, unit),
+        motion * unit / unit[: len(motion), None],
+        rows[:, None] * constraints * unit,
+        discount,
+        jnp.ones_like(unit),
+    ), rows
+
+
+def _improve(value: Array, problem: Regulator) -> tuple[Array, Array, Array]:
+    """One Bellman step from P.
+
+    Returns the new P, and the slopes of the choices and multipliers (m + k, n) in s and in a
+    price paid for each next state.
+    """
+    hessian, motion, constraints, discount, _ = problem
+    n, total = len(motion), hessian + discount * motion.T @ value @ motion
+    absent = jnp.diag(~constraints.any(axis=1)).astype(total.dtype)
+    system = jnp.block([[total[n:, n:], constraints[:, n:].T], [constraints[:, n:], absent]])
+    by_state = jnp.vstack([total[n:, :n], constraints[:, :n]])
+    by_price = jnp.pad(motion[:, n:].T, ((0, len(constraints)), (0, 0)))
+    gain, priced = jnp.split(-_linalg.solve(system, jnp.hstack([by_state, by_price])), 2, axis=1)
+    improved = total[:n, :n] + by_state.T @ gain
+    return (improved + improved.T) / 2, gain, priced
+
+
+def _double(problem: Regulator) -> tuple[Array, Array, Array]:
+    """P, whether it converged, and the steps taken, each of which doubles the horizon.
+
+    P less the terminal value solves X = H + T'X (I - G X)⁻¹ T. Anderson (1978), "Second-order
+    convergent algorithms for the steady-state Riccati equation".
+    """
+    n, size = problem.motion.shape
+    identity = jnp.eye(n, dtype=problem.hessian.dtype)
+    small = float(jnp.finfo(identity.dtype).eps) ** 0.6
+    value, gain, priced = _improve(_TERMINAL * identity, problem)
+    on_choices = problem.motion[:, n:]
+    T = jnp.sqrt(problem.discount) * (problem.motion[:, :n] + on_choices @ gain[: size - n])
+    G = problem.discount * on_choices @ priced[: size - n]
+
+    def unfinished(carry: tuple[Array, Array]) -> Array:
+        return (jnp.abs(carry[0][0]).max(initial=0.0) > small) & (carry[1] < _MOST_DOUBLINGS)
+
+    def double(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        (T, G, H), step = carry
+        WT, WG = jnp.split(_linalg.solve(identity - G @ H, jnp.hstack([T, G])), 2, axis=1)
+        return jnp.stack([T @ WT, G + T @ WG @ T.T, H + T.T @ H @ WT]), step + 1
+
+    start = jnp.stack([T, G, value - _TERMINAL * identity]), jnp.zeros((), jnp.int32)
+    (T, _, H), steps = lax.while_loop(unfinished, double, start)
+    return H + _TERMINAL * identity, jnp.abs(T).max(initial=0.0) <= small, steps
