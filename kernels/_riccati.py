@@ -6,6 +6,7 @@ G w = 0. The value is s'Ps / 2.
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -87,8 +88,21 @@ def curvature(problem: Regulator) -> Array:
     rows = jnp.concatenate([rows, jnp.broadcast_to(constraints, (2, *constraints.shape))], axis=1)
     rows *= _linalg.reciprocal(jnp.abs(rows).max(axis=2, keepdims=True))
     ridge = 10 * jnp.finfo(rows.dtype).eps * np.eye(rows.shape[1], dtype=rows.dtype)
-    barred = rows.mT @ jnp.linalg.solve(rows @ rows.mT + ridge, rows)
+    barred = rows.mT @ jax.vmap(_linalg.solve)(rows @ rows.mT + ridge, rows)
     return (identity - barred) @ hessian @ (identity - barred) - barred
+
+
+def is_below(matrix: Array, margin: float) -> Array:
+    """Whether all eigenvalues of each symmetric `matrix` (..., n, n) are below `margin`."""
+    n = matrix.shape[-1]
+
+    def eliminate(k: Array, rest: Array) -> Array:
+        row = rest[..., k, :]
+        ratio = row / jnp.where(row[..., k] > 0, row[..., k], jnp.nan)[..., None]
+        return rest - row[..., None] * ratio[..., None, :]
+
+    rest = lax.fori_loop(0, n, eliminate, margin * np.eye(n, dtype=matrix.dtype) - matrix)
+    return ~jnp.isnan(rest[..., 0, 0])  # every pivot was positive
 
 
 def _rescale(problem: Regulator) -> tuple[Regulator, Array]:

@@ -209,6 +209,5 @@ def conditions_of(solution: Solution) -> Conditions:
         return OptimalityConditions(solution)
     if isinstance(solution.problem, Model):
         return Conditions(solution)
-    raise ModelError(
-        f"This needs the solution of a Model or a Bellman, not of {type(solution.problem).__name__}."
-    )
+    kind = type(solution.problem).__name__
+    raise ModelError(f"This needs the solution of a Model or a Bellman, not of an {kind}.")

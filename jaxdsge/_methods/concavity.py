@@ -51,6 +51,13 @@ def rows_by_type(agent: Agent, layout: Layout) -> np.ndarray:
     return order.reshape(agent.types, layout.size // agent.types)
 
 
+def for_each_type(function: Any, *args: Any) -> Any:
+    """`vmap` over the first axis. With one type, doing without it compiles faster."""
+    if len(jax.tree.leaves(args)[0]) > 1:
+        return jax.vmap(function)(*args)
+    return jax.tree.map(lambda a: a[None], function(*jax.tree.map(lambda a: a[0], args)))
+
+
 def expand(problem: Bellman, setting: Setting, outside: Outside | None = None) -> Expansion:
     """Expand reward + multipliers · constraints + costates · laws + discount · value.
 
@@ -68,25 +75,34 @@ def expand(problem: Bellman, setting: Setting, outside: Outside | None = None) -
     multipliers = problem.flat.constraints.pack(rest)
     outputs = flat.variables.select(problem.flat.outputs)
 
+    def pick(vector: Array, rows: Array) -> Array:
+        return vector if agent.types == 1 else vector[rows]
+
+    def put(vector: Array, rows: Array, values: Array) -> Array:
+        return values if agent.types == 1 else vector.at[rows].set(values)
+
     def of_type(kind: Array, states: Array, choices: Array, constraints: Array) -> Expansion:
         n_own, n = len(states), len(states) + n_outside
-        centre = agent.states.pack(rest)[states], agent.choices.pack(rest)[choices]
+        centre = pick(agent.states.pack(rest), states), pick(agent.choices.pack(rest), choices)
 
         def lagrangian(w: Array) -> tuple[Array, tuple]:
             own, others, chosen = jnp.split(w, [n_own, n])
-            lag = flat.named(steady[flat.states] + outside.lag @ others, flat.lags)
-            now = flat.named(steady + outside.now @ others)
+            lag = now = rest
+            if n_outside:
+                lag = flat.named(steady[flat.states] + outside.lag @ others, flat.lags)
+                now = flat.named(steady + outside.now @ others)
             stage = agent.stage(
                 lag,
                 now,
                 setting,
-                agent.states.pack(lag).at[states].set(centre[0] + own),
-                agent.choices.pack(now).at[choices].set(centre[1] + chosen),
+                put(agent.states.pack(lag), states, centre[0] + own),
+                put(agent.choices.pack(now), choices, centre[1] + chosen),
             )
-            slack, discount = stage.slack[constraints], stage.discount[kind]
+            slack, following = pick(stage.slack, constraints), pick(stage.following, states)
+            discount = stage.discount[kind]
             total = stage.reward[kind] + discount * rest["value"].reshape(-1)[kind]
-            total += multipliers[constraints] @ slack + prices[states] @ stage.following[states]
-            following = jnp.concatenate([stage.following[states], outside.motion @ others])
+            total += pick(multipliers, constraints) @ slack + pick(prices, states) @ following
+            following = jnp.concatenate([following, outside.motion @ others])
             return total, (following, slack, discount, outputs.pack(stage.outputs))
 
         def slopes(w: Array) -> tuple[tuple, tuple]:
@@ -100,7 +116,7 @@ def expand(problem: Bellman, setting: Setting, outside: Outside | None = None) -
         gradient = jnp.concatenate([slope[:n_own], _linalg.solve(carried, slope[n_own:n])])
         patience = jnp.outer(by_discount, gradient @ motion)
         hessian += patience + patience.T
-        binding = (multipliers[constraints] > slack)[:, None]
+        binding = (pick(multipliers, constraints) > slack)[:, None]
         level = jnp.concatenate([centre[0], jnp.zeros(n_outside, dtype), centre[1]])
         unit = _units(*lax.stop_gradient((hessian, slope, level)))
         regulator = _riccati.Regulator(
@@ -109,7 +125,9 @@ def expand(problem: Bellman, setting: Setting, outside: Outside | None = None) -
         return Expansion(regulator, gradient, by_discount, by_output)
 
     layouts = agent.states, agent.choices, problem.flat.constraints
-    return jax.vmap(of_type)(np.arange(agent.types), *(rows_by_type(agent, x) for x in layouts))
+    return for_each_type(
+        of_type, np.arange(agent.types), *(rows_by_type(agent, x) for x in layouts)
+    )
 
 
 def _units(hessian: Array, slope: Array, level: Array) -> Array:
@@ -121,23 +139,18 @@ def _units(hessian: Array, slope: Array, level: Array) -> Array:
     return size / jnp.sqrt(scaled.max(axis=1) + floor)
 
 
-def is_below(curvature: Array, margin: float) -> Array:
-    """Whether all eigenvalues of each matrix (..., n, n) are below `margin`."""
-    identity = np.eye(curvature.shape[-1], dtype=curvature.dtype)
-    return jnp.isfinite(jnp.linalg.cholesky(margin * identity - curvature)).all(axis=(-2, -1))
-
-
 def is_concave(curvature: Array) -> Array:
     """Whether no feasible direction curves upward by more than rounding error can explain."""
     margin = float(jnp.finfo(curvature.dtype).eps) ** 0.45
-    return is_below(curvature, margin).all() | ~jnp.isfinite(curvature).all()
+    return _riccati.is_below(curvature, margin).all() | ~jnp.isfinite(curvature).all()
 
 
 def check_concavity(problem: Any, setting: Setting) -> tuple[Array, Array | None]:
     """Whether a `Bellman`'s steady state can be a maximum, and the evidence for a message."""
     if not isinstance(problem, Bellman):
         return jnp.array(True), None
-    curvature = jax.vmap(_riccati.curvature)(expand(problem, lax.stop_gradient(setting)).regulator)
+    regulator = expand(problem, lax.stop_gradient(setting)).regulator
+    curvature = for_each_type(_riccati.curvature, regulator)
     return is_concave(curvature), curvature
 
 
@@ -147,8 +160,12 @@ def least_concave(problem: Bellman, curvature: Array) -> str:
     roots, directions = np.linalg.eigh(np.asarray(curvature))
     kind, frequency = np.unravel_index(roots[..., -1].argmax(), roots.shape[:2])
     moves = np.abs(directions[kind, frequency, :, -1])
-    labels = [x.labels[i] for x in (agent.states, agent.choices) for i in rows_by_type(agent, x)[kind]]
-    return listing(dict.fromkeys(map(repr, np.compress(moves > moves.max() / 4, labels).tolist())), 8)
+    labels = [
+        x.labels[i] for x in (agent.states, agent.choices) for i in rows_by_type(agent, x)[kind]
+    ]
+    return listing(
+        dict.fromkeys(map(repr, np.compress(moves > moves.max() / 4, labels).tolist())), 8
+    )
 
 
 def explain_concavity(problem: Bellman, curvature: Array) -> str:

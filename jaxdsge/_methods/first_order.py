@@ -153,15 +153,17 @@ def first_order(flat: FlatModel, setting: Setting, solver: str = "reduction") ->
 
 
 def _kinks(equations: Any, point: Array, size: Array, slopes: Array) -> Array:
-    """Which equations' slopes jump between the two sides of `point`, along a generic line."""
+    """Which equations, or their slopes, jump between the two sides of `point`, along a generic line."""
     eps = float(jnp.finfo(point.dtype).eps)
     direction = size * np.random.default_rng(0).uniform(-1, 1, len(point)).astype(point.dtype)
 
-    def slope(side: Array) -> Array:
-        return jax.jvp(equations, (point + side * eps**0.55 * direction,), (direction,))[1]
+    def beside(side: Array) -> tuple[Array, Array]:
+        return jax.jvp(equations, (point + side * eps**0.55 * direction,), (direction,))
 
-    left, right = lax.stop_gradient(jax.vmap(slope)(jnp.array([-1.0, 1.0], point.dtype)))
-    return jnp.abs(left - right) > eps**0.25 * (jnp.abs(slopes) @ size) + eps**0.4 * ~slopes.any(1)
+    levels, (left, right) = lax.stop_gradient(jax.vmap(beside)(jnp.array([-1.0, 1.0], point.dtype)))
+    jump = levels[1] - levels[0] - eps**0.55 * (left + right)  # a kink in a Bellman's reward
+    scale = jnp.abs(slopes) @ size + eps**0.15 * ~slopes.any(1)
+    return (jnp.abs(left - right) > eps**0.25 * scale) | (jnp.abs(jump) > eps**0.45 * scale)
 
 
 def finite_roots(pencil: _quadratic.Pencil) -> np.ndarray:

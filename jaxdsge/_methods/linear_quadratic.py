@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -22,7 +21,7 @@ from .concavity import (
     Outside,
     expand,
     explain_concavity,
-    is_below,
+    for_each_type,
     is_concave,
     least_concave,
     rows_by_type,
@@ -61,14 +60,14 @@ class LinearQuadratic(Method):
         expansion = expand(problem, setting, outside)
         whole = expansion.regulator
         own = _without_outside(whole, n_own)
-        curvature = jax.vmap(_riccati.curvature)(lax.stop_gradient(own))
+        curvature = for_each_type(_riccati.curvature, lax.stop_gradient(own))
         eps = float(jnp.finfo(curvature.dtype).eps)
-        strict = is_below(curvature[:, 1], -(eps**0.6))
+        strict = _riccati.is_below(curvature[:, 1], -(eps**0.6))
 
         if planner:
-            best = jax.vmap(_riccati.solve_regulator)(whole)
+            best = for_each_type(_riccati.solve_regulator, whole)
         else:
-            alone = jax.vmap(_riccati.solve_regulator)(own, jnp.where(strict, 0.0, eps**0.45))
+            alone = for_each_type(_riccati.solve_regulator, own, jnp.where(strict, 0.0, eps**0.45))
             best = _in_equilibrium(problem, whole, alone, outside)
         slopes, closed = _slopes(problem, expansion, best)
         if planner or linear is None:
@@ -83,7 +82,9 @@ class LinearQuadratic(Method):
         if linear is not None:
             smooth = linear.status != Status.NOT_DIFFERENTIABLE
             found = found if planner else linear.status
-            evidence["linear"] = linear.evidence | {"status": jnp.where(smooth, found, linear.status)}
+            evidence["linear"] = linear.evidence | {
+                "status": jnp.where(smooth, found, linear.status)
+            }
         status = first_failure(
             (steady_status == 0, steady_status),
             (smooth, Status.NOT_DIFFERENTIABLE),
@@ -182,8 +183,11 @@ def _in_equilibrium(
     choices = extend(alone.choices, agent.choices)
     w = _under(choices)
     closed = whole.motion @ w
-    value = jax.vmap(_stein.solve_stein)(
-        whole.discount[:, None, None] * closed.mT, closed, w.mT @ whole.hessian @ w
+    value = for_each_type(
+        _stein.solve_stein,
+        whole.discount[:, None, None] * closed.mT,
+        closed,
+        w.mT @ whole.hessian @ w,
     )
     multipliers = extend(alone.multipliers, problem.flat.constraints)
     ok = alone.ok & jnp.isfinite(value).all()

@@ -13,6 +13,7 @@ from .._errors import ModelError, Status, check_choice, check_count, first_failu
 from .._pytree import pytree, replace, static
 from .._solution.solution import Solution
 from .base import Method
+from .concavity import check_concavity, explain_concavity
 from .first_order import explain_first_order, first_order
 from .higher_order import check_size, explain_higher_order, higher_order
 from .steady import STEADY_FAILURES, explain_steady, find_steady
@@ -56,13 +57,16 @@ class Perturbation(Method):
         logged, nonpositive = self._logged(flat, setting.steady)
         # Reduction is the faster on every platform measured, so "auto" has nothing to choose.
         linear = first_order(flat, setting, "schur" if self.solver == "schur" else "reduction")
+        concave, curvature = check_concavity(problem, setting)
         status = first_failure(
             (steady_status == 0, steady_status),
+            (concave | (linear.status == Status.NOT_DIFFERENTIABLE), Status.NOT_CONCAVE),
             (~nonpositive.any(), Status.LOG_OF_NONPOSITIVE),
             (linear.status == 0, linear.status),
         )
         stats = {"steady_state_iterations": report.iterations}
         evidence = linear.evidence | {"steady": report, "nonpositive": nonpositive}
+        evidence["curvature"] = curvature
         rule = replace(linear.rule, logged=logged)
         if self.order == 1:
             return Solution(problem, flat, self, setting, rule, status, stats, evidence)
@@ -90,6 +94,8 @@ class Perturbation(Method):
         model, status = as_model(solution.problem), int(solution.status)
         if status in STEADY_FAILURES:
             return explain_steady(model, status, solution.evidence["steady"])
+        if status == Status.NOT_CONCAVE:
+            return explain_concavity(solution.problem, solution.evidence["curvature"])
         if status == Status.LOG_OF_NONPOSITIVE:
             names = np.compress(solution.evidence["nonpositive"], model.flat.variables.labels)
             return (

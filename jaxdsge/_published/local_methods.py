@@ -1,0 +1,142 @@
+"""Business-cycle models solved by linear and linear-quadratic methods."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxdsge as jd
+from jaxdsge.models import benchmark_rbc, limited_participation, new_keynesian, time_to_build
+
+from .check import Check, replication
+
+
+def _table_of_moments(
+    title: str, solution: Any, names: Sequence[str], rows: Sequence, rtol: Any, quick: bool
+) -> Iterator[Check]:
+    """The book's three statistics, averaged over filtered samples of 60 quarters."""
+    found = _sample_moments(solution, quick)
+    for name, std, corr, autocorr, allowed in zip(
+        names, *rows, np.broadcast_to(rtol, len(names)), strict=True
+    ):
+        yield Check(f"{title}: s.d. of {name}, %", std, 100 * found.std[name], rtol=allowed)
+        yield Check(
+            f"{title}: correlation of {name} with y", corr, found.corr[name]["y"], atol=0.02
+        )
+        yield Check(
+            f"{title}: autocorrelation of {name}", autocorr, found.autocorr[name], atol=0.02
+        )
+
+
+def _sample_moments(solution: Any, quick: bool) -> Any:
+    paths = 2000 if quick else 20_000
+    return jd.moments(solution, hp=1600, log=True, key=jax.random.key(0), periods=60, paths=paths)
+
+
+def _benchmark_conditions(lag: Any, now: Any, E: Any, p: Any) -> dict[str, Any]:
+    """The benchmark model as the book judges it: consumption has its own polynomial."""
+
+    def output(k: Any, t: Any) -> Any:
+        return jnp.exp(t.z) * k**p.alpha * t.n ** (1 - p.alpha)
+
+    def payoff(nxt: Any) -> Any:
+        marginal = nxt.c**-p.eta * ((1 - nxt.n) / (1 - now.n)) ** (p.theta * (1 - p.eta))
+        return marginal * (1 - p.delta + p.alpha * output(now.k, nxt) / now.k)
+
+    y = output(lag.k, now)
+    return {
+        "euler": (p.beta * p.a**-p.eta * E(payoff)) ** (-1 / p.eta) / now.c - 1,
+        "hours": p.theta * now.c / (1 - now.n) - (1 - p.alpha) * y / now.n,
+        "resources": now.c + p.a * now.k - y - (1 - p.delta) * lag.k,
+    }
+
+
+@replication(source="Heer and Maussner (2009), Table 2.2, Euler errors")
+def table_2_2_euler_errors(quick: bool) -> Iterator[Check]:
+    params = benchmark_rbc.model.params
+    conditions = jd.Model(
+        _benchmark_conditions,
+        {"k": 3.0, "c": 0.25, "n": 0.13},
+        lambda p: {"z": jd.AR1(p.rho, p.sigma)},
+        params,
+    )
+    rows = {
+        "linear": (conditions, jd.Perturbation(), [1.835e-4, 3.478e-4, 5.670e-4], 1e-3),
+        "LQ": (benchmark_rbc.model, jd.LinearQuadratic(), [7.656e-4, 9.322e-4, 1.100e-3], 1e-3),
+        "quadratic": (conditions, jd.Perturbation(order=2), [1.456e-5, 4.085e-5, 8.845e-5], 1e-2),
+    }
+    for title, (model, method, published, rtol) in list(rows.items())[: 2 if quick else None]:
+        solution = jd.solve(model, method)
+        k = float(solution.steady_state.k)
+        for width, figure in zip((0.1, 0.15, 0.2), published, strict=True):
+            bounds = {"k": (k * (1 - width), k * (1 + width)), "z": np.log([0.95, 1.05])}
+            found = jd.euler_errors(solution, bounds, points=400, shock_nodes=4)
+            if "euler" in found:
+                errors = np.asarray(found.euler)
+            else:  # from marginal utility to consumption
+                errors = (1 + np.asarray(found.foc_k)) ** (-1 / params["eta"]) - 1
+            yield Check(f"{title}, k within {width:.0%}", figure, np.abs(errors).max(), rtol=rtol)
+
+
+@replication(source="Heer and Maussner (2009), Table 2.3")
+def table_2_3(quick: bool) -> Iterator[Check]:
+    """The table's own benchmark column is 2% above Table 2.2, so its draws were volatile."""
+    solution = jd.solve(time_to_build.model, jd.LinearQuadratic())
+    yield Check("steady-state hours", 0.13, solution.steady_state.n, rtol=1e-6)
+    yield Check("steady-state capital, recomputed", 2.929294, solution.steady_state.k, rtol=1e-6)
+    rows = (
+        [1.37, 5.85, 0.58, 0.71, 0.68],
+        [1.00, 0.99, 0.97, 0.98, 0.98],
+        [0.63, 0.65, 0.56, 0.65, 0.58],
+    )
+    yield from _table_of_moments("time to build", solution, "yicnw", rows, 0.04, quick)
+
+
+@replication(source="Heer and Maussner (2009), Table 2.5")
+def table_2_5(quick: bool) -> Iterator[Check]:
+    economies = {
+        "flexible prices": (
+            {"markup": 1.0, "phi": 0.0, "sigma_mu": 0.0},
+            [1.43, 0.53, 6.16, 0.76, 0.67, 0.27],
+            [1.00, 0.99, 1.00, 1.00, 0.99, -0.53],
+            [0.63, 0.65, 0.63, 0.63, 0.65, -0.07],
+        ),
+        "no money shocks": (
+            {"sigma_mu": 0.0},
+            [1.55, 0.55, 6.87, 0.59, 0.66, 0.31],
+            [1.00, 0.98, 1.00, 0.99, 0.99, -0.48],
+            [0.68, 0.72, 0.67, 0.75, 0.72, -0.05],
+        ),
+        "both shocks": (
+            {},
+            [1.69, 0.64, 7.31, 0.97, 0.81, 1.62],
+            [1.00, 0.98, 1.00, 0.86, 0.97, 0.30],
+            [0.56, 0.52, 0.58, 0.23, 0.45, -0.06],
+        ),
+    }
+    for title, (params, *rows) in economies.items():
+        solution = jd.solve(new_keynesian.model, jd.Perturbation(log=True), params)
+        yield Check(f"{title}: steady-state hours", 0.13, solution.steady_state.n, rtol=1e-5)
+        yield from _table_of_moments(title, solution, [*"ycinw", "inflation"], rows, 0.03, quick)
+
+
+@replication(source="Heer and Maussner (2009), Table 5.5, log-linear solution")
+def table_5_5_log_linear(quick: bool) -> Iterator[Check]:
+    logged = [*"yicnwkm", "inflation"]
+    solution = jd.solve(limited_participation.model, jd.Perturbation(log=logged))
+    steady = solution.steady_state
+    yield Check(
+        "steady-state n, q and x, recomputed",
+        [0.13, 1.027951, 0.040375],
+        [steady.n, steady.q, steady.x],
+        atol=1e-6,
+    )
+    rows = (
+        [0.98, 4.45, 0.34, 0.18, 0.73, 1.70],
+        [1.00, 1.00, 0.98, 0.83, 0.83, -0.02],
+        [0.68, 0.69, 0.67, 0.67, 0.67, -0.09],
+    )
+    names = [*"yicnw", "inflation"]
+    yield from _table_of_moments("both shocks", solution, names, rows, [0.03] * 5 + [0.05], quick)
