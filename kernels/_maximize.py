@@ -194,6 +194,7 @@ def maximize(
     eps = float(jnp.finfo(start.dtype).eps)
     tolerance = eps**0.65
 
+    @jax.jit
     def scaled(u: Array) -> tuple[Array, Array]:
         return programme(u * scale)
 
@@ -241,7 +242,7 @@ def maximize(
         )
         return jax.tree.map(lambda a, b: jnp.where(too_far | too_short, a, b), halved, accepted)
 
-    slack = jax.eval_shape(programme, start)[1]
+    slack = jax.eval_shape(scaled, start)[1]
     zero, no = jnp.zeros((), start.dtype), jnp.array(False)
     first = _Search(
         start / scale, zero - jnp.inf, no, jnp.zeros(slack.shape, start.dtype),

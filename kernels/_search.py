@@ -32,23 +32,29 @@ def tile_size(cost: int = 1) -> int:
 
 def in_tiles(f: Callable[[Array], Any], n: int, tile: int) -> Any:
     """`vmap(f)(arange(n))`, at most `tile` at a time. Unlike `lax.map`, it compiles `f` once."""
+    return join_tiles(jax.vmap(f), n, tile, axis=0)
+
+
+def join_tiles(batched: Callable[[Array], Any], n: int, tile: int, axis: int) -> Any:
+    """`batched(arange(n))`, whose results run along `axis`, at most `tile` at a time."""
     tiles, tile = _split(n, tile)
     offsets = jnp.arange(tile, dtype=jnp.int32)
-    batched = jax.jit(jax.vmap(f))
     if tiles == 1:
         return batched(offsets)
 
     def fill(t: Array, whole: Any) -> Any:
         start = jnp.minimum(t * tile, n - tile).astype(jnp.int32)
         return jax.tree.map(
-            lambda into, part: lax.dynamic_update_slice_in_dim(into, part, start, 0),
+            lambda into, part: lax.dynamic_update_slice_in_dim(into, part, start, axis),
             whole,
             batched(start + offsets),
         )
 
-    shapes = jax.eval_shape(batched, offsets)
-    empty = jax.tree.map(lambda x: jnp.zeros((n, *x.shape[1:]), x.dtype), shapes)
-    return lax.fori_loop(0, tiles, fill, empty)
+    def empty(part: Any) -> Array:
+        return jnp.zeros((*part.shape[:axis], n, *part.shape[axis + 1 :]), part.dtype)
+
+    batched = jax.jit(batched)
+    return lax.fori_loop(0, tiles, fill, jax.tree.map(empty, jax.eval_shape(batched, offsets)))
 
 
 def _split(n: int, most: int) -> tuple[int, int]:

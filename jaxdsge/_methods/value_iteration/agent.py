@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
@@ -52,7 +53,7 @@ def is_large(plan: Plan) -> bool:
 
 
 def takes_shortcut(plan: Plan, search: str) -> bool:
-    """Whether to try the monotone search, provided that the discount is the same for all choices."""
+    """Whether to try the monotone search, if no choice affects the discount."""
     if plan.interpolated or not plan.indexed or search == "full":
         return False
     long = plan.shape(plan.indexed)[-1] >= (_LONG_LINE // 4 if plan.free else _LONG_LINE)
@@ -82,6 +83,7 @@ def answer_of(stage: Stage, found: Iterate) -> Answer:
 def _finite(stage: Stage, outlook: Outlook) -> Finite:
     plan = stage.plan
 
+    @jax.jit
     def payoff(state: Array, option: Array) -> tuple[Array, Array | None]:
         result = stage.within_period(state, option)[0]
         if outlook.discount is not None:

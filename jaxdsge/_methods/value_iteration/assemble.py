@@ -15,7 +15,7 @@ from ..domain import axis_indices, refuse_too_large
 from .agent import Answer, Controls, is_large
 from .equilibrium import Clearing, first_market, with_market
 from .local import Local, local_solution, rest_point
-from .plan import Given, Plan, entries, has_feedback, make_plan, read_grids
+from .plan import Given, Plan, entries, has_feedback, lacking, make_plan, read_grids
 from .rule import GridRule, branches, solves_afresh
 from .space import make_space, resample
 from .stage import Stage
@@ -96,7 +96,9 @@ def solve_problem(
         "edges": answer.edges,
         "following": policy.following,
     }
-    setting = local.setting._replace(steady=rest_point(rule, local))
+    setting = local.setting
+    if not lacking(plan, given):  # otherwise there is a steady state, or no solution
+        setting = setting._replace(steady=rest_point(rule, local))
     return Solution(
         problem, flat, method, setting, rule, status, stats, jax.lax.stop_gradient(evidence)
     )

@@ -13,7 +13,7 @@ from jax import Array, lax
 from jaxdsge.kernels import _lagrange, _search
 
 from .finite import Finite
-from .recursion import howard
+from .recursion import divide, howard, pick
 
 _MOST_SWEEPS, _MOST_STEPS = 30, 400
 
@@ -32,12 +32,12 @@ def coarse_start(problem: Finite, dtype: jnp.dtype) -> tuple[Array, Array]:
 
     def stencil(at: Array) -> tuple[Array, list[Array]]:
         """Where a point of the fine grid, numbered as the states are, reads the coarse one."""
-        line, point = at // run, at % run
-        start, weights = _lagrange.stencil(nodes, point // stride, point.astype(dtype))
+        line, point = divide(at, run)
+        start, weights = _lagrange.stencil(nodes, divide(point, stride)[0], point.astype(dtype))
         return line * m + start, weights
 
     def read(table: Array, start: Array, weights: list[Array]) -> Array:
-        terms = [w * table.ravel()[start + a] for a, w in enumerate(weights)]
+        terms = [w * pick(table.ravel(), start + a) for a, w in enumerate(weights)]
         return sum(terms[1:], terms[0])
 
     def sweep(carry: tuple) -> tuple:

@@ -71,14 +71,12 @@ def kuhn_tucker(programme: _maximize.Programme, u: Array, active: Array) -> tupl
 
 def _at_state(stage: Stage, policy: Policy, value: Array) -> Callable[[Array, Array], tuple]:
     """(state, free choices then multipliers) to the Lagrangian and the Kuhn-Tucker residuals."""
-    plan, outlook = stage.plan, stage.outlook()
+    outlook = stage.outlook()
     coefficients = stage.fit(outlook.ahead(value))
 
     def conditions(state: Array, u: Array) -> tuple[Array, Array]:
         option, active = policy.option[state], policy.multipliers[state] > 0
-        later = continuation(
-            stage, outlook, coefficients, stage.slot(state // plan.table[1], option)
-        )
+        later = continuation(stage, outlook, coefficients, stage.slot(state, option))
         programme = make_programme(
             stage, stage.situation(state), stage.listed(option), later, policy.leeway[state]
         )

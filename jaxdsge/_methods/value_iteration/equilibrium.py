@@ -23,8 +23,6 @@ from .plan import Plan, entries, has_feedback
 from .recursion import when
 from .stage import Stage, read
 
-# Howard's steps between updates of the market. Many would let the two overshoot each other.
-_STEPS = 10
 # The market starts to move once the value of the first guess is this accurate.
 _WARM = 1e-4
 
@@ -105,9 +103,9 @@ def _clear(stage: Stage, value: Array | None, market: Array) -> Clearing:
 
     def in_row(row: Array) -> tuple[Array, Array]:
         start = market[row, which] / size
-        # Newton's own step measures the distance to the root, whatever the equations' units.
         f = jax.jit(lambda u: conditions(row, u * size))
         weights = 1 / jnp.abs(jax.jacfwd(f)(start)).sum(axis=1)
+        # The weights put each residual in the units of the unknowns.
         root = _newton.newton(lambda u: weights * f(u), start, tolerance=stage.eps**0.85)
         found = root.error <= stage.eps**0.5
         return jnp.where(found, root.x, start) * size, found
@@ -141,19 +139,41 @@ def solve_equilibrium(
     """The value and the market together, from `value` and the first guess in `stage`."""
 
     def advance(carry: tuple) -> tuple:
-        last, clearing, moving = carry
-        clearing = when(moving, lambda c: _clear(stage, last.value, c.market), clearing)
-        steps = jnp.where(moving, _STEPS, ramp(stage, last.iterations))
-        last = sweep(with_market(stage, clearing.market), last, ~moving, steps, tolerance)
-        return last, clearing, moving | (last.error < _WARM) | (last.iterations >= 30)
+        last, before, moving, steps = carry
+        clearing = when(moving, lambda c: _clear(stage, last.value, c.market), before)
+        steps = jnp.where(clearing.change > 2 * before.change + tolerance, steps // 4 * 2, steps)
+        # While the market is still, the agent's value may catch up all at once.
+        still = ~moving | (clearing.change < 1e-3 * last.error)
+        most = jnp.where(still, ramp(stage, last.iterations), steps)
+        last = sweep(with_market(stage, clearing.market), last, ~moving, most, tolerance)
+        clearing = clearing._replace(
+            change=jnp.where(still & (last.error > tolerance), 1.0, clearing.change)
+        )
+        return last, clearing, moving | (last.error < _WARM) | (last.iterations >= 30), steps
 
     def unfinished(carry: tuple) -> Array:
-        last, clearing, _ = carry
+        last, clearing, *_ = carry
         error = jnp.maximum(last.error, clearing.change)
         return (error > tolerance) & (last.iterations < max_iterations)
 
-    start = first_iterate(stage, value), _unsolved(stage), jnp.array(False)
+    start = first_iterate(stage, value), _unsolved(stage), jnp.array(False), _safe_steps(stage)
     return lax.while_loop(unfinished, advance, start)[:2]
+
+
+def _safe_steps(stage: Stage) -> Array:
+    """How many of Howard's steps to take between two updates of the market.
+
+    Each step repeats the market's last correction, which is about 1 - ρ of its error if the
+    aggregate state has persistence ρ. More than 1 / (1 - ρ) of them would overshoot.
+    """
+    plan, least = stage.plan, jnp.ones((), stage.dtype)
+    assert stage.space.market is not None
+    market = stage.space.market.reshape(-1, *plan.outside_sizes, plan.flat.n_y)
+    for axis, (entry, grid) in enumerate(zip(plan.outside, stage.space.outside_grids, strict=True)):
+        if entry in plan.own:
+            line = jnp.moveaxis(market[..., entry], axis + 1, 0)
+            least = jnp.minimum(least, (line[-1] - line[0]).mean() / jnp.ptp(grid))
+    return 2 * (0.25 / (1.025 - jnp.nan_to_num(least))).astype(jnp.int32)
 
 
 def first_market(stage: Stage, on_lag: Array, on_z: Array) -> Array:

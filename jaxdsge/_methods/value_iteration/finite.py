@@ -6,7 +6,7 @@ shows where the climb stopped short.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +16,7 @@ from jax import Array, lax
 from jaxdsge.kernels import _search
 from jaxdsge.kernels._search import Best
 
-from .recursion import Outlook, howard, typical, when
+from .recursion import MOST_STEPS, Outlook, divide, howard, pick, typical, when
 
 # The band along the last axis of the options.
 NEAR = (-2, -1, 0, 1, 2)
@@ -50,7 +50,7 @@ class Finite(NamedTuple):
 
     def successor(self, state: Array, option: Array) -> Array:
         """Where to read the continuation value."""
-        return state // self.shape[1] * self.shape[1] + self.target(option)
+        return state - divide(state, self.shape[1])[1] + self.target(option)
 
     def objective(self, ahead: Array) -> _search.Objective:
         """The right side of the Bellman equation."""
@@ -60,7 +60,7 @@ class Finite(NamedTuple):
 def total(payoff: tuple[Array, Array | None], ahead: Array, successor: Array) -> Array:
     """The reward plus the discounted continuation value."""
     reward, discount = payoff
-    later = ahead.ravel().at[successor].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    later = pick(ahead.ravel(), successor)
     return reward + (later if discount is None else discount * later)
 
 
@@ -100,26 +100,27 @@ class _Climber:
     def option(self, centre: Array, offset: Array | int) -> Array:
         return jnp.clip(centre + offset, 0, self.problem.options - 1)
 
+    def placed(self, band: _Band, rows: Any) -> Array:
+        """For each state, its entry in the one of `rows` that stands for its best option."""
+        picked = rows[0]
+        for place in range(1, len(self.offsets)):
+            picked = jnp.where(band.place == place, rows[place], picked)
+        return jnp.asarray(picked)
+
     def chosen(self, band: _Band) -> tuple[Array, tuple[Array, Array | None]]:
         """The best option of the band and its payoff."""
-
-        def pick(rows: Array | tuple[int, ...]) -> Array:
-            picked = rows[0]
-            for place in range(1, len(self.offsets)):
-                picked = jnp.where(band.place == place, rows[place], picked)
-            return jnp.asarray(picked)
-
-        offset = pick(self.offsets).astype(jnp.int32)
-        return self.option(band.centre, offset), jax.tree.map(pick, band.payoffs)
+        option = self.option(band.centre, self.placed(band, self.offsets).astype(jnp.int32))
+        return option, jax.tree.map(lambda rows: self.placed(band, rows), band.payoffs)
 
     def band(self, centre: Array) -> _Band:
         problem, offsets = self.problem, jnp.array(self.offsets, jnp.int32)
 
-        def around(i: Array) -> tuple[Array, Array | None]:
-            return jax.vmap(lambda j: problem.payoff(i, j))(self.option(centre[i], offsets))
+        def around(states: Array) -> tuple[Array, Array | None]:
+            options = self.option(pick(centre, states), offsets[:, None])
+            return jax.vmap(jax.vmap(problem.payoff), (None, 0))(states, options)
 
-        tile = _search.tile_size(problem.cost) // len(offsets)
-        payoffs = jax.tree.map(jnp.transpose, _search.in_tiles(around, problem.states, tile))
+        tile = 4 * _search.tile_size(problem.cost) // len(offsets)
+        payoffs = _search.join_tiles(around, problem.states, tile, axis=1)
         return _Band(centre, payoffs, jnp.full(centre.shape, self.offsets.index(0), jnp.int8))
 
     def worth(self, option: Array, payoff: tuple[Array, Array | None], ahead: Array) -> Array:
@@ -127,14 +128,16 @@ class _Climber:
 
     def improve(self, band: _Band, value: Array) -> _Band:
         ahead = self.problem.outlook.ahead(value)
-        top, place = _with_rounding(self.worth(*self.chosen(band), ahead), value), band.place
+        rivals = []
         for row, offset in enumerate(self.offsets):
             payoff = jax.tree.map(lambda x, row=row: x[row], band.payoffs)
-            rival = self.worth(self.option(band.centre, offset), payoff, ahead)
-            top, place = jnp.maximum(top, rival), jnp.where(rival > top, row, place)
+            rivals.append(self.worth(self.option(band.centre, offset), payoff, ahead))
+        top, place = _with_rounding(self.placed(band, rivals), value), band.place
+        for row, rival in enumerate(rivals):
+            place, top = jnp.where(rival > top, row, place), jnp.where(rival > top, rival, top)
         return band._replace(place=place)
 
-    def climb(self, p: Progress, empty: _Band, moves: Array, most: Array) -> tuple[Progress, _Band]:
+    def climb(self, p: Progress, moves: Array, most: Array) -> tuple[Progress, _Band]:
         """Iterate until the policy is stable and its value known, or the band has moved enough."""
         problem, wide = self.problem, len(self.offsets) > 1
 
@@ -148,23 +151,26 @@ class _Climber:
             index, payoff = self.chosen(band)
             # A first guess may be infeasible in places, and only a global search can mend that.
             usable = jnp.all(payoff[0] > -jnp.inf) & (moves > 0)
-            stable = jnp.all(index == p.index)
+            finished = jnp.all(index == p.index) & (p.error <= self.tolerance)
             successor = problem.successor(self.states, index)
             value, error = howard(
                 lambda v: total(payoff, problem.outlook.ahead(v), successor).reshape(v.shape),
                 p.value,
                 payoff[0].reshape(problem.shape),
                 tolerance=self.tolerance,
-                gain=0.02,
-                most=jnp.where(usable, 2000, 0),
+                gain=0.1 if wide else 0.02,
+                most=jnp.where(usable & ~finished, MOST_STEPS, 0),
             )
-            finished = stable & (p.error <= self.tolerance) & (error <= self.tolerance)
+            error = jnp.where(finished, p.error, error)
             at_edge = jnp.any(jnp.abs(index - band.centre) >= NEAR[-1])
             moved += at_edge if wide else ~p.settled
             p = p._replace(value=value, index=index, error=error, iterations=p.iterations + 1)
             going = usable & ~finished & ~jnp.isnan(error) & (moved < moves) & (p.iterations < most)
             return p, band, at_edge, moved, going
 
+        rewards = jnp.zeros((len(self.offsets), problem.states), p.value.dtype)
+        payoffs = rewards, rewards if problem.outlook.discount is None else None
+        empty = _Band(p.index, payoffs, jnp.zeros(problem.states, jnp.int8))
         start = p, empty, jnp.array(True), jnp.int32(0), jnp.array(True)
         return lax.while_loop(lambda c: c[-1], iterate, start)[:2]
 
@@ -191,9 +197,8 @@ def _rises_nearby(problem: Finite, band: _Band, slack: Array) -> Array:
     """Increasing differences between every state and the next, where their bands overlap."""
     rewards, centre = band.payoffs[0], band.centre
     middle, shift = NEAR.index(0), centre[1:] - centre[:-1]
-    last = (jnp.arange(1, problem.states) % problem.run == 0) | (
-        (centre[:-1] + 1) % problem.run == 0
-    )
+    following = jnp.arange(1, problem.states, dtype=jnp.int32), centre[:-1] + 1
+    last = (divide(following[0], problem.run)[1] == 0) | (divide(following[1], problem.run)[1] == 0)
     fine = jnp.array(True)
     for by in (-1, 0, 1, 2):
         here, there = rewards[middle:, :-1], rewards[middle - by :, 1:]
@@ -286,13 +291,11 @@ def solve_finite(
             the reward lacks increasing differences, or a better option turns up elsewhere.
         trusted: take increasing differences on the user's word.
     """
-    beside = [0, *(sign * stride for stride in problem.strides for sign in (1, -1))]
-    others = [stride + step for stride in beside[1:] for step in (-1, 0, 1)]
+    beside = [sign * stride for stride in problem.strides for sign in (1, -1)]
+    others = [stride + step for stride in beside for step in (-1, 0, 1)]
     climber = _Climber(problem, (*NEAR, *others) if climb else (0,), tolerance)
     no, cold = jnp.array(False), index is None
     index = jnp.zeros(problem.states, jnp.int32) if index is None else index
-    problem = problem._replace(payoff=jax.jit(problem.payoff))
-    empty = jax.eval_shape(climber.band, index)
 
     def shortcut(p: Progress, band: _Band, ahead: Array, held: Best, force: Array) -> tuple:
         """The best options by the monotone search, and what the checks make of them."""
@@ -317,7 +320,7 @@ def solve_finite(
     def sweep(carry: tuple[Progress, Array]) -> tuple[Progress, Array]:
         p, force = carry
         moves = jnp.where(cold & (p.sweeps == 0), 0, jnp.where(p.monotone | (not climb), 3, 40))
-        p, band = climber.climb(p, jax.tree.map(jnp.zeros_like, empty), moves, max_iterations)
+        p, band = climber.climb(p, moves, max_iterations)
         ahead = problem.outlook.ahead(p.value)
         payoff = climber.chosen(band)[1]
         best = held = Best(climber.worth(p.index, payoff, ahead), p.index)

@@ -16,7 +16,7 @@ from .stage import Result, Scalars, Situation, Stage, read
 
 # How far a law of motion may leave the grid, in widths, where nothing can keep it nearer.
 _LEEWAY = (0.0, 0.1, 1.0, 30.0)
-_MOST_SCANNED = 256
+_MOST_SCANNED = 48
 
 
 class Policy(NamedTuple):
@@ -127,9 +127,7 @@ def improve(stage: Stage, outlook: Outlook, value: Array, last: Policy, scan: Ar
     @jax.jit
     def best_of(state: Array, option: Array) -> Policy:
         situation, leeway, free = stage.situation(state), last.leeway[state], last.free[state]
-        later = continuation(
-            stage, outlook, coefficients, stage.slot(state // plan.table[1], option)
-        )
+        later = continuation(stage, outlook, coefficients, stage.slot(state, option))
         multipliers, ok, possible = jnp.zeros_like(last.multipliers[0]), jnp.array(True), True
         if plan.free:
             programme = make_programme(stage, situation, stage.listed(option), later, leeway)
@@ -163,7 +161,7 @@ def improve(stage: Stage, outlook: Outlook, value: Array, last: Policy, scan: Ar
 def follow(stage: Stage, outlook: Outlook, policy: Policy) -> Callable[[Array], Array]:
     """One of Howard's steps under `policy`."""
     plan = stage.plan
-    slots = stage.slot(jnp.arange(plan.states, dtype=jnp.int32) // plan.table[1], policy.option)
+    slots = stage.slot(jnp.arange(plan.states, dtype=jnp.int32), policy.option)
     stencils = jax.vmap(stage.stencils)(
         dict(zip(plan.interpolated, policy.following.T, strict=True))
     )
@@ -205,7 +203,7 @@ def sweep(
     policy = improve(stage, outlook, last.value, last.policy, scan)
     worth, reward = policy.worth.reshape(last.value.shape), policy.reward.reshape(last.value.shape)
     stranded = policy.worth == -jnp.inf
-    floor = jnp.maximum(typical(worth), typical(reward))
+    floor = typical(worth, reward)
     error = jnp.max(jnp.abs(worth - last.value) / (jnp.abs(worth) + jnp.abs(reward) + floor))
     value, drift = howard(
         follow(stage, outlook, policy),

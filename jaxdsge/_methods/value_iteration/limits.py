@@ -38,7 +38,7 @@ def price_constraints(
         result = stage.result(situation, chosen)
 
         def later(option: Array) -> Any:
-            slot = stage.slot(state // plan.table[1], option)
+            slot = stage.slot(state, option)
             return continuation(stage, outlook, coefficients, slot)
 
         slopes, steps = [], []

@@ -32,7 +32,10 @@ def explain(solution: Solution) -> str:
             cause = explain_steady(model, status, evidence["steady"])
         else:
             cause = explain_first_order(model.flat, status, evidence["linear"])
-        return f"{cause} ValueIteration needs it only for default grids and `steady_state` in `period`: give `grid` for every state."
+        return (
+            f"{cause} ValueIteration needs that only for default grids, and where `period` reads "
+            "`steady_state`: give `grid` for every state."
+        )
     where = _describe(plan, evidence["culprit"], own=status != Status.MARKETS_DO_NOT_CLEAR)
     if status == Status.INFEASIBLE:
         return (
@@ -56,9 +59,9 @@ def explain(solution: Solution) -> str:
             "The agent's policy and the aggregates did not converge to each other. Raise "
             "`max_iterations`, narrow the grid, or use TimeIteration."
         )
-    spline = (
-        ' A spline can swing where the value bends sharply: put more points there, or use interpolation="linear".'
-        * plan.cubic
+    spline = plan.cubic * (
+        " A spline can swing where the value bends sharply: put more points there, or use "
+        'interpolation="linear".'
     )
     if status == Status.DIVERGED:
         return f"The value reached NaN or infinity. Check that the reward is bounded above.{spline}"

@@ -19,7 +19,7 @@ from ..._errors import ModelError, listing, unknown_name
 _POINTS = {
     "gridded": (2001, 61, 15, 7),
     "costly": (2001, 25, 9, 5),
-    "linear": (401, 51, 17, 9),
+    "linear": (301, 51, 17, 9),
     "cubic": (61, 25, 11, 7),
 }
 _AGGREGATE_POINTS = (25, 9, 5)

@@ -8,6 +8,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
@@ -48,11 +49,23 @@ class Outlook(NamedTuple):
         return level, jnp.all(annuity > 0) & (self.discount.min() < 1)
 
 
-def typical(value: Array) -> Array:
-    """The size of a usual entry: a median, since values may be huge at the edge of the grid."""
-    picks = jnp.linspace(0, value.size - 1, 33).astype(jnp.int32)
-    sample = jnp.sort(jnp.abs(value.ravel().at[picks].get(mode="clip")))
-    return jnp.where(sample[16] > 0, sample[16], sample[-1] + jnp.finfo(value.dtype).tiny ** 0.5)
+def divide(index: Array, size: int) -> tuple[Array, Array]:
+    """`divmod` for an index that is not negative, which spares the work on signs."""
+    divisor = jnp.asarray(size, index.dtype)
+    return lax.div(index, divisor), lax.rem(index, divisor)
+
+
+def pick(array: Array, index: Array) -> Array:
+    """`array[index]` for an index that is known to lie in range."""
+    return array.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def typical(*arrays: Array) -> Array:
+    """The usual sum of the arrays' sizes: a median, since they may be huge at the grid's edge."""
+    scattered = (np.arange(1, 34) * 0.618034 % 1 * arrays[0].size).astype(np.int32)
+    sizes = jnp.stack([jnp.abs(x.ravel()[scattered]) for x in arrays]).sum(axis=0)
+    sample = lax.sort(sizes, is_stable=False)
+    return jnp.where(sample[16] > 0, sample[16], sample[-1] + jnp.finfo(sizes.dtype).tiny ** 0.5)
 
 
 def howard(
@@ -73,14 +86,14 @@ def howard(
 
     def advance(carry: tuple) -> tuple:
         count, old, _, goal = carry
-        # Measuring the change costs as much as a step, so take two for each measure.
+        # Two steps end in the buffer where they began, which saves a copy.
         old = step(old)
         new = step(old)
-        change = jnp.max(jnp.abs(new - old) / (jnp.abs(new) + jnp.abs(reward) + floor))
+        change = jnp.max(jnp.abs(new - old) * unit)
         goal = jnp.where(count == 0, jnp.maximum(gain * change, tolerance), goal)
         return count + 2, new, change, goal.astype(new.dtype)
 
-    floor = jnp.maximum(typical(value), typical(reward))
+    unit = 1 / (jnp.abs(value) + jnp.abs(reward) + typical(value, reward))
     start = jnp.int32(0), value, jnp.ones((), value.dtype), jnp.zeros((), value.dtype)
     _, value, change, _ = lax.while_loop(lambda c: (c[2] > c[3]) & (c[0] < most), advance, start)
     return value, change

@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -12,8 +13,10 @@ from jax import Array
 
 from jaxdsge.kernels import _interpolate, _lagrange, _maximize
 
+from ..._declare.flat_bellman import FlatBellman
+from ..._declare.signature import Setting
 from .plan import Plan, entries
-from .recursion import Outlook
+from .recursion import Outlook, divide, pick
 from .space import Space, cast
 
 # Scalars by entry of x. Keeping them apart lets the compiler hoist what a search does not move.
@@ -41,15 +44,10 @@ class Result(NamedTuple):
 def unravel(index: Array, shape: Sequence[int]) -> list[Array]:
     """The row-major digits of an `index` that is known to lie in range."""
     digits = []
-    for axis, size in enumerate(shape):
-        digit = index // stride if (stride := math.prod(shape[axis + 1 :])) > 1 else index
-        digits.append(digit % size if axis else digit)
-    return digits
-
-
-def pick(array: Array, index: Array) -> Array:
-    """`array[index]` for an index that is known to lie in range."""
-    return array.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    for size in shape[:0:-1]:
+        index, digit = divide(index, size)
+        digits.append(digit)
+    return [index, *digits[::-1]][: len(shape)]
 
 
 class Stage:
@@ -89,31 +87,13 @@ class Stage:
     def target(self, option: Array) -> Array:
         """The number, among the indexed states, of the one that an option leads to."""
         count = math.prod(self.plan.shape(self.plan.indexed))
-        return option if count == self.plan.options else option % count
+        return option if count == self.plan.options else divide(option, count)[1]
 
     def result(self, situation: Situation, chosen: Scalars) -> Result:
         """Call the user's functions."""
-        flat = self.flat
-        lag = self._named(flat.lags.names, situation.outside | situation.own)
-        lag |= self._named([n for n in flat.aggregates if n in flat.reads.lag], situation.outside)
-        now = self._named(
-            (*flat.exogenous.layout.names, *flat.given, *flat.aggregates), situation.now
-        )
-        outcome = flat.period(lag, now | self._named(flat.choices, chosen), self.space.setting)
-        reward, outputs, constraints, discount = cast(outcome, self.dtype)
-        made = dict(chosen)
-        for name, value in outputs.items():
-            made |= dict(zip(entries(flat, [name]), value.ravel(), strict=True))
-        slack = flat.constraints.pack(constraints).astype(self.dtype)
-        return Result(reward.reshape(()), discount.reshape(()), slack, made)
-
-    def _named(self, names: Sequence[str], scalars: Mapping[int, Array]) -> dict[str, Array]:
-        named = {}
-        for name in names:
-            parts = [scalars[entry] for entry in entries(self.flat, [self.flat.canonical(name)])]
-            shape = self.flat.shape(name)
-            named[name] = jnp.stack(parts).reshape(shape) if shape else parts[0]
-        return named
+        made = {entry: chosen[entry] for entry in entries(self.flat, self.flat.choices)}
+        result = _period(self.flat, self.space.setting, situation, made)
+        return result._replace(now=chosen | result.now)
 
     def allowed(self, value: Array, slack: Array) -> Array:
         """`value`, or -inf if it is NaN or a constraint fails by more than rounding."""
@@ -210,14 +190,14 @@ class Stage:
         return jnp.matmul(transition, by_node, precision="highest").reshape(value.shape)
 
     def blend(self, row: Array, now: Scalars) -> list[Stencil]:
-        """Rows, with this row's shocks, and weights that interpolate at tomorrow's outside state."""
+        """(row, weight) pairs that interpolate at tomorrow's outside state, at today's shocks."""
         plan, count = self.plan, math.prod(self.plan.outside_sizes)
         stencils = []
         for entry, grid in zip(plan.outside, self.space.outside_grids, strict=True):
             inside = jnp.where(now[entry] < grid[0], grid[0], now[entry])
             inside = jnp.where(inside > grid[-1], grid[-1], inside)
             stencils.append(_lagrange.weights(grid, inside, 4 if entry < self.flat.n_y else 2)[:2])
-        return list(_terms(row // count * count, stencils, plan.outside_sizes))
+        return list(_terms(row - divide(row, count)[1], stencils, plan.outside_sizes))
 
     def fit(self, ahead: Array) -> Array:
         """Coefficients (rows × indexed, ...) along the interpolated axes of `ahead` (rows, own)."""
@@ -237,9 +217,34 @@ class Stage:
         kind = "cubic" if self.plan.cubic else "linear"
         return [_interpolate.stencil(g, x, kind) for g, x in zip(self.grids, points, strict=True)]
 
-    def slot(self, row: Array, option: Array) -> Array:
+    def slot(self, state: Array, option: Array) -> Array:
         """The first index of the coefficients that an option reads."""
+        row = divide(state, self.plan.table[1])[0]
         return row * math.prod(self.plan.shape(self.plan.indexed)) + self.target(option)
+
+
+@partial(jax.jit, static_argnums=0)
+def _period(flat: FlatBellman, setting: Setting, situation: Situation, chosen: Scalars) -> Result:
+    """Compiled, so that every search shares one trace of the user's functions."""
+
+    def named(names: Sequence[str], scalars: Mapping[int, Array]) -> dict[str, Array]:
+        values = {}
+        for name in names:
+            parts = [scalars[entry] for entry in entries(flat, [flat.canonical(name)])]
+            shape = flat.shape(name)
+            values[name] = jnp.stack(parts).reshape(shape) if shape else parts[0]
+        return values
+
+    lag = named(flat.lags.names, situation.outside | situation.own)
+    lag |= named([name for name in flat.aggregates if name in flat.reads.lag], situation.outside)
+    now = named((*flat.exogenous.layout.names, *flat.given, *flat.aggregates), situation.now)
+    outcome = flat.period(lag, now | named(flat.choices, chosen), setting)
+    dtype = setting.steady.dtype
+    reward, outputs, constraints, discount = cast(outcome, dtype)
+    made: Scalars = {}
+    for name, value in outputs.items():
+        made |= dict(zip(entries(flat, [name]), value.ravel(), strict=True))
+    return Result(reward, discount, flat.constraints.pack(constraints).astype(dtype), made)
 
 
 def read(coefficients: Array, slot: Array, stencils: list[Stencil]) -> Array:
