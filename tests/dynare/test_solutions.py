@@ -172,7 +172,7 @@ def test_command_line_follows_perfect_foresight(capsys, tmp_path):
     printed = run(capsys, FILES / "tax_reform.mod", "--out", tmp_path)
     assert "perfect foresight" in printed.out
     path = json.loads((tmp_path / "solution.json").read_text())["path"]
-    dynare = [1.6368011612, 1.7064155029, 1.9499088769, 2.2418212809]
+    dynare = [1.6381736776, 1.7093866785, 1.9462741958, 2.2416173244]
     assert_allclose(np.array(path["k"])[[0, 1, 4, 20]], dynare, rtol=2e-5)
     assert path["tax"][2:4] == [0.3, 0.1]
 

@@ -90,6 +90,8 @@ def _path(
     for move in state.scenario.moves:
         if move.last > periods:
             raise move.span.error(f"period {move.last} is after the last of {periods} periods.")
+        if move.first == 0:
+            state.note("A shock in period 0 counts, though Dynare 5 drops it from the lags.")
     mcp = any("mcp" in row.tags for row in state.declared.rows)
     if mcp and "lmmcp" not in options and options.get("solve_algo") not in (["10"], ["11"]):
         state.note("The mcp tags are enforced, though Dynare would need the option lmmcp.")

@@ -17,7 +17,7 @@ from ..._declare.layout import join
 from .expressions import ONE, ZERO, Expr, compute, fold, leaves, walk
 from .operations import OPERATIONS
 
-MOST_UNROLLED = 60
+MOST_UNROLLED = 60  # for a model, whose speed under `vmap` matters most
 
 Program = Callable[[Array], Array]
 
@@ -26,7 +26,7 @@ def compile_program(roots: Sequence[Expr], inputs: Sequence[Expr]) -> Program:
     """A function from the values of `inputs` (n,) to those of `roots` (m,)."""
     given = set(inputs)
     steps = [at for at in walk(roots, given.__contains__) if at.args and at not in given]
-    if steps and len(steps) <= MOST_UNROLLED:
+    if steps and len(steps) <= MOST_UNROLLED // 6:
         return functools.partial(_unrolled, roots, inputs)
     return _Tape(roots, inputs, steps)
 
