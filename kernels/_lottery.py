@@ -15,7 +15,7 @@ from jax import Array, lax
 from jax.scipy.linalg import lu_factor, lu_solve
 from jax.typing import ArrayLike
 
-from . import _interpolate, _krylov
+from . import _krylov
 
 _COARSE_STATES = 160
 _SMOOTHING_STEPS = 24
@@ -37,9 +37,31 @@ class Lottery(NamedTuple):
         return Lottery(self.cell, self.low * factor, self.high * factor)
 
 
+def locate(grid: Array, x: ArrayLike) -> tuple[Array, Array]:
+    """The cell i and share t with x = (1 - t) grid[i] + t grid[i + 1]. The grid may hold ties.
+
+    Outside the grid i is the nearest cell. The bisection stays a loop: unrolled, XLA repeats all
+    earlier halvings inside each later one.
+    """
+    points, sought, last = lax.stop_gradient(grid), lax.stop_gradient(jnp.asarray(x)), len(grid) - 2
+    halvings = last.bit_length()
+
+    def halve(done: Array, cell: Array) -> Array:
+        ahead = jnp.minimum(cell + (1 << (halvings - 1 - done)).astype(cell.dtype), last)
+        return jnp.where(take(points, ahead) <= sought, ahead, cell)
+
+    if sought.size == 1:
+        cell = (points[1:-1] <= sought[..., None]).sum(axis=-1, dtype=jnp.int32)
+    else:
+        cell = lax.fori_loop(0, halvings, halve, jnp.zeros(sought.shape, jnp.int32))
+    left = take(grid, cell)
+    width = take(grid, cell + 1) - left
+    return cell, (x - left) / jnp.where(width > 0, width, 1e-30)
+
+
 def between(grid: Array, x: Array) -> Lottery:
     """The lottery over the two neighbours in `grid` whose mean is `x`."""
-    cell, share = _interpolate.bracket(grid, x)
+    cell, share = locate(grid, x)
     return Lottery(cell, 1 - share, share)
 
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxdsge.kernels import _markov
+from jaxdsge.kernels import _logarithm, _markov
 
 from .._errors import ModelError, listing
 from . import dependence
@@ -19,6 +19,7 @@ from .dependence import AGE, HELD, KINK, OPTION, SAVED, WITHIN, Overrun
 from .exogenous import _shapes_under
 from .flat import Reads
 from .flat_bellman import Objective, Outcome
+from .functions import taking_logs_by
 from .household import Household
 from .layout import Layout, shapes_of
 from .processes import MarkovChain
@@ -187,7 +188,8 @@ class FlatHousehold:
         # Every lag is offered, so that `_discover` can say why one is refused.
         lag |= own | self.shocks.unpack(point.shock[len(point.shock) - self.shocks.size :])
         lag |= {self.asset: point.held} | ({"age": point.age - 1} if self.ages else {})
-        return self._objective(lag, now | own, point.date.params, steady)
+        with taking_logs_by(_logarithm.log):
+            return self._objective(lag, now | own, point.date.params, steady)
 
     def discount(self, shock: Array, age: Array, date: Date) -> Array:
         """The discount factor between today and tomorrow, apart from survival."""

@@ -17,6 +17,7 @@ __all__ = ["complement", "crra"]
 
 Combine = Callable[[Array, Array], Array]
 _combine: ContextVar[Combine] = ContextVar("combine", default=jnp.minimum)
+_log: ContextVar[Callable[[Array], Array]] = ContextVar("log", default=jnp.log)
 
 
 def complement(a: ArrayLike, b: ArrayLike) -> Array:
@@ -35,6 +36,16 @@ def combining(combine: Combine) -> Iterator[None]:
         _combine.reset(token)
 
 
+@contextlib.contextmanager
+def taking_logs_by(log: Callable[[Array], Array]) -> Iterator[None]:
+    """Let `crra` use another `log` while a solver traces a function for a large grid."""
+    token = _log.set(log)
+    try:
+        yield
+    finally:
+        _log.reset(token)
+
+
 def fischer_burmeister(a: Array, b: Array) -> Array:
     """a + b - √(a² + b²): it has the zeros of min(a, b), and is smooth except at the origin.
 
@@ -51,24 +62,26 @@ def crra(c: ArrayLike, eta: ArrayLike) -> Array:
     It is smooth in `eta` at 1. Its derivative is NaN for c < 0.
     """
     dtype = jnp.result_type(float, c, eta)
-    return _crra(*jnp.broadcast_arrays(jnp.asarray(c, dtype), jnp.asarray(eta, dtype)))
+    return _crra(_log.get(), *jnp.broadcast_arrays(jnp.asarray(c, dtype), jnp.asarray(eta, dtype)))
 
 
-@jax.custom_jvp
-def _crra(c: Array, eta: Array) -> Array:
-    return jnp.where(c <= 0, -jnp.inf, _box_cox(jnp.log(c), 1 - eta))
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _crra(log: Callable, c: Array, eta: Array) -> Array:
+    return jnp.where(c <= 0, -jnp.inf, _box_cox(log(c), 1 - eta))
 
 
 @partial(_crra.defjvp, symbolic_zeros=True)
-def _crra_jvp(primals: tuple[Array, Array], tangents: tuple[Any, Any]) -> tuple[Array, Array]:
+def _crra_jvp(
+    log: Callable, primals: tuple[Array, Array], tangents: tuple[Any, Any]
+) -> tuple[Array, Array]:
     (c, eta), (dc, d_eta) = primals, tangents
-    log_c, terms = jnp.log(c), []
+    log_c, terms = log(c), []
     if not isinstance(dc, SymbolicZero):
         terms.append(jnp.exp(-eta * log_c) * dc)
     if not isinstance(d_eta, SymbolicZero):
         inside = jnp.where(c > 0, log_c, 0.0)
         terms.append(jax.jvp(lambda eta: _box_cox(inside, 1 - eta), (eta,), (d_eta,))[1])
-    return _crra(c, eta), sum(terms[1:], terms[0])
+    return _crra(log, c, eta), sum(terms[1:], terms[0])
 
 
 def _box_cox(log_c: Array, power: Array) -> Array:

@@ -10,7 +10,7 @@ from jax import Array, lax
 from jax.scipy.special import ndtr
 
 from jaxdsge._errors import ModelError
-from jaxdsge.kernels import _implicit, _interpolate, _lottery, _markov, _newton
+from jaxdsge.kernels import _implicit, _lottery, _markov, _newton
 
 from .steps import Step
 
@@ -19,9 +19,7 @@ def by_distribution_function(grid: Array, saved: Array, moves: Array, shares: Ar
     """The fixed point of F'(e', a') = Σ P(e, e') F(e, g⁻¹(e, a')), with F linear on the grid."""
 
     def invert(policy: Array) -> tuple[Array, Array, Array]:
-        cell, _ = _interpolate.bracket(policy, grid)
-        width = policy[cell + 1] - policy[cell]
-        share = (grid - policy[cell]) / jnp.where(width > 0, width, 1.0)
+        cell, share = _lottery.locate(policy, grid)
         inside = (grid >= policy[0]) & (grid < policy[-1])
         return cell, jnp.where(inside, 1 - share, 0.0), jnp.where(inside, share, 0.0)
 

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdsge._declare.flat_household import FlatHousehold, Point
-from jaxdsge.kernels import _implicit, _interpolate, _lottery
+from jaxdsge.kernels import _implicit, _logarithm, _lottery
 
 from . import within
 from .plan import Households, Plan, Situation, Start, each_state, follow, limits_on_grid
@@ -53,13 +53,17 @@ def _search(
     feasible start. Bisection guards the other cases, and an infeasible a counts as too low.
     """
 
+    no, far = jnp.array(False), jnp.array(jnp.inf)
+
     def improve(s: _Search) -> _Search:
         a = s.held
         found = within.search(flat, point._replace(held=a), s.found.choices)
         (cost, h), (slope, h_slope) = jax.jvp(
             lambda held: _cost(flat, point._replace(held=held), found), (a,), (jnp.ones_like(a),)
         )
-        feasible = found.feasible & jnp.isfinite(cost)
+        # XLA stores a quotient, whereas it would repeat the test of feasibility in every use.
+        ratio = cost / jnp.where(found.feasible, jnp.abs(target) + 1e-200, jnp.nan)
+        feasible = jnp.isfinite(ratio)
         poor = ~feasible | (cost > target)
         low, high = jnp.where(poor, a, s.low), jnp.where(poor, s.high, a)
 
@@ -69,13 +73,13 @@ def _search(
         apart = jnp.abs(a - s.last_held) > 1e-4 * jnp.abs(reach)
         curvature = jnp.where(apart & (secant > -2) & (secant < 20), secant, s.curvature)
         curvature = jnp.where(jnp.abs(curvature) < 1e-6, 1e-6, curvature)
-        gap = cost / target - 1
-        bent = (jnp.exp(curvature * jnp.log(cost / target)) - 1) / curvature
+        gap = ratio - 1
+        bent = (jnp.exp(curvature * _logarithm.log(ratio)) - 1) / curvature
         bent = jnp.where(jnp.abs(gap) < 1e-5, gap * (1 + (curvature - 1) * gap / 2), bent)
         step = jnp.where((cost > 0) & (target > 0), reach * bent, (target - cost) / slope)
 
         rounding = 1e-15 * (jnp.abs(a) + jnp.abs(point.saved))
-        root = falling & (jnp.abs(step) <= 1e-7 * jnp.abs(reach) + rounding)
+        root = falling & (jnp.abs(step) <= 2e-6 * jnp.abs(reach) + rounding)
         patient = (s.count < 12) | (s.count % 2 == 0)
         trusted = root | (falling & patient & (a + step > low) & (a + step < high))
         stride = jnp.where(poor, 0.05, -0.05) * flat.scale * (s.count + 1.0) ** 4
@@ -84,11 +88,10 @@ def _search(
         cornered = (high - low <= 1e-13 * flat.scale + rounding) & ~root
         held = jnp.where(cornered, high, held)
         ahead = jnp.where(trusted & feasible, h + h_slope * (held - a), h)
-        found = found._replace(choices=jnp.where(feasible, ahead, s.found.choices))
+        found = found._replace(choices=jnp.where(feasible, ahead, s.found.choices), feasible=no)
         done = root | (held == a)
         return _Search(held, found, curvature, low, high, a, reach, s.count + 1, root, done)
 
-    no, far = jnp.array(False), jnp.array(jnp.inf)
     found = Within(h, jnp.zeros((len(h), flat.corners.size)), jnp.zeros(len(h), bool), no, no)
     first = _Search(point.held, found, curvature, -far, far, far, far, jnp.int32(0), no, no)
     return lax.while_loop(lambda s: ~s.done & (s.count < _MAX_ITERATIONS), improve, first)
@@ -112,14 +115,6 @@ def _origin(
     ), end
 
 
-def _bracket(origins: Array, grid: Array) -> tuple[Array, Array]:
-    """Where each point of `grid` lies among `origins`, which may hold ties."""
-    cell, _ = _interpolate.bracket(origins, grid)
-    left = _lottery.take(origins, cell)
-    width = _lottery.take(origins, cell + 1) - left
-    return cell, (grid - left) / jnp.where(width > 0, width, 1e-30)
-
-
 def decide(
     households: Households, now: Situation, expected: Array, start: Start, final: Array, left: Array
 ) -> Plan:
@@ -133,14 +128,14 @@ def decide(
     origins, end = each_state(
         partial(_origin, flat, span), now, option, start.origin, nodes, gain, *guesses
     )
-    cell, share = jax.vmap(_bracket, (0, None))(origins, grid)
+    cell, share = jax.vmap(_lottery.locate, (0, None))(origins, grid)
     wished = _lottery.pull(_lottery.Lottery(cell[None], (1 - share)[None], share[None]), nodes)
 
     low, high = limits_on_grid(households, now, option)
     low, high = jnp.where(final, left, low), jnp.where(final, left, high)
     saved, bound = wished, jnp.zeros(gain.shape, bool)
     for limit, binds in ((high, wished > high), (low, (wished <= low) | final)):
-        limit_cell, limit_share = _interpolate.bracket(grid, limit)
+        limit_cell, limit_share = _lottery.locate(grid, limit)
         cell, share = jnp.where(binds, limit_cell, cell), jnp.where(binds, limit_share, share)
         saved, bound = jnp.where(binds, limit, saved), bound | binds
     lottery = _lottery.Lottery(cell[None], (1 - share)[None], share[None])

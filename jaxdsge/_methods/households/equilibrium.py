@@ -197,7 +197,7 @@ class System:
         wealth = np.append(wealth, np.zeros(self.costly.size)).astype(bool)
 
         def straighten(amounts: Array) -> Array:
-            """Wealth has a pole where saving pays as fast as people discount. Its inverse has none."""
+            """Wealth has a pole where the return meets the discount rate. Its inverse has none."""
             above = amounts - floor
             bent = jnp.where(above > 0, -pivot / (jnp.abs(above) + pivot), above / pivot - 1)
             return jnp.where(wealth, bent, amounts)

@@ -263,8 +263,8 @@ def _infeasible(system: System, f: Any) -> str:
     if not household.ages and f.hopeless > -np.inf:
         return (
             f"The borrowing limit, {np.maximum(f.limit, f.grid_ends[0]):.6g}, is looser than the "
-            f"natural one: with lag.{household.asset} at or below {f.hopeless:.6g}, the worst state "
-            "leaves no feasible choice. Tighten the limit, or raise the lowest income."
+            f"natural one: with lag.{household.asset} = {f.hopeless:.6g}, the worst state leaves "
+            "no feasible choice. Tighten the limit, or raise the lowest income."
         )
     return ""
 

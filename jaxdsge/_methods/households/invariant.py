@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdsge._declare.flat_household import Date
-from jaxdsge.kernels import _lottery, _markov
+from jaxdsge.kernels import _logarithm, _lottery, _markov
 
 from . import steps
 from .plan import Households
@@ -124,7 +124,7 @@ def _newton(households: Households, date: Date, last: Decisions, tolerance: Arra
         step, slope = _linearize(households, date, s.trial, first)
         new, start = steps.outlook_of(step)
         positive = (old > 0) & (new > 0) & smooth
-        residual = jnp.where(positive, old * jnp.log(new / old), new - old)
+        residual = jnp.where(positive, old * _logarithm.log(new / old), new - old)
         size = jnp.abs(old) + (1e-200 if smooth else jnp.abs(new[:, -1] - new[:, -2]).max() * 100)
         error = jnp.abs(residual / size).max()
         setback = (error > 2 * s.error) & (s.horizon > 1) & (s.count > 1) & smooth

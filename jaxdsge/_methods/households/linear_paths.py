@@ -49,7 +49,7 @@ class LinearPaths(NamedTuple):
         return residuals - jnp.pad(supplied, [(0, 0), (len(self.rows) - supplied.shape[1], 0)])
 
     def solve(self, residuals: Array) -> Array:
-        """The path of y (T, n_y) that causes these `residuals` (T, n_y), or NaN if there is none."""
+        """The path of y (T, n_y) that causes these `residuals` (T, n_y), or else NaN."""
         (horizon, n_y), count = residuals.shape, 2 * len(self.inverse)
         twist = np.exp(-1j * np.pi * np.arange(horizon) / count)[:, None]
 

@@ -33,7 +33,7 @@ class Households:
 
 
 class Situation(NamedTuple):
-    """What households of one `age` face: `shocks` (n_e, k), and the `discount` (n_e,) on tomorrow."""
+    """What households of one `age` face: `shocks` (n_e, k), and a `discount` (n_e,)."""
 
     shocks: Array
     discount: Array
