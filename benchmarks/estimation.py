@@ -1,14 +1,10 @@
 """Solve plus likelihood for a model of Smets and Wouters' size, against Dynare and statsmodels."""
 
-import os
-import re
-import shutil
-import subprocess
-import tempfile
 from pathlib import Path
 
 import jax
 import numpy as np
+from dynare_peer import time_dynare
 from statsmodels.tsa.statespace.kalman_filter import KalmanFilter
 from timing import measure, report
 
@@ -17,41 +13,24 @@ import jaxdsge as jd
 FILE = Path(__file__).with_name("smets_wouters.mod")
 PERIODS = 230
 
-DYNARE = """
+PREPARE = """
 estimation(datafile=sample, mode_compute=0, mh_replic=0, plot_priors=0, nograph);
 verbatim;
 x = get_all_parameters(estim_params_, M_);
-bounds = prior_bounds(bayestopt_, options_.prior_trunc);
+b = bayestopt_;
+bounds = prior_bounds(b, options_.prior_trunc);
 options_.qz_criterium = 1 - 1e-6;
-best = inf;
-for n = 1:20
-  tic;
-  f = dsge_likelihood(x, dataset_, dataset_info, options_, M_, estim_params_, ...
-                      bayestopt_, bounds, oo_);
-  best = min(best, toc);
-end
-prior = priordens(x, bayestopt_.pshape, bayestopt_.p6, bayestopt_.p7, bayestopt_.p3, bayestopt_.p4);
-printf('RESULT %.12g %.12g\\n', best, -f - prior);
 end;
 """
+EVALUATE = """f = dsge_likelihood(x, dataset_, dataset_info, options_, M_, estim_params_, ...
+    b, bounds, oo_);"""
+LESS_PRIOR = "-f - priordens(x, b.pshape, b.p6, b.p7, b.p3, b.p4)"
 
 
-def time_dynare(data):
+def dynare_likelihood(data):
     """Seconds for one call of `dsge_likelihood`, and its log likelihood. None without Dynare."""
-    if shutil.which("octave-cli") is None:
-        return None
-    with tempfile.TemporaryDirectory() as folder:
-        Path(folder, "sw.mod").write_text(FILE.read_text() + DYNARE)
-        lines = [f"{name} = {series.tolist()}';\n" for name, series in data.items()]
-        Path(folder, "sample.m").write_text("".join(lines))
-        command = ["octave-cli", "-q", "--eval", "dynare sw nograph"]
-        one_thread = os.environ | {"OPENBLAS_NUM_THREADS": "1"}  # the faster, at this size
-        run = subprocess.run(command, input=b"", capture_output=True, cwd=folder, env=one_thread)
-    found = re.search(rb"RESULT (\S+) (\S+)", run.stdout)
-    if found is None:
-        print("Dynare did not run:", run.stderr.decode()[-500:])
-        return None
-    return float(found[1]), float(found[2])
+    sample = "".join(f"{name} = {series.tolist()}';\n" for name, series in data.items())
+    return time_dynare(FILE.read_text() + PREPARE, EVALUATE, LESS_PRIOR, files={"sample.m": sample})
 
 
 def statsmodels_filter(solution, data):
@@ -87,7 +66,7 @@ def main():
     ours, peer = measure(lambda: value(params)), measure(statsmodels_filter(solution, data))
     np.testing.assert_allclose(ours.result, peer.result, rtol=1e-9)
     report("Solve plus likelihood", ours, peer, "statsmodels' filter alone", 1)
-    if (dynare := time_dynare(data)) is not None:
+    if (dynare := dynare_likelihood(data)) is not None:
         np.testing.assert_allclose(ours.result, dynare[1], rtol=1e-6)
         report("Solve plus likelihood", ours, dynare[0], "Dynare", 10)
     gradient = measure(lambda: slope(params))
