@@ -1,22 +1,14 @@
-"""Dynamic general equilibrium models on JAX."""
+"""Dynamic general equilibrium models on JAX.
 
-import importlib
-from pathlib import Path
-from typing import Any
+Declare a `Model`, `Bellman` or `Economy`, `solve` it by any method, and pass the solution to
+`simulate`, `irf` or `moments`. Each name is imported on first use, so that commands start quickly.
+"""
+
+import lazy_loader
 
 from . import _startup  # noqa: F401
 
 __version__ = "0.1.0"
 
-
-def __getattr__(name: str) -> Any:
-    """Find a public name in the private module that lists it in `__all__`."""
-    root = Path(__file__).parent
-    for path in sorted(root.rglob("*.py")):
-        listed = path.read_text().partition("\n__all__ = [")[2].partition("]")[0]
-        if f'"{name}"' in listed:
-            parts = path.relative_to(root).with_suffix("").parts
-            module = ".".join(("jaxdsge", *parts)).removesuffix(".__init__")
-            globals()[name] = getattr(importlib.import_module(module), name)
-            return globals()[name]
-    raise AttributeError(name)
+# `__init__.pyi` lists the public names, for this loader and for static tools alike.
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

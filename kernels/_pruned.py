@@ -163,7 +163,9 @@ class _Terms:
     def against_forcing(self, found: dict[str, Array]) -> Array:
         """Cov(v, u) from Cov(v, ξ)."""
         flat = [(found[key], x) for key, x in self.coefficients.items()]
-        return sum((x.reshape(len(x), -1) @ y.reshape(len(y), -1).T for x, y in flat), jnp.zeros(()))
+        return sum(
+            (x.reshape(len(x), -1) @ y.reshape(len(y), -1).T for x, y in flat), jnp.zeros(())
+        )
 
     def drive(self, system: StateSpace, impact: Array) -> tuple[Array, Array]:
         """Cov(x, x) and each Cov(x', x), for x = C q + D u and q' = A q + B u + `impact` ε."""

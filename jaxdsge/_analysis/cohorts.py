@@ -12,8 +12,15 @@ from jax import Array
 from jaxdsge.kernels import _implicit, _newton
 
 from .._declare.views import Period, blame, check_names, parameter_view
-from .._errors import ModelError, SolveError, Status, as_floats, blank_unless, concrete
-from .._errors import unknown_name
+from .._errors import (
+    ModelError,
+    SolveError,
+    Status,
+    as_floats,
+    blank_unless,
+    concrete,
+    unknown_name,
+)
 from .._solution import plots
 from .._solution.values import Values
 

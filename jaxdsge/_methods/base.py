@@ -1,6 +1,7 @@
 """What a solution method provides, and `solve`, which runs any of them."""
 
 import abc
+import importlib
 from collections.abc import Mapping
 from functools import partial
 from typing import Any
@@ -15,6 +16,17 @@ from .._errors import ModelError, SolveError, concrete, warn
 from .._progress import progress
 from .._solution.solution import Solution, blank_failure
 from .steady import read_guess
+
+METHODS = (
+    "Perturbation",
+    "LinearQuadratic",
+    "ValueIteration",
+    "TimeIteration",
+    "Projection",
+    "ExtendedPath",
+    "Stationary",
+    "SequenceSpace",
+)
 
 
 class Method(abc.ABC):
@@ -37,15 +49,10 @@ class Method(abc.ABC):
         return []
 
 
-def method_classes(base: type = Method) -> list[Any]:
+def method_classes() -> list[Any]:
     """Every public method."""
-    if base is Method:
-        import jaxdsge
-
-        for name in "ValueIteration LinearQuadratic TimeIteration Projection PEA ExtendedPath Stationary SequenceSpace KrusellSmith".split():  # noqa
-            hasattr(jaxdsge, name)
-    found = [c for child in base.__subclasses__() for c in (child, *method_classes(child))]
-    return [c for c in found if not c.__abstractmethods__ and not c.__name__.startswith("_")]
+    package = importlib.import_module("jaxdsge")
+    return [getattr(package, name) for name in METHODS]
 
 
 def applicable_methods(problem: Problem) -> list[Method]:

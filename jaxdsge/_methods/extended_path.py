@@ -61,9 +61,8 @@ class ExtendedPath(Method):
         args = lax.stop_gradient((manifold.end, foresight.exactly(setting, course)))
         settled, scale = foresight.stack.settled(lax.stop_gradient(path), 0 * path[0, 0], *args)
         carried = lax.stop_gradient(linear.rule.state_space(setting, flat)[0])
-        influence = (
-            _decay(carried, carried - jnp.eye(len(carried)), self.horizon) ** 2
-            * _decay(settled.on_ahead[foresight.forward], None, self.horizon)
+        influence = _decay(carried, carried - jnp.eye(len(carried)), self.horizon) ** 2 * _decay(
+            settled.on_ahead[foresight.forward], None, self.horizon
         )
         status = first_failure(
             (steady_status == 0, steady_status),
@@ -135,7 +134,9 @@ def _linear_path(rule: PathRule, state: State, setting: Setting) -> tuple[Array,
         lag, z, chances = carry
         y = rule.linear(State(lag, z, state.regime), setting)
         expected = shocks.advance(z, jnp.zeros_like(z))
-        chances = [row @ chain.transition for row, chain in zip(chances, shocks.chains, strict=True)]
+        chances = [
+            row @ chain.transition for row, chain in zip(chances, shocks.chains, strict=True)
+        ]
         for entries, row, chain in zip(exogenous.chains, chances, shocks.chains, strict=True):
             expected = expected.at[entries].set(row @ chain.values)
         return (jnp.concatenate([y, z])[flat.states], expected, chances), (y, z)

@@ -65,7 +65,9 @@ class Foresight:
         iterative: as for `Stack`.
     """
 
-    def __init__(self, flat: FlatModel, terminal: tuple[str, ...] | None = None, iterative: bool = False) -> None:
+    def __init__(
+        self, flat: FlatModel, terminal: tuple[str, ...] | None = None, iterative: bool = False
+    ) -> None:
         self.flat, self.terminal = flat, terminal
         self.states = flat.states[flat.states < flat.n_y]
         self.forward = flat.forward[flat.forward < flat.n_y]

@@ -170,7 +170,9 @@ class _System:
         if degree == 0:
             lead = _linalg.solve(jnp.eye(len(loop), dtype=loop.dtype) - loop, self.ahead(y))
         else:
-            whole = _stein.solve_stein(loop, self.law, _taylor.unpack(self.ahead(y), self.n, degree))
+            whole = _stein.solve_stein(
+                loop, self.law, _taylor.unpack(self.ahead(y), self.n, degree)
+            )
             lead = _taylor.pack(_stein.transform(None, whole, self.law))
         y += self.feedback @ lead
         lead += self.lead @ self.next_state(y) + (0.0 if known_lead is None else known_lead)

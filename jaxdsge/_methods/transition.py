@@ -186,7 +186,9 @@ def _stacking(
 
 
 @partial(jax.jit, static_argnums=(0, 1, 2))
-def _transition(model: Model, periods: int, iterative: bool, request: _Request) -> tuple[Values, _Evidence]:
+def _transition(
+    model: Model, periods: int, iterative: bool, request: _Request
+) -> tuple[Values, _Evidence]:
     flat, (params, guess, initial, news, terminal, limits, horizon_tolerance) = model.flat, request
     foresight, horizon = _stacking(model, periods, terminal, iterative)
     outlook = unfold(flat, params, initial, news, horizon)

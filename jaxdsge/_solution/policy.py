@@ -10,7 +10,16 @@ from jax import Array
 
 from .._declare.signature import Signature
 from .._declare.views import check_names
-from .._errors import ModelError, SolveError, Status, as_floats, blank_unless, concrete, listing, warn
+from .._errors import (
+    ModelError,
+    SolveError,
+    Status,
+    as_floats,
+    blank_unless,
+    concrete,
+    listing,
+    warn,
+)
 from .rule import Rule, State, outside_domain, state_labels
 from .values import Values
 

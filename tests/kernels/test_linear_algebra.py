@@ -3,8 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.linalg
-from hypothesis import assume, given
-from hypothesis import strategies as st
+from hypothesis import assume, given, strategies as st
 from statsmodels.tsa.filters.hp_filter import hpfilter
 
 from jaxdsge.kernels import _covariance, _filter, _linalg, _markov, _quadratic, _schur, _stein

@@ -130,7 +130,9 @@ class Conditions:
         now = jnp.concatenate([y, state.z])
         return self.flat.residuals(state.lag, now, expect, self.setting).astype(y.dtype)
 
-    def _linearize(self, y: Array, state: State, expected: Array, outcomes: expectation.Outcomes) -> tuple[Array, Array]:
+    def _linearize(
+        self, y: Array, state: State, expected: Array, outcomes: expectation.Outcomes
+    ) -> tuple[Array, Array]:
         """The Jacobian in y and the residuals. The rule is differentiated only in its lags."""
         lag = self._bequest(y, state)
         slope, ahead = _with_jacobian(lambda lag: self._ahead(expected, lag, outcomes), lag)
