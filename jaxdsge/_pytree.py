@@ -8,7 +8,7 @@ import jax
 T = TypeVar("T")
 
 
-def static(default: Any = dataclasses.MISSING, **options: Any) -> Any:
+def static(*, default: Any = dataclasses.MISSING, **options: Any) -> Any:
     """A field that is part of the compiled program. Its value must be hashable."""
     return dataclasses.field(default=default, metadata={"static": True}, **options)
 

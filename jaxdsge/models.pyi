@@ -1,1 +1,3 @@
-from models import *  # noqa: F403
+from typing import Any
+
+def __getattr__(name: str) -> Any: ...

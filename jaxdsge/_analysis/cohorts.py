@@ -11,6 +11,7 @@ from jax import Array
 
 from jaxdsge.kernels import _implicit, _newton
 
+from .._compile import compiled
 from .._declare.views import Period, blame, check_names, parameter_view
 from .._errors import (
     ModelError,
@@ -133,7 +134,7 @@ def _by_age(path: Any, name: str) -> Any:
     return series
 
 
-@partial(jax.jit, static_argnums=(1, 2))
+@partial(compiled, static_argnums=(1, 2))
 def _lives(series: dict[str, Array], periods: int, ages: int) -> dict[str, Array]:
     """Each (periods, ages, ...) as (cohorts, ages, ...), from the oldest alive in period 0."""
     dates = np.arange(periods + ages - 1)[:, None] + np.arange(ages)
@@ -145,7 +146,7 @@ def _lives(series: dict[str, Array], periods: int, ages: int) -> dict[str, Array
     return jax.tree.map(diagonals, series)
 
 
-@partial(jax.jit, static_argnums=(0, 1))
+@partial(compiled, static_argnums=(0, 1))
 def _gains(
     utility: Any, consumption: str, path: dict, baseline: dict, discount: Array, params: dict
 ) -> tuple[Array, Array]:

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._compile import compiled
 from .._declare.signature import Signature
 from .._errors import ModelError, blank_unless, check_count, concrete, listing, warn
 from .._methods.domain import axis_indices, bounds_by_axis, check_bounds
@@ -81,7 +82,7 @@ def euler_errors(
     return errors
 
 
-@partial(jax.jit, static_argnums=(4, 5))
+@partial(compiled, static_argnums=(4, 5))
 def _errors(
     solution: Solution, box: Any, given: Any, key: Array, points: int, shock_nodes: int | None
 ) -> tuple[Values, Array, Incidents | None]:

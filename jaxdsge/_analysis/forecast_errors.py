@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import gammainc
 
+from .._compile import compiled
 from .._errors import ModelError, blank_unless, check_count, unknown_name
 from .._solution.expectation import innovation_rule, regime_count
 from .._solution.paths import (
@@ -92,7 +93,7 @@ def _names(names: Any, default: tuple[str, ...]) -> tuple[str, ...]:
     return default if names is None else (names,) if isinstance(names, str) else tuple(names)
 
 
-@partial(jax.jit, static_argnums=4)
+@partial(compiled, static_argnums=4)
 def _test(
     solution: Solution, key: Array, rows: Array, columns: Array, sizes: tuple[int, ...]
 ) -> tuple[Values, Incidents]:

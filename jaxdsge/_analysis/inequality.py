@@ -4,12 +4,12 @@ from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from .._compile import compiled
 from .._errors import ModelError, as_floats, concrete
 from .._solution import plots
 
@@ -96,13 +96,13 @@ def _ranked(x: Array, mass: Array) -> tuple[Array, Array]:
     return mass[order], x[order] / mean * jnp.where(proper, 1.0, jnp.nan)
 
 
-@jax.jit
+@compiled
 def _gini(x: Array, mass: Array) -> Array:
     mass, x = _ranked(x, mass)
     return (mass * x) @ (2 * jnp.cumsum(mass) - mass - 1)
 
 
-@partial(jax.jit, static_argnames="by_group")
+@partial(compiled, static_argnames="by_group")
 def _lorenz(x: Array, mass: Array, at: Array, by_group: bool = False) -> Array:
     mass, x = _ranked(x, mass)
     people, held = jnp.cumsum(mass), jnp.cumsum(mass * x)

@@ -11,6 +11,7 @@ from jax import Array
 
 from jaxdsge.kernels import _filter
 
+from .._compile import compiled
 from .._declare.layout import Layout
 from .._errors import (
     ModelError,
@@ -181,7 +182,7 @@ def _of_cycle(mean: Array, cycle: Array, seen: Array | None = None) -> Populatio
     return PopulationMoments(mean, cov, autocov, jnp.ones(len(mean), bool))
 
 
-@partial(jax.jit, static_argnums=(0, 3))
+@partial(compiled, static_argnums=(0, 3))
 def _of_data(layout: Layout, series: list[Array], hp: Any, log: Log) -> tuple[Moments, Array]:
     x = jnp.concatenate([s.reshape(*s.shape[:2], -1) for s in series], axis=2)
     seen = ~jnp.isnan(x)
@@ -212,7 +213,7 @@ def _shared_correlations(level: Array, cycle: Array, seen: Array) -> Array:
     return jnp.where(varies & varies.T, corr, jnp.nan)
 
 
-@partial(jax.jit, static_argnums=(2, 4))
+@partial(compiled, static_argnums=(2, 4))
 def _of_solution(
     solution: Solution, hp: Any, log: Log, key: Array | None, sizes: tuple[int, int, int] | None
 ) -> tuple[Moments, Array, Array, Incidents | None]:

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._compile import compiled
 from .._declare.layout import Layout, join, shapes_of
 from .._errors import ModelError, as_floats, blank_unless, concrete, listing, unknown_name, warn
 from .._methods.base import Method
@@ -168,7 +169,7 @@ def sensitivity(
     return table
 
 
-@partial(jax.jit, static_argnums=(0, 1, 2))
+@partial(compiled, static_argnums=(0, 1, 2))
 def _differentiate(
     model: Any, targets: Targets, names: tuple[str, ...], method: Method | None, start: Solution
 ) -> Sensitivity:

@@ -3,13 +3,12 @@
 import abc
 import importlib
 from collections.abc import Mapping
-from functools import partial
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 
+from .._compile import compiled
 from .._declare.bellman import lacks_equations
 from .._declare.signature import Problem
 from .._errors import ModelError, SolveError, concrete, warn
@@ -31,6 +30,11 @@ METHODS = (
 
 class Method(abc.ABC):
     """A way to solve models. Subclass it with `@pytree`: grids are traced, and sizes `static`."""
+
+    @property
+    def _optimize(self) -> bool:
+        """Whether the solve spends long enough in its loops to repay a slower compilation."""
+        return False
 
     def _objection(self, problem: Problem) -> str | None:
         """Why this method does not apply, as a clause. By default it needs equations."""
@@ -80,7 +84,7 @@ def solve_by(
         )
     start = read_guess(problem, guess)
     with progress(f"Solving by {name}"):
-        solution = _solve(problem, method, problem._resolve(params), start)
+        solution = _COMPILED[method._optimize](problem, method, problem._resolve(params), start)
         status = concrete(solution.status)
     if status is None:
         return solution
@@ -93,7 +97,6 @@ def solve_by(
     return solution
 
 
-@partial(jax.jit, static_argnums=0)
 def _solve(problem: Any, method: Method, params: dict[str, Any], guess: Any) -> Solution:
     if guess is not None and not isinstance(guess, Solution):
         flat, setting = problem.flat, problem.flat.setting(params)
@@ -101,3 +104,6 @@ def _solve(problem: Any, method: Method, params: dict[str, Any], guess: Any) -> 
         status = jnp.zeros((), jnp.int32)
         guess = Solution(problem, flat, None, setting, None, status, {}, {"given": guess})
     return blank_failure(method._solve(problem, params, lax.stop_gradient(guess)))
+
+
+_COMPILED = {flag: compiled(_solve, optimize=flag, static_argnums=0) for flag in (False, True)}

@@ -42,9 +42,9 @@ class ExtendedPath(Method):
         max_iterations: the most Newton steps for a path.
     """
 
-    horizon: int = static(150)
-    tolerance: float = static(1e-11)
-    max_iterations: int = static(200)
+    horizon: int = static(default=150)
+    tolerance: float = static(default=1e-11)
+    max_iterations: int = static(default=200)
 
     def __post_init__(self) -> None:
         check_count("horizon", self.horizon, least=2)

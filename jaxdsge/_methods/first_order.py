@@ -153,7 +153,7 @@ def first_order(flat: FlatModel, setting: Setting, solver: str = "reduction") ->
 
 
 def _kinks(equations: Any, point: Array, size: Array, slopes: Array) -> Array:
-    """Which equations, or their slopes, jump between the two sides of `point`, along a generic line."""
+    """Which equations, or their slopes, jump across `point` along a generic line."""
     eps = float(jnp.finfo(point.dtype).eps)
     direction = size * np.random.default_rng(0).uniform(-1, 1, len(point)).astype(point.dtype)
 

@@ -37,10 +37,10 @@ class Perturbation(Method):
         solver: "schur" (CPU only), "reduction" (cyclic reduction), or "auto".
     """
 
-    order: int = static(1)
-    log: Collection[str] | bool = static(False)
-    pruning: bool = static(True)
-    solver: str = static("auto")
+    order: int = static(default=1)
+    log: Collection[str] | bool = static(default=False)
+    pruning: bool = static(default=True)
+    solver: str = static(default="auto")
 
     def __post_init__(self) -> None:
         check_count("order", self.order)

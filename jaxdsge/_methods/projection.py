@@ -48,15 +48,15 @@ class Projection(EulerMethod):
         max_iterations: of the Newton-like search.
     """
 
-    degree: Any = static(None)
-    basis: str | None = static(None)
-    criterion: str = static("collocation")
+    degree: Any = static(default=None)
+    basis: str | None = static(default=None)
+    criterion: str = static(default="collocation")
     bounds: Mapping[str, Any] | None = None
-    shock_nodes: int | None = static(None)
-    quadrature: str = static("auto")
-    refine: bool | None = static(None)
-    tolerance: float | None = static(None)
-    max_iterations: int = static(1000)
+    shock_nodes: int | None = static(default=None)
+    quadrature: str = static(default="auto")
+    refine: bool | None = static(default=None)
+    tolerance: float | None = static(default=None)
+    max_iterations: int = static(default=1000)
 
     def __post_init__(self) -> None:
         self._check_shared_options()

@@ -11,6 +11,7 @@ from jax import Array, lax
 
 from jaxdsge.kernels import _implicit, _linalg, _newton
 
+from .._compile import compiled
 from .._declare.bellman import as_model
 from .._declare.flat import FlatModel
 from .._declare.functions import fischer_burmeister
@@ -131,7 +132,7 @@ def _run(problem: Any, targets: Targets, params: Any, guess: Any, throw: bool) -
     return tuple(results)
 
 
-@partial(jax.jit, static_argnums=(0, 1))
+@partial(compiled, static_argnums=(0, 1))
 def _compiled(model: Any, targets: Targets, params: dict[str, Array], guess: Any) -> tuple:
     setting, status, report = find_steady(model, params, guess, targets)
     steady, params = blank_unless(status == 0, (setting.steady, setting.params))

@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from jaxdsge.kernels import _implicit, _newton, _pruned, _taylor
 
+from .._compile import compiled
 from .._declare.signature import Setting, Signature
 from .._errors import SolveError, Status, blank_unless, concrete, first_failure, listing, warn
 from .._pytree import pytree, static
@@ -36,7 +37,7 @@ class TaylorRule(Rule):
     second: Array
     risk_slope: Array | None
     third: Array | None
-    pruning: bool = static(True)
+    pruning: bool = static(default=True)
 
     def __call__(self, state: State, setting: Setting) -> Array:
         s = self.linear.deviations(state, setting)
@@ -180,7 +181,7 @@ def _stochastic_steady_state(solution: Any) -> Values:
     return values
 
 
-@jax.jit
+@compiled
 def _rest(solution: Any) -> tuple[Values, Array]:
     x, found, drifts = solution.rule.resting_point(solution.setting)
     status = first_failure((solution.ok, solution.status), (found, Status.NO_STEADY_STATE))

@@ -45,13 +45,13 @@ class TimeIteration(EulerMethod):
     """
 
     grid: Mapping[str, Any] | None = None
-    shock_nodes: int | None = static(None)
-    interpolation: str = static("cubic")
+    shock_nodes: int | None = static(default=None)
+    interpolation: str = static(default="cubic")
     bounds: Mapping[str, Any] | None = None
-    refine: bool | None = static(None)
-    tolerance: float | None = static(None)
-    max_iterations: int = static(1000)
-    dtype: Any = static(None)
+    refine: bool | None = static(default=None)
+    tolerance: float | None = static(default=None)
+    max_iterations: int = static(default=1000)
+    dtype: Any = static(default=None)
 
     def __post_init__(self) -> None:
         self._check_shared_options()

@@ -11,6 +11,7 @@ from jax import Array, lax
 
 from jaxdsge.kernels._stacked import MOST_STALLS, Search
 
+from .._compile import compiled
 from .._declare.bellman import as_model, lacks_equations
 from .._declare.model import Model
 from .._declare.signature import Problem, Setting
@@ -185,7 +186,7 @@ def _stacking(
     return Foresight(flat, fixed, iterative and endless), horizon
 
 
-@partial(jax.jit, static_argnums=(0, 1, 2))
+@partial(compiled, static_argnums=(0, 1, 2))
 def _transition(
     model: Model, periods: int, iterative: bool, request: _Request
 ) -> tuple[Values, _Evidence]:

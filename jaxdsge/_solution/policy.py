@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._compile import compiled
 from .._declare.signature import Signature
 from .._declare.views import check_names
 from .._errors import (
@@ -106,7 +107,7 @@ def batch_of_states(flat: Signature, lag: dict, now: dict) -> tuple[tuple[int, .
     return batch, as_rows(lag), as_rows(now)
 
 
-@jax.jit
+@compiled
 def _policy(solution: Any, lag: dict[str, Array], now: dict[str, Array]) -> tuple:
     flat, rule, setting = solution.signature, solution.rule, solution.setting
     batch, lag, now = batch_of_states(flat, lag, now)
@@ -158,7 +159,7 @@ def policy_slopes(solution: Any) -> tuple[list[str], np.ndarray]:
     return state_labels(solution.signature), np.where(np.abs(slopes) < 1e-14 * largest, 0, slopes)
 
 
-@jax.jit
+@compiled
 def _slopes(solution: Any) -> Array:
     flat, setting = solution.signature, solution.setting
 

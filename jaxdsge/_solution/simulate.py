@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._compile import compiled
 from .._declare.signature import Signature
 from .._declare.views import check_names
 from .._errors import ModelError, as_floats, blank_unless, check_count, unknown_name
@@ -212,7 +213,7 @@ def _scenario_of(scenario: Scenario, index: Array, periods: int) -> Scenario:
     return Scenario(one.initial, extend(one.shocks, "constant"), extend(one.values, "edge"))
 
 
-@partial(jax.jit, static_argnums=(3, 4, 5, 6))
+@partial(compiled, static_argnums=(3, 4, 5, 6))
 def _simulate(
     solution: Solution,
     key: Array | None,
@@ -240,7 +241,7 @@ def _simulate(
     return Values(ordered, status, ("path", "period")), incidents
 
 
-@partial(jax.jit, static_argnums=(5, 6))
+@partial(compiled, static_argnums=(5, 6))
 def _irf(
     solution: Solution,
     key: Array | None,

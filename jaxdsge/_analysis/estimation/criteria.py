@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..._compile import compiled
 from ..._declare.layout import Layout, join
 from ..._errors import ModelError, as_floats, listing
 from ..._methods.solve import solve
@@ -166,7 +167,7 @@ class Objective:
         return (loss - log_prior) * jnp.where(solution.ok, 1.0, jnp.nan), (loss, residuals)
 
 
-@jax.jit
+@compiled
 def evaluate(objective: Objective, points: Array) -> Evaluation:
     """`objective` at `points` (k, n). One point alone skips the branches that `vmap` would run."""
 

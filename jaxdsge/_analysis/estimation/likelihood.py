@@ -4,7 +4,6 @@ from collections.abc import Collection, Mapping
 from functools import partial
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -12,6 +11,7 @@ from jax import Array
 from jaxdsge.kernels import _kalman, _moving_average
 from jaxdsge.kernels._covariance import StateSpace
 
+from ..._compile import compiled
 from ..._declare.signature import Signature
 from ..._errors import ModelError, Status, concrete, first_failure, listing
 from ..._methods.first_order import LinearRule, carried, to_levels
@@ -81,7 +81,7 @@ def smooth(
     return result
 
 
-@partial(jax.jit, static_argnums=2)
+@partial(compiled, static_argnums=2)
 def density(solution: Solution, seen: Observations, diffuse: bool) -> Array:
     """`log_likelihood`, once the data are checked."""
     observed, y = _observed(solution, seen), _deviations(solution, seen)
@@ -154,7 +154,7 @@ def _deviations(solution: Solution, seen: Observations) -> Array:
     return seen.values - jnp.where(jnp.isnan(mean), jnp.inf, mean)
 
 
-@jax.jit
+@compiled
 def _smooth(solution: Solution, seen: Observations) -> Values:
     flat, steady = solution.signature, solution.setting.steady
     law, y = _law(solution, seen), _deviations(solution, seen)
@@ -183,7 +183,7 @@ def _smooth(solution: Solution, seen: Observations) -> Values:
     return Values(named_values(flat, paths), status, ("period",), extras)
 
 
-@jax.jit
+@compiled
 def _predictable(solution: Solution, seen: Observations) -> tuple[Array, Array]:
     """Which values (T, m) have no forecast error, and which shocks (k,) move the data."""
     observed, y = _observed(solution, seen), _deviations(solution, seen)

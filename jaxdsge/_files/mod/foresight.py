@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..._compile import compiled
 from ..._errors import ModelError, SolveError, concrete, warn
 from ..._methods.foresight import Course, Foresight, search_status
 from ..._methods.steady import steady_state
@@ -63,7 +64,7 @@ def perfect_foresight(model: DynareModel, overrides: Mapping[str, Any]) -> Value
     return named_values(flat, np.hstack([search.path, z[1:-1]]), axes=("period",))
 
 
-@partial(jax.jit, static_argnums=0)
+@partial(compiled, static_argnums=0)
 def _search(
     foresight: Foresight, params: dict[str, Array], initial: Array, z: Array, end: Array
 ) -> Any:

@@ -258,7 +258,7 @@ def _infeasible(system: System, f: Any) -> str:
         there = listing(f"{name}[{age}] = {x[age]:.6g}" for name, x in profiles)
         return (
             f"At age {age}, households have no feasible choice: no consumption is affordable"
-            f"{f', with {there}' if there else ''}. Check income at that age and the borrowing limit."
+            f"{f', with {there}' if there else ''}. Check that age's income and borrowing limit."
         )
     if not household.ages and f.hopeless > -np.inf:
         return (

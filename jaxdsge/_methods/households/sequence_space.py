@@ -93,7 +93,7 @@ class SequenceSpace(Stationary):
     The other options are those of `Stationary`.
     """
 
-    horizon: int = static(300, kw_only=True)
+    horizon: int = static(default=300, kw_only=True)
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -19,6 +19,7 @@ from jaxdsge._solution.solution import Solution, check_solution
 from jaxdsge._solution.values import Values
 from jaxdsge.kernels import _interpolate
 
+from ..._compile import compiled
 from .plan import Households
 from .steps import Outlook, Step
 
@@ -168,7 +169,7 @@ class EconomySolution(Solution):
         return figure
 
 
-@jax.jit
+@compiled
 def _individual(solution: Any, states: dict[str, Array]) -> tuple[Values, Array, Array]:
     flat, rule = solution.signature.household, solution.rule
     grid, plan = rule.households.grid, rule.repeating.plan

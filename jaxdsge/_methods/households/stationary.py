@@ -21,6 +21,7 @@ from jaxdsge._pytree import pytree, static
 from jaxdsge._solution.solution import Solution, named_values, parameter_values
 from jaxdsge._solution.values import Values
 
+from ..._compile import compiled
 from ..base import Method
 from ..steady import Targets, calibration_of, read_guess, steady_state_of
 from . import asset_grid, cross_section, findings
@@ -49,13 +50,13 @@ class Stationary(Method):
     """
 
     grid: Any = None
-    solver: str = static("auto")
-    distribution: str = static("histogram")
-    agents: int = static(10_000)
-    periods: int = static(500)
-    seed: int = static(0)
-    tolerance: float = static(1e-9)
-    max_iterations: int = static(200)
+    solver: str = static(default="auto")
+    distribution: str = static(default="histogram")
+    agents: int = static(default=10_000)
+    periods: int = static(default=500)
+    seed: int = static(default=0)
+    tolerance: float = static(default=1e-9)
+    max_iterations: int = static(default=200)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "grid", asset_grid.read_grid(self.grid))
@@ -142,7 +143,7 @@ def _run(
     return tuple(results)
 
 
-@partial(jax.jit, static_argnums=(0, 2))
+@partial(compiled, static_argnums=(0, 2))
 def _compiled(
     economy: Economy, method: Stationary, targets: Targets, params: dict[str, Array], guess: Any
 ) -> tuple:

@@ -47,12 +47,12 @@ class ValueIteration(Method):
     """
 
     grid: Mapping[str, Any] | None = None
-    shock_nodes: int | None = static(None)
-    interpolation: str | None = static(None)
-    search: str = static("auto")
-    tolerance: float | None = static(None)
-    max_iterations: int | None = static(None)
-    dtype: Any = static(None)
+    shock_nodes: int | None = static(default=None)
+    interpolation: str | None = static(default=None)
+    search: str = static(default="auto")
+    tolerance: float | None = static(default=None)
+    max_iterations: int | None = static(default=None)
+    dtype: Any = static(default=None)
 
     def __post_init__(self) -> None:
         check_choice("interpolation", self.interpolation, (None, "linear", "cubic"))

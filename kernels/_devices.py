@@ -1,0 +1,30 @@
+"""Splitting a batch among devices."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
+
+
+def over_devices(function: Callable, mesh: Mesh | None) -> Callable:
+    """`function`, with the rows of its arguments dealt among all the devices of `mesh`.
+
+    `function` maps pytrees with n rows to a pytree with n rows, and treats each row apart. What it
+    closes over goes whole to every device, and so does the result. n need not be a multiple of
+    the number of devices: the last row is repeated to fill them.
+    """
+    if mesh is None:
+        return function
+    line = Mesh(mesh.devices.reshape(-1), ("rows",), axis_types=(AxisType.Auto,))
+    rows, whole = PartitionSpec("rows"), NamedSharding(line, PartitionSpec())
+
+    def split(*args: Any) -> Any:
+        n = len(jax.tree.leaves(args)[0])
+        padding = (0, -n % line.size)
+        args = jax.tree.map(lambda x: jnp.pad(x, [padding] + [(0, 0)] * (x.ndim - 1), "edge"), args)
+        out = jax.shard_map(function, mesh=line, in_specs=rows, out_specs=rows, check_vma=False)
+        return jax.tree.map(lambda x: jax.lax.with_sharding_constraint(x, whole)[:n], out(*args))
+
+    return split
