@@ -99,6 +99,14 @@ def check_choice(name: str, value: object, choices: tuple) -> None:
         raise ModelError(f"`{name}` must be one of {listing(map(repr, choices))}, not {value!r}.")
 
 
+def check_mesh(mesh: object) -> None:
+    """Refuse a `mesh` option that is neither None nor a mesh of devices."""
+    if mesh is not None and not isinstance(mesh, jax.sharding.Mesh):
+        raise ModelError(
+            f'`mesh` must be like jax.make_mesh((jax.device_count(),), ("devices",)), not {mesh!r}.'
+        )
+
+
 def as_floats(value: Any, what: str) -> Any:
     """`value` as a float array: NumPy's unless it is already JAX's. `what` names it in errors."""
     try:

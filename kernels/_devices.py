@@ -1,5 +1,6 @@
-"""Splitting a batch among devices."""
+"""Splitting a batch among devices, and into chunks of bounded memory."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -28,3 +29,21 @@ def over_devices(function: Callable, mesh: Mesh | None) -> Callable:
         return jax.tree.map(lambda x: jax.lax.with_sharding_constraint(x, whole)[:n], out(*args))
 
     return split
+
+
+def map_in_chunks(function: Callable, rows: Any, width: int, mesh: Mesh | None = None) -> Any:
+    """`jax.vmap(function)(rows)`, with at most `width` rows in work on each device at a time.
+
+    Unlike `lax.map`, it compiles `function` once even where `width` does not divide the rows.
+    """
+
+    def on_one_device(rows: Any) -> Any:
+        n = len(jax.tree.leaves(rows)[0])
+        chunks = math.ceil(n / width)
+        if chunks == 1:
+            return jax.vmap(function)(rows)
+        order = jnp.minimum(jnp.arange(chunks * math.ceil(n / chunks)), n - 1).reshape(chunks, -1)
+        stacked = jax.lax.map(jax.vmap(function), jax.tree.map(lambda x: x[order], rows))
+        return jax.tree.map(lambda x: x.reshape(order.size, *x.shape[2:])[:n], stacked)
+
+    return over_devices(on_one_device, mesh)(rows)

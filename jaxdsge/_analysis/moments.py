@@ -27,22 +27,18 @@ from .._errors import (
 from .._methods.perturbation import SMALLEST_LOGGED, read_log
 from .._solution.paths import (
     Incidents,
-    Scenario,
-    draw_innovations,
-    map_paths,
     report_incidents,
-    run_path,
     status_after,
 )
 from .._solution.rule import PopulationMoments
-from .._solution.simulate import check_key, path_key
+from .._solution.simulate import check_key
 from .._solution.solution import Solution, check_solution
 from .._solution.values import Values
 from .moment_results import Moments, Statistics, summarise
+from .sample_moments import of_cycle, of_simulation, take_logs
 
 __all__ = ["moments"]
 
-_FILTER_MARGIN = 100  # periods at each end of a long run, which the filter distorts
 Log = tuple[str, ...] | bool
 
 
@@ -163,37 +159,18 @@ def _asked(layout: Layout, log: Log, positive: Array) -> Array:
     return jnp.asarray(np.isin(np.arange(layout.size), layout.indices(log)))
 
 
-def _take_logs(x: Array, logged: Array) -> Array:
-    return jnp.where(logged, jnp.log(jnp.where(logged & (x > 0), x, 1.0)), x)
-
-
-def _of_cycle(mean: Array, cycle: Array, seen: Array | None = None) -> PopulationMoments:
-    """The moments of one sample, from its cycle (periods, n), which is zero where not `seen`.
-
-    The autocorrelation is the correlation between the sample and its own lag.
-    """
-    cov = cycle.T @ cycle / (len(cycle) if seen is None else seen.sum(axis=0))
-    pairs = None if seen is None else seen[1:] & seen[:-1]
-    now, lag = (x - x.mean(axis=0, where=pairs) for x in (cycle[1:], cycle[:-1]))
-    product, spread, lag_spread = (x.sum(axis=0, where=pairs) for x in (now * lag, now**2, lag**2))
-    varies = (spread > 0) & (lag_spread > 0)
-    scale = jnp.sqrt(jnp.where(varies, spread, 1.0)) * jnp.sqrt(jnp.where(varies, lag_spread, 1.0))
-    autocov = jnp.where(varies, product / scale * jnp.diag(cov), jnp.nan)
-    return PopulationMoments(mean, cov, autocov, jnp.ones(len(mean), bool))
-
-
 @partial(compiled, static_argnums=(0, 3))
 def _of_data(layout: Layout, series: list[Array], hp: Any, log: Log) -> tuple[Moments, Array]:
     x = jnp.concatenate([s.reshape(*s.shape[:2], -1) for s in series], axis=2)
     seen = ~jnp.isnan(x)
     logged = _asked(layout, log, (x > SMALLEST_LOGGED).all(axis=(0, 1), where=seen))
     nonpositive = logged & (x <= 0).any(axis=(0, 1))
-    x = _take_logs(jnp.where(seen, x, 1.0), logged)
+    x = take_logs(jnp.where(seen, x, 1.0), logged)
 
     def of_path(x: Array, seen: Array) -> Statistics:
         mean = x.mean(axis=0, where=seen)
         cycle = jnp.where(seen, x - mean if hp is None else _filter.hp_cycle(x, hp, seen), 0.0)
-        found = Statistics.of(_of_cycle(mean, cycle, seen))
+        found = Statistics.of(of_cycle(mean, cycle, seen))
         return found._replace(corr=_shared_correlations(mean, cycle, seen))
 
     averages = jax.tree.map(lambda a: a.mean(axis=0), jax.vmap(of_path)(x, seen))
@@ -230,36 +207,7 @@ def _of_solution(
         mean, cov, autocov, stationary = (x[shown] for x in found)
         statistics = Statistics.of(PopulationMoments(mean, cov[:, shown], autocov, stationary))
     else:
-        statistics, negative, incidents = _of_simulation(solution, hp, logged[shown], key, sizes)
+        statistics, negative, incidents = of_simulation(solution, hp, logged[shown], key, sizes)
         status, nonpositive = status_after(solution, incidents), nonpositive | negative
     status = first_failure((status == 0, status), (~nonpositive.any(), Status.LOG_OF_NONPOSITIVE))
     return summarise(flat.shown, statistics, status), nonpositive, stationary, incidents
-
-
-def _of_simulation(
-    solution: Solution, hp: Any, logged: Array, key: Array | None, sizes: Any
-) -> tuple[Statistics, Array, Incidents]:
-    """Averages of each sample's statistics, or without `sizes`, those of all samples pooled."""
-    paths, periods, burn_in = sizes or solution.rule.long_run
-    margin = 0 if sizes or hp is None else min(_FILTER_MARGIN, periods // 4)
-    key = jax.random.key(0) if key is None else key
-
-    def of_path(index: Array) -> tuple[tuple, Incidents]:
-        draws = draw_innovations(solution, path_key(key, index), burn_in + periods)
-        x, incidents = run_path(solution, Scenario({}, {}, {}), *draws)
-        x = x[burn_in:, solution.signature.shown_indices]
-        series = _take_logs(x, logged)
-        mean = series.mean(axis=0)
-        cycle = series - mean if hp is None else _filter.hp_cycle(series, hp)
-        found = _of_cycle(mean, cycle[margin : periods - margin])
-        return (Statistics.of(found) if sizes else found, logged & (x <= 0).any(axis=0)), incidents
-
-    (each, negative), incidents = map_paths(solution, of_path, paths, burn_in + periods)
-    if sizes:
-        return jax.tree.map(lambda a: a.mean(axis=0), each), negative.any(axis=0), incidents
-    mean, cov, autocov = (a.mean(axis=0) for a in (*each[:2], jnp.nan_to_num(each.autocov)))
-    if hp is None:  # add the spread of the paths' own means
-        between = (each.mean - mean).T @ (each.mean - mean) / paths
-        cov, autocov = cov + between, autocov + jnp.diag(between)
-    pooled = PopulationMoments(mean, cov, autocov, each.stationary[0])
-    return Statistics.of(pooled), negative.any(axis=0), incidents

@@ -7,8 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxdsge.kernels import _newton, _quadratic
-from jaxdsge.kernels._covariance import StateSpace
+from jaxdsge.kernels import _covariance, _newton, _quadratic, _recurrence
 
 from .._declare.flat import FlatModel
 from .._declare.signature import Setting, Signature
@@ -75,7 +74,26 @@ class LinearRule(Rule):
         law = jnp.vstack([slopes[self.signature.states], shocks.persistence @ own])
         return slopes, law, own.T @ shocks.loading
 
-    def state_space(self, setting: Setting, signature: Signature) -> StateSpace:
+    def linear_path(
+        self, state: State, innovations: Array, setting: Setting
+    ) -> tuple[State, Array, Array]:
+        """The state after `innovations` (T, n_z), x (T, n_x) until then, and where x overflows."""
+        flat, steady = self.signature, setting.steady
+        slopes, law, impact = self.transition(setting)
+        s = _recurrence.states(law, impact, self.deviations(state, setting), innovations)
+        change: Any
+        if 0 < len(law) <= 4:  # a few products fuse with whatever reads them
+            change = sum(s[:-1, k, None] * slopes[:, k] for k in range(len(law)))
+        else:
+            change = s[:-1] @ slopes.T
+        x = to_levels(change, steady, self.logged)
+        largest = to_levels(jnp.abs(slopes) @ jnp.abs(s).max(axis=0), steady, self.logged)
+        lag, z = jnp.split(s[-1], [flat.lags.size])
+        logged = None if self.logged is None else self.logged[flat.states]
+        lag = to_levels(lag, steady[flat.states], logged)
+        return State(lag, steady[flat.n_y :] + z, state.regime), x, ~jnp.isfinite(largest)
+
+    def state_space(self, setting: Setting, signature: Signature) -> _covariance.StateSpace:
         """The state s is `x[carried(signature)]` less its steady state."""
         shocks, states = setting.shocks, carried(signature)
         pick = np.eye(signature.variables.size, dtype=self.on_lag.dtype)[:, states]
@@ -83,7 +101,7 @@ class LinearRule(Rule):
         on_lag = jnp.pad(self.on_lag, ((0, len(shocks.mean)), (0, 0)))
         C = on_lag @ pick[signature.states] + on_z @ shocks.persistence @ pick[signature.n_y :]
         D = on_z @ shocks.loading
-        return StateSpace(C[states], D[states], C, D)
+        return _covariance.StateSpace(C[states], D[states], C, D)
 
     def extras(self, solution: Any) -> dict[str, Any]:
         pencil = solution.evidence.get("pencil")

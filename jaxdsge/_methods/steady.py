@@ -283,7 +283,7 @@ class _System:
             at, fixed = lax.stop_gradient((root, params))
             size = jnp.where(jnp.abs(at) > 1e-8, jnp.abs(at), 1.0)
             local = self.linearize(at, fixed, self.flat.setting(fixed).steady)
-            _, scale = _newton.relative_residuals(local, size)
+            scale = _linalg.reciprocal(local.magnitude @ size + local.offset)
             jacobian = scale[:, None] * jax.jacfwd(times)(root) * size
             # A corner entry of one makes the cut-off absolute, even if every slope is noise.
             padded = jnp.pad(jacobian, ((0, 1), (0, 1))).at[-1, -1].set(1.0)

@@ -8,8 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.sharding import Mesh
+from jax.typing import ArrayLike
 
-from jaxdsge.kernels import _implicit, _markov
+from jaxdsge.kernels import _devices, _implicit, _markov, _random
 
 from .._declare.flat import FlatModel
 from .._errors import ModelError, SolveError, Status, concrete, listing, warn
@@ -18,6 +20,7 @@ from .rule import State, outside_domain
 from .solution import Solution
 
 _NUMBERS_PER_CHUNK = 2**21
+_LONG = 64  # periods from which a linear rule's own way to run repays its compilation
 
 
 class Scenario(NamedTuple):
@@ -40,17 +43,28 @@ class Incidents(NamedTuple):
     crossed: Array | None
 
 
-def draw_innovations(solution: Solution, key: Array | None, periods: int) -> tuple[Array, Any]:
-    """Normal draws (periods, n_z), and uniform ones (periods + 1, n_chains) for the chains."""
+class Cursor(NamedTuple):
+    """Where a path stands: the state of its next period, and what the rule carries beside it."""
+
+    state: State
+    memory: Any
+
+
+def draw_innovations(
+    solution: Solution, key: Array | None, periods: int, start: ArrayLike = 0
+) -> tuple[Array, Any]:
+    """Normal draws (periods, n_z), and uniform ones (periods + 1, n_chains) for the chains.
+
+    They begin in period `start`, and the uniform ones a period earlier.
+    """
     exogenous = solution.signature.exogenous
     normal = jnp.zeros((periods, exogenous.layout.size))
     if key is None:
         return normal, None
+    drawn = _random.normal(key, start, periods, len(exogenous.continuous))
     if not exogenous.chains:
-        return jax.random.normal(key, normal.shape), None
-    first, second = jax.random.split(key)
-    drawn = jax.random.normal(first, (periods, len(exogenous.continuous)))
-    uniform = jax.random.uniform(second, (periods + 1, len(exogenous.chains)))
+        return drawn, None
+    uniform = _random.uniform(key, start, periods + 1, len(exogenous.chains))
     return normal.at[:, exogenous.continuous].set(drawn), uniform
 
 
@@ -58,50 +72,80 @@ def run_path(
     solution: Solution, scenario: Scenario, normal: Array, uniform: Array | None
 ) -> tuple[Array, Incidents]:
     """One path of x, (periods, n_x), from the draws of `draw_innovations`."""
-    flat, rule, setting = solution.signature, solution.rule, solution.setting
-    exogenous, shocks, dtype = flat.exogenous, setting.shocks, setting.steady.dtype
-    periods, layout = len(normal), exogenous.layout
-    for name, given in scenario.shocks.items():
-        normal = normal.at[:, layout.slices[name]].set(given.reshape(periods, -1))
-    fixed = layout.indices(scenario.values)
-    levels = jnp.hstack(
-        [normal[:, :0], *(x.reshape(periods, -1) for x in scenario.values.values())]
-    )
-    chained = np.ones(layout.size, bool)
-    chained[exogenous.continuous] = False
-    follows = np.array([np.isin(entries, fixed).any() for entries in exogenous.chains], bool)
+    walk = Walk(solution, scenario)
+    news = walk.news(normal, uniform)
+    cursor = walk.begin(jax.tree.map(lambda a: a[0], news), None if uniform is None else uniform[0])
+    return walk.advance(cursor, jax.tree.map(lambda a: jnp.roll(a, -1, axis=0), news))[1:]
 
-    def arrive(x: Array, regime: Array, draws: tuple, first: bool = False) -> State:
-        """The next state after x."""
-        z = jnp.where(chained, x[flat.n_y :], shocks.advance(x[flat.n_y :], draws[0]))
+
+class Walk:
+    """A path of a solution under a scenario, which can be taken in stretches."""
+
+    def __init__(self, solution: Solution, scenario: Scenario) -> None:
+        self.solution, self.scenario = solution, scenario
+        self.flat, self.setting = solution.signature, solution.setting
+        self.fixed = self.flat.exogenous.layout.indices(scenario.values)
+
+    def news(self, normal: Array, uniform: Array | None) -> tuple:
+        """What arrives in each period: innovations, the chains' draws, and any given levels."""
+        layout, periods = self.flat.exogenous.layout, len(normal)
+        for name, given in self.scenario.shocks.items():
+            normal = normal.at[:, layout.slices[name]].set(given.reshape(periods, -1))
+        given_levels = (x.reshape(periods, -1) for x in self.scenario.values.values())
+        levels, dtype = jnp.hstack([normal[:, :0], *given_levels]), self.setting.steady.dtype
+        return normal.astype(dtype), None if uniform is None else uniform[1:], levels.astype(dtype)
+
+    def begin(self, news: tuple, uniform: Array | None) -> Cursor:
+        """Period 0, given its news and the chains' draws of the period before."""
+        flat, solution = self.flat, self.solution
+        before = flat.assign(self.setting.steady, self.scenario.initial)
+        _, z, regime = state_at(solution, before[flat.states], before[flat.n_y :])
         if uniform is not None:
-            regime = _move_chains(solution, scenario, regime, draws[1], first)
+            regime = _settle_chains(solution, self.scenario, regime, uniform)
+            z = flat.exogenous.in_regime(z, regime, self.setting.shocks)
+        state = self._arrive(before.at[flat.n_y :].set(z), regime, news, first=True)
+        return Cursor(state, solution.rule.start(state, self.setting))
+
+    def advance(self, cursor: Cursor, news: tuple) -> tuple[Cursor, Array, Incidents]:
+        """x (periods, n_x) from the cursor's period on. Row t of `news` arrives after period t."""
+        solution, setting = self.solution, self.setting
+        if self.is_linear and len(news[0]) >= _LONG:
+            state, path, not_finite = solution.rule.linear_path(cursor.state, news[0], setting)
+            return cursor._replace(state=state), path, Incidents(not_finite, None, None)
+
+        def step(carry: tuple[Cursor, Incidents], news: tuple) -> tuple[tuple, Array]:
+            (state, memory), incidents = carry
+            memory, y = solution.rule.step(memory, state, setting)
+            x = jnp.concatenate([y.astype(setting.steady.dtype), state.z])
+            incidents = jax.tree.map(jnp.logical_or, incidents, _incidents(solution, state, x))
+            return (Cursor(self._arrive(x, state.regime, news), memory), incidents), x
+
+        shapes = jax.eval_shape(_incidents, solution, cursor.state, setting.steady)
+        none = jax.tree.map(lambda a: jnp.zeros(a.shape, bool), shapes)
+        (cursor, incidents), path = lax.scan(step, (cursor, none), news)
+        return cursor, path, incidents
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether the state follows a linear recurrence, with no bound to watch."""
+        flat = self.flat
+        watched = flat.exogenous.chains or len(self.fixed) or getattr(flat, "complements", ())
+        return hasattr(self.solution.rule, "linear_path") and not watched
+
+    def _arrive(self, x: Array, regime: Array, news: tuple, first: bool = False) -> State:
+        """The next state after x."""
+        exogenous, shocks, z = self.flat.exogenous, self.setting.shocks, x[self.flat.n_y :]
+        normal, uniform, levels = news
+        continuous = np.isin(np.arange(len(z)), exogenous.continuous)
+        z = jnp.where(continuous, shocks.advance(z, normal), z)
+        if uniform is not None:
+            regime = _move_chains(self.solution, self.scenario, regime, uniform, first)
             z = exogenous.in_regime(z, regime, shocks)
-        if len(fixed):
-            z = z.at[fixed].set(draws[2])
+        if len(self.fixed):
+            z = z.at[self.fixed].set(levels)
+            follows = np.array([np.isin(chain, self.fixed).any() for chain in exogenous.chains])
             regime = jnp.where(follows, exogenous.nearest_regime(z, shocks), regime)
-        return State(x[flat.states], z.astype(dtype), regime)
-
-    def step(carry: tuple, draws: tuple) -> tuple[tuple, Array]:
-        state, memory, incidents = carry
-        memory, y = rule.step(memory, state, setting)
-        x = jnp.concatenate([y.astype(dtype), state.z])
-        incidents = jax.tree.map(jnp.logical_or, incidents, _incidents(solution, state, x))
-        return (arrive(x, state.regime, draws), memory, incidents), x
-
-    before = flat.assign(setting.steady, scenario.initial)
-    _, z, regime = state_at(solution, before[flat.states], before[flat.n_y :])
-    if uniform is not None:
-        regime = _settle_chains(solution, scenario, regime, uniform[0])
-        z = exogenous.in_regime(z, regime, shocks)
-    draws = normal.astype(dtype), None if uniform is None else uniform[1:], levels.astype(dtype)
-    state = arrive(before.at[flat.n_y :].set(z), regime, jax.tree.map(lambda a: a[0], draws), True)
-    none = jax.tree.map(
-        lambda a: jnp.zeros(a.shape, bool), jax.eval_shape(_incidents, solution, state, before)
-    )
-    ahead = jax.tree.map(lambda a: jnp.roll(a, -1, axis=0), draws)
-    (_, _, incidents), path = lax.scan(step, (state, rule.start(state, setting), none), ahead)
-    return path, incidents
+        return State(x[self.flat.states], z.astype(x.dtype), regime)
 
 
 def _is_set(solution: Solution, scenario: Scenario, chain: int) -> bool:
@@ -156,22 +200,52 @@ def _incidents(solution: Solution, state: State, x: Array) -> Incidents:
 
 def map_paths(
     solution: Solution,
-    one_path: Callable[[Array], tuple[Any, Incidents]],
+    one_path: Callable[[Array], tuple[Any, Any]],
     paths: int,
     periods: int,
-) -> tuple[Any, Incidents]:
+    mesh: Mesh | None = None,
+) -> tuple[Any, Any]:
     """Stack `one_path(index)` over paths, in chunks of bounded memory, and merge the incidents."""
-    chunks = min(
-        paths, math.ceil(paths * periods * len(solution.setting.steady) / _NUMBERS_PER_CHUNK)
-    )
+    width = _chunk_width(solution, paths, periods)
+    results, incidents = _devices.map_in_chunks(one_path, jnp.arange(paths), width, mesh)
+    return results, jax.tree.map(lambda flags: flags.any(axis=0), incidents)
+
+
+def average_paths(
+    solution: Solution,
+    one_path: Callable[[Array], tuple[Any, Any]],
+    paths: int,
+    periods: int,
+) -> tuple[Any, Any]:
+    """The mean over paths of `one_path`'s first result, and the union of the flags in its second.
+
+    Memory does not grow with the number of paths.
+    """
+    chunks = math.ceil(paths / _chunk_width(solution, paths, periods))
     width = math.ceil(paths / chunks)
+
+    @jax.jit
+    def of_chunk(first: Array) -> tuple[Any, Any]:
+        indices = first + jnp.arange(width)
+        values, flags = jax.vmap(one_path)(jnp.minimum(indices, paths - 1))
+        shares = (indices < paths) / paths
+        return (
+            jax.tree.map(lambda x: jnp.tensordot(shares.astype(x.dtype), x, 1), values),
+            jax.tree.map(lambda x: x.any(axis=0), flags),
+        )
+
     if chunks == 1:
-        stacked = jax.vmap(one_path)(jnp.arange(paths))
-    else:
-        indices = jnp.minimum(jnp.arange(math.ceil(paths / width) * width), paths - 1)
-        stacked = lax.map(jax.vmap(one_path), indices.reshape(-1, width))
-        stacked = jax.tree.map(lambda a: a.reshape(len(indices), *a.shape[2:])[:paths], stacked)
-    return stacked[0], jax.tree.map(lambda flags: flags.any(axis=0), stacked[1])
+        return of_chunk(0)
+    nothing = jax.tree.map(jnp.zeros_like, jax.eval_shape(of_chunk, 0))
+    return lax.fori_loop(
+        0, chunks, lambda i, total: jax.tree.map(jnp.add, total, of_chunk(i * width)), nothing
+    )
+
+
+def _chunk_width(solution: Solution, paths: int, periods: int) -> int:
+    """How many paths to run side by side: a CPU wants them in its cache, and a GPU wants many."""
+    numbers = _NUMBERS_PER_CHUNK * (1 if jax.default_backend() == "cpu" else 64)
+    return max(1, min(paths, numbers // max(1, periods * len(solution.setting.steady))))
 
 
 def status_after(solution: Solution, incidents: Incidents) -> Array:

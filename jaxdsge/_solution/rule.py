@@ -6,7 +6,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdsge.kernels import _covariance
-from jaxdsge.kernels._covariance import StateSpace
 
 from .._declare.signature import Setting, Signature
 
@@ -75,7 +74,7 @@ class Rule:
         """The bounds on `concatenate([lag, z])` outside which the rule is extrapolated."""
         return None
 
-    def state_space(self, setting: Setting, signature: Signature) -> StateSpace | None:
+    def state_space(self, setting: Setting, signature: Signature) -> _covariance.StateSpace | None:
         """The law of x less its steady state, if the rule is linear."""
         return None
 

@@ -8,14 +8,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.sharding import Mesh
 
 from .._compile import compiled
 from .._declare.signature import Signature
 from .._declare.views import check_names
-from .._errors import ModelError, as_floats, blank_unless, check_count, unknown_name
+from .._errors import ModelError, as_floats, blank_unless, check_count, check_mesh, unknown_name
 from .paths import (
     Incidents,
     Scenario,
+    Walk,
     draw_innovations,
     map_paths,
     report_incidents,
@@ -40,6 +42,7 @@ def simulate(
     values: Mapping[str, Any] | None = None,
     initial: Mapping[str, Any] | None = None,
     dtype: Any = None,
+    mesh: Mesh | None = None,
     throw: bool = True,
 ) -> Values:
     """Simulate a solution, and return {name: (paths, periods, ...)} in levels.
@@ -56,6 +59,7 @@ def simulate(
         values: levels of exogenous variables, in the same shape. The last lasts for ever.
         initial: {name: value or (paths,)} in period -1. The default is the steady state.
         dtype: such as `jnp.float32`.
+        mesh: devices among which to split the paths.
         throw: whether a path that reaches NaN or infinity raises, when called eagerly.
     """
     check_solution(solution)
@@ -81,8 +85,11 @@ def simulate(
         )
     paths = _count_paths(scenario, paths, 1)
     dtype = None if dtype is None else jnp.dtype(dtype)
+    if dtype is not None and not jnp.issubdtype(dtype, jnp.floating):
+        raise ModelError(f"`dtype` must be jnp.float32 or jnp.float64, not {dtype}.")
+    check_mesh(mesh)
     result, incidents = _simulate(
-        solution, check_key(key), scenario, periods, paths, burn_in, dtype
+        solution, check_key(key), scenario, periods, paths, burn_in, dtype, mesh
     )
     report_incidents(solution, incidents, throw)
     return result
@@ -213,7 +220,7 @@ def _scenario_of(scenario: Scenario, index: Array, periods: int) -> Scenario:
     return Scenario(one.initial, extend(one.shocks, "constant"), extend(one.values, "edge"))
 
 
-@partial(compiled, static_argnums=(3, 4, 5, 6))
+@partial(compiled, static_argnums=(3, 4, 5, 6, 7))
 def _simulate(
     solution: Solution,
     key: Array | None,
@@ -222,6 +229,7 @@ def _simulate(
     paths: int,
     burn_in: int,
     dtype: Any,
+    mesh: Mesh | None,
 ) -> tuple[Values, Incidents]:
     if dtype is not None:
         solution = jax.tree.map(
@@ -234,7 +242,9 @@ def _simulate(
         x, incidents = run_path(solution, _scenario_of(scenario, index, total), *draws)
         return dict(named_values(solution.signature, x[burn_in:])), incidents
 
-    named, incidents = map_paths(solution, one_path, paths, total)
+    # A linear path needs little room beyond its results, so chunks would only add a copy.
+    held = burn_in if Walk(solution, scenario).is_linear and not scenario.shocks else total
+    named, incidents = map_paths(solution, one_path, paths, held, mesh)
     status = status_after(solution, incidents)
     named = blank_unless(status == 0, named)
     ordered = {name: named[name] for name in solution.signature.shown.names}

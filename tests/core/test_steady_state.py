@@ -90,7 +90,7 @@ def test_calibration_is_differentiable():
     value, slope = jax.jit(jax.value_and_grad(productivity))(5.0)
     assert capital(value) == pytest.approx(10)
     assert slope == pytest.approx(0.7 * value / 5)
-    with pytest.raises(jd.SolveError, match="target for 'eta'"):
+    with pytest.raises(jd.SolveError, match="target.*'eta'"):
         jd.calibrate(MODEL, {"eta": lambda ss, p: ss.k - 2.0})
 
 
