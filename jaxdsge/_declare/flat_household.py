@@ -125,6 +125,9 @@ class FlatHousehold:
             }
         )
         self._discover(date, age)
+        # Solvers call these dozens of times. Under `jit` each is traced and differentiated once.
+        for name in ("risk", "outcome", "discount", "saving_limits"):
+            setattr(self, name, jax.jit(getattr(self, name)))
 
     def _views(self, date: Date) -> tuple[dict, dict, Period]:
         """The economy's part of `lag` and `now`, and `steady_state`."""

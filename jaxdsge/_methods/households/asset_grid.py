@@ -1,5 +1,6 @@
 """The grid of assets, which starts at the borrowing limit."""
 
+from functools import partial
 from typing import Any
 
 import jax
@@ -48,6 +49,7 @@ def asset_points(flat: FlatHousehold, grid: dict[str, Array] | None) -> Array | 
     return jnp.asarray(grid[flat.asset]) if grid else None
 
 
+@partial(jax.jit, static_argnums=0)
 def borrowing_limit(flat: FlatHousehold, date: Date) -> Array:
     """The least that a household without assets may save, over all ages, states and options."""
     penniless = Households(jnp.zeros(1), flat, flat.smooth)

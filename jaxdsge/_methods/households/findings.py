@@ -145,7 +145,7 @@ def examine(system: System, equilibrium: Equilibrium, mass: Array) -> tuple[Arra
         (f.unique & ~(forever & (f.idle > 0.25)), Status.DISTRIBUTION_NOT_UNIQUE),
         (~(forever & (f.discount >= 1)), Status.INFINITE_VALUE),
         (jnp.isfinite(system.cheap(equilibrium.setting)).all(), Status.NAN_AT_GUESS),
-        (f.cleared | ~search.supply.ok, Status.MARKETS_DO_NOT_CLEAR),
+        (f.cleared | ~search.supply.ok | ~(forever | feasible), Status.MARKETS_DO_NOT_CLEAR),
         (feasible, Status.INFEASIBLE),
         (~(f.at_top > MOST_AT_EDGE) | ~unbounded, Status.UNBOUNDED_WEALTH),
         (~(jnp.maximum(f.at_top, f.at_bottom) > MOST_AT_EDGE), Status.GRID_TOO_SHORT),
@@ -252,10 +252,12 @@ def _infeasible(system: System, f: Any) -> str:
     household = system.flat.household
     if household.ages and (f.stranded > 1e-9).any():
         age = int(np.argmax(f.stranded > 1e-9))
-        profiles = [
-            (n, f.params[n]) for n in household.profiles if f.params[n].shape == (household.ages,)
-        ]
-        there = listing(f"{name}[{age}] = {x[age]:.6g}" for name, x in profiles)
+        profiles = {name: f.params[name] for name in household.profiles}
+        there = listing(
+            f"{name}[{age}] = {x[age]:.6g}"
+            for name, x in profiles.items()
+            if x.ndim == 1 and age < len(x)
+        )
         return (
             f"At age {age}, households have no feasible choice: no consumption is affordable"
             f"{f', with {there}' if there else ''}. Check that age's income and borrowing limit."

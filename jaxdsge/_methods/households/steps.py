@@ -51,6 +51,7 @@ def situation(households: Households, date: Date, age: Array) -> tuple[Situation
     return Situation(risk.values, discount, age, date), risk.moves
 
 
+@jax.jit
 def decide(
     households: Households, date: Date, age: Array, tomorrow: Outlook, final: Any = False
 ) -> Step:

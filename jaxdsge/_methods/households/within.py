@@ -5,6 +5,7 @@ choice that it involves, so corners are exact.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -78,6 +79,7 @@ class _Search(NamedTuple):
     done: Array
 
 
+@partial(jax.jit, static_argnums=0)
 def search(household: FlatHousehold, point: Point, start: Array) -> Within:
     """Projected Newton steps in a trust region, from `start`. Not differentiable."""
     point, start = lax.stop_gradient((point, start))
@@ -155,6 +157,7 @@ def search(household: FlatHousehold, point: Point, start: Array) -> Within:
     return Within(s.best, s.active, s.free, feasible, ~feasible | (s.done & ~s.blocked))
 
 
+@partial(jax.jit, static_argnums=0)
 def settle(household: FlatHousehold, point: Point, found: Within) -> Array:
     """`found.choices`, with their derivatives with respect to `point`."""
     if found.choices.size == 0:
@@ -183,6 +186,7 @@ def multipliers(household: FlatHousehold, point: Point, h: Array, found: Within)
     )
 
 
+@partial(jax.jit, static_argnums=0)
 def slopes(household: FlatHousehold, point: Point, h: Array, found: Within) -> tuple[Array, Array]:
     """The derivatives of the maximised reward with respect to a and a', by the envelope theorem."""
     weights = multipliers(household, point, h, found)
