@@ -6,8 +6,11 @@ from typing import Any
 from .._errors import ModelError
 from .exogenous import Declared, Exogenous
 from .flat import Equations, FlatModel
+from .limits import VariableLimits
+from .misfit import naming_misfit
 from .parameters import ClosedForm, Parameters
 from .signature import Problem, read_guesses
+from .views import check_names
 
 __all__ = ["Model"]
 
@@ -26,7 +29,8 @@ class Model(Problem):
         steady_state: a function of `p` that returns the steady state of some or all variables,
             and any parameters derived from others. It is always verified.
         hidden: helper variables to leave out of results.
-        limits: {parameter: (low, high)}. A value outside is refused, naming the entry.
+        limits: {name: (low, high)}. A parameter outside its range is refused. A steady state or a
+            transition fails unless a variable is strictly inside its own. Both name the entry.
     """
 
     flat: FlatModel
@@ -45,11 +49,20 @@ class Model(Problem):
         guesses = read_guesses(variables, "`variables`")
         if not guesses:
             raise ModelError("A model needs at least one variable.")
-        parameters = Parameters(params, steady_state, guesses)
-        processes = Exogenous(exogenous, parameters.abstract)
-        self.flat = FlatModel(equations, guesses, processes, parameters, hidden)
-        self.flat.check_complete()
-        parameters.set_limits(limits)
+
+        def flatten(params: Any) -> FlatModel:
+            parameters = Parameters(params, steady_state, guesses)
+            processes = Exogenous(exogenous, parameters.abstract)
+            flat = FlatModel(equations, guesses, processes, parameters, hidden)
+            flat.check_complete()
+            return flat
+
+        with naming_misfit(flatten, Parameters(params).declared):
+            self.flat = flat = flatten(params)
+        ranges = check_names(limits, "`limits`")
+        of_variables = {name: ranges.pop(name) for name in guesses if name in ranges}
+        flat.limits = VariableLimits(of_variables, flat.endogenous, flat.guess)
+        flat.parameters.set_limits(ranges)
 
     @classmethod
     def _of(cls, flat: FlatModel) -> "Model":

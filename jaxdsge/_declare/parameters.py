@@ -15,6 +15,14 @@ from .views import Period, blame, check_names, parameter_view
 ClosedForm = Callable[[Period], Mapping[str, Any]] | Mapping[str, Any] | None
 
 
+def read_range(name: str, pair: Any) -> tuple[float, float]:
+    """Check the (low, high) that `limits` gives for `name`."""
+    ends = as_floats(pair, f"The limits of {name!r}")
+    if ends.shape != (2,) or not ends[0] <= ends[1]:
+        raise ModelError(f"The limits of {name!r} must be (low, high), not {pair!r}.")
+    return float(ends[0]), float(ends[1])
+
+
 class Parameters:
     """The names and shapes of the parameters, and the user's closed-form steady state.
 
@@ -80,10 +88,7 @@ class Parameters:
         ranges = {}
         for name, pair in check_names(limits, "`limits`").items():
             self.check_free(name)
-            ends = as_floats(pair, f"The limits of {name!r}")
-            if ends.shape != (2,) or not ends[0] <= ends[1]:
-                raise ModelError(f"The limits of {name!r} must be (low, high), not {pair!r}.")
-            ranges[name] = float(ends[0]), float(ends[1])
+            ranges[name] = read_range(name, pair)
         self.limits = ranges
         self.resolve(None)
 

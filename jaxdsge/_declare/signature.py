@@ -10,6 +10,7 @@ from jax import Array
 from .._errors import ModelError, as_floats, concrete, unknown_name
 from .exogenous import Exogenous, Shocks
 from .layout import Layout, Shape, shapes_of
+from .limits import VariableLimits
 from .parameters import Parameters
 from .views import Period, check_distinct, check_names
 
@@ -31,6 +32,7 @@ class Signature:
         variables: the layout of x.
         n_y: the size of y.
         guess: (n_y,), the declared guess of the steady state.
+        limits: the ranges that steady states and transitions must keep to.
         lags: the layout of the variables whose lag is read. Some may be exogenous.
         states: their indices in x, so that `lag = x[states]` a period later.
         hidden: names that results leave out.
@@ -62,6 +64,7 @@ class Signature:
         self.variables = Layout(self.endogenous.shapes | exogenous.layout.shapes)
         self.n_y = self.endogenous.size
         self.guess = np.concatenate([np.zeros(0), *map(np.ravel, guesses.values())])
+        self.limits = VariableLimits({}, self.endogenous, self.guess)
         self.set_lags(lags)
 
         for name in self.hidden:

@@ -16,6 +16,7 @@ from .._declare.bellman import as_model
 from .._declare.flat import FlatModel
 from .._declare.functions import fischer_burmeister
 from .._declare.layout import Layout, join, shapes_of
+from .._declare.limits import Tightest
 from .._declare.signature import Problem, Setting
 from .._declare.views import Period, blame, check_names, parameter_view
 from .._errors import (
@@ -45,6 +46,7 @@ class Report(NamedTuple):
     freest: Array
     discount: Array
     iterations: Array
+    tightest: Tightest
 
 
 class Steady(NamedTuple):
@@ -227,14 +229,18 @@ def find_steady(
     setting = system.setting(unknowns, params)
     discount = flat.discount_at(lax.stop_gradient(setting))
     discount = jnp.zeros(()) if discount is None else discount
+    tightest = flat.limits.tightest(setting.steady)
     status = first_failure(
         (setting.shocks.valid, Status.BAD_INPUT),
         (~(discount >= 1) | (~solved & system.discount_varies), Status.INFINITE_VALUE),
         (finite, Status.NAN_AT_GUESS),
         (solved, Status.WRONG_CLOSED_FORM if flat.pinned else Status.NO_STEADY_STATE),
+        (tightest.inside, Status.NO_STEADY_STATE),
         (determined | flat.keeps_continuum, Status.STEADY_STATE_NOT_UNIQUE),
     )
-    report = Report(setting.params, residuals, jnp.argmax(condition), discount, iterations)
+    report = Report(
+        setting.params, residuals, jnp.argmax(condition), discount, iterations, tightest
+    )
     return Steady(setting, status, lax.stop_gradient(report))
 
 
@@ -383,6 +389,8 @@ def explain_steady(model: Any, status: Any, report: Report, targets: Targets = (
             f"At {where}, {broken} gives NaN or infinity.{unset} Look for a log, power or division "
             "of a number that is not positive, and start from values where all are feasible."
         )
+    if edge := flat.limits.explain(report.tightest):
+        return f"No feasible steady state was found. {edge}"
     order = np.argsort(-np.abs(residuals))[:3]
     order = order[np.abs(residuals[order]) > 1e-3 * np.abs(residuals).max()]
     worst = "; ".join(f"{labels[i]} is off by {abs(residuals[i]):.2g}" for i in order)
