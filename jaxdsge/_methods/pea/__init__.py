@@ -1,0 +1,1 @@
+"""The parameterized expectations algorithm."""

@@ -1,0 +1,328 @@
+"""PEA: the options, the default sizes, the solve and its messages."""
+
+from collections.abc import Callable, Mapping
+from numbers import Real
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxdsge.kernels import _implicit, _polynomials
+from jaxdsge.kernels._quadrature import Quadrature
+
+from ..._declare.bellman import as_model
+from ..._declare.flat import FlatModel
+from ..._declare.signature import Setting
+from ..._errors import ModelError, Status, check_choice, check_count, first_failure
+from ..._pytree import pytree, replace, static
+from ..._solution import expectation
+from ..._solution.solution import Solution
+from .. import domain
+from ..base import Method
+from ..concavity import check_concavity
+from ..first_order import first_order
+from ..steady import find_steady
+from . import fitting, messages
+from .bases import Network, Polynomials
+from .frame import build_frame
+from .learning import learn
+from .rule import Beliefs, ForecastRule
+from .sample import Sample, World, draw_paths
+from .start import starting_search
+
+__all__ = ["PEA"]
+
+_DEGREE = {0: 1, 1: 6, 2: 4, 3: 4, 4: 3, 5: 3, 6: 3}  # by the number of continuous states
+_HIGHEST_DEGREE, _MOST_SHOCK_NODES = 30, 100
+_MOST_UNSOLVED = 0.02  # as a share of the simulated states
+
+
+class _Sizes(NamedTuple):
+    degree: int
+    terms: int
+    paths: int
+    periods: int
+    stride: int
+
+
+@pytree
+class PEA(Method):
+    """Parameterized expectations: fit each result of `E` to the states of a simulation.
+
+    It starts from the first-order solution, and solves the period's equations at every state, so
+    constraints hold exactly. Den Haan and Marcet (1990), "Solving the stochastic growth model by
+    parameterizing expectations".
+
+    Args:
+        degree: the total degree of the polynomials. The default falls as the states multiply.
+        basis: "hermite", "chebyshev", "monomial", or "neural" for a network trained by Adam.
+        seed: of the simulation.
+        regression: "quadrature" fits the mean over next period's shocks. "realized" fits the one
+            outcome that each path draws, which is the classic and noisier way.
+        update: "newton", "damped", or "learning" for recursive least squares along the paths.
+        paths: how many to simulate at once.
+        periods: the length of each. A quadrature regression uses up to every eighth.
+        bounds: {state: (low, high)}, within which paths start. By default, on the ergodic set.
+        shock_nodes: Gauss-Hermite nodes for each shock. With many shocks the default is a
+            monomial rule.
+        ridge: a penalty that draws the forecast towards its first order.
+        damping: the share of each regression's change that a "damped" update takes.
+        gain: for "learning", a constant or a function of the period t = 1, 2, ...
+        width: of the network's two hidden layers.
+        tolerance: on the relative change that one more regression would make to the forecast.
+        max_iterations: the most updates.
+        mesh: a `jax.sharding.Mesh`, whose devices share the paths.
+    """
+
+    degree: int | None = static(default=None)
+    basis: str = static(default="hermite")
+    seed: int = 0
+    regression: str = static(default="quadrature")
+    update: str = static(default="newton")
+    paths: int | None = static(default=None)
+    periods: int | None = static(default=None)
+    bounds: Mapping[str, Any] | None = None
+    shock_nodes: int | None = static(default=None)
+    ridge: float = 0.0
+    damping: float = 0.8
+    gain: float | Callable[[Array], Array] | None = static(default=None)
+    width: int = static(default=24)
+    tolerance: float | None = None
+    max_iterations: int = 10_000
+    mesh: Any = static(default=None)
+
+    def __post_init__(self) -> None:
+        if self.regression == "realised":
+            vars(self)["regression"] = "realized"
+        check_choice("basis", self.basis, ("hermite", "chebyshev", "monomial", "neural"))
+        check_choice("regression", self.regression, ("quadrature", "realized"))
+        check_choice("update", self.update, ("newton", "damped", "learning"))
+        for name in ("degree", "paths", "periods", "shock_nodes"):
+            if getattr(self, name) is not None:
+                check_count(
+                    name, getattr(self, name), least=1 + (name in ("periods", "shock_nodes"))
+                )
+        check_count("width", self.width)
+        check_count("max_iterations", self.max_iterations)
+        if not isinstance(self.seed, jax.Array):
+            check_count("seed", self.seed, least=0)
+        _check_number("ridge", self.ridge, lambda x: 0 <= x < np.inf, "of at least 0")
+        _check_number("damping", self.damping, lambda x: 0 < x <= 1, "above 0 and at most 1")
+        if self.tolerance is not None:
+            _check_number("tolerance", self.tolerance, lambda x: 0 < x < 1, "between 0 and 1")
+        if self.gain is not None and not callable(self.gain):
+            _check_number("gain", self.gain, lambda x: 0 < x <= 1, "above 0 and at most 1")
+        if not (self.mesh is None or isinstance(self.mesh, jax.sharding.Mesh)):
+            raise ModelError(f"`mesh` must be a jax.sharding.Mesh, not {self.mesh!r}.")
+        neural, learning = self.basis == "neural", self.update == "learning"
+        for clash, message in [
+            (neural and self.degree, "A neural basis has a `width`, not a `degree`."),
+            (neural and learning, "Learning by least squares needs a polynomial `basis`."),
+            (self.gain and not learning, "`gain` applies only to update='learning'."),
+            (self.shock_nodes and self._realized, "A realized regression takes no `shock_nodes`."),
+            (
+                (self.shock_nodes or 0) > _MOST_SHOCK_NODES,
+                f"`shock_nodes` is {self.shock_nodes}; the most is {_MOST_SHOCK_NODES}.",
+            ),
+        ]:
+            if clash:
+                raise ModelError(message)
+        vars(self).update(ridge=float(self.ridge), damping=float(self.damping))
+        vars(self)["bounds"] = domain.check_bounds(self.bounds)
+
+    @property
+    def _realized(self) -> bool:
+        return self.regression == "realized"
+
+    def _solve(self, problem: Any, params: dict[str, Any], guess: Solution | None) -> Solution:
+        model = as_model(problem)
+        flat = model.flat
+        bounds = lax.stop_gradient(domain.bounds_by_axis(flat, self.bounds))
+        setting, steady_status, report = find_steady(model, params, guess)
+        fixed, regimes = lax.stop_gradient(setting), expectation.regime_count(setting.shocks)
+        sizes = self._sizes(flat, regimes)
+        linear = first_order(flat, fixed)
+        rough = linear.status == Status.NOT_DIFFERENTIABLE
+        concave, curvature = check_concavity(problem, fixed)
+        before = first_failure(
+            (steady_status == 0, steady_status),
+            (concave | rough, Status.NOT_CONCAVE),
+            (
+                (linear.status == 0) | (rough & jnp.isfinite(linear.rule.slopes).all()),
+                linear.status,
+            ),
+            (
+                jnp.array([low < high for low, high in bounds.values()], bool).all(),
+                Status.BAD_INPUT,
+            ),
+        )
+        evidence = linear.evidence | {"steady": report, "curvature": curvature}
+        evidence |= {"steady_status": steady_status, "before": before}
+
+        frame, cloud = build_frame(flat, fixed, linear.rule, bounds)
+        key = jax.random.key(self.seed)
+        paths = draw_paths(flat, fixed, frame, cloud, key, (sizes.paths, sizes.periods))
+        world = World(flat, self.mesh, sizes.stride, fixed, self._nodes(flat), *paths)
+        far = jnp.full(len(domain.continuous_axes(flat)), jnp.inf)
+        basis: Polynomials | Network = Polynomials(self.basis, sizes.degree)
+        if self.basis == "neural":
+            basis = Network.random(jax.random.fold_in(key, 1), len(far), self.width)
+        nothing = jnp.zeros((regimes, sizes.terms, flat.n_w))
+        rule = ForecastRule(flat, frame, Beliefs(basis, nothing, -far, far))
+        start = starting_search(rule, world, guess)
+
+        if self.update == "learning":
+            rule, status, stats, found = self._learn(rule, world, setting, start.beliefs)
+        else:
+            rule, status, stats, found = self._iterate(rule, world, setting, start, before == 0)
+        status = first_failure((before == 0, before), (status == 0, status))
+        stats |= {"terms": jnp.array(sizes.terms)}
+        return Solution(problem, flat, self, setting, rule, status, stats, evidence | found)
+
+    def _iterate(
+        self, rule: ForecastRule, world: World, setting: Setting, start: fitting.Search, ok: Array
+    ) -> tuple[ForecastRule, Array, dict, dict]:
+        damped, precise = self.update == "damped", setting.steady.dtype == jnp.float64
+        usual = (1e-8 if damped else 1e-11) if precise else 1e-6
+        tolerance = usual if self.tolerance is None else self.tolerance
+        options = self.ridge, self.damping if damped else None, tolerance, ok * self.max_iterations
+        controls = fitting.Controls(*lax.stop_gradient(options))
+        found = fitting.search(rule, world, start, controls)
+        if self._realized:
+            setting = _with_drawn_chains(setting)
+        rule = replace(rule, beliefs=found.search.beliefs)
+        rule = fitting.differentiable(rule, replace(world, setting=setting), found)
+
+        fit, sample = found.fit, found.regression.sample
+        solved = fit.solved.reshape(len(world.draws), -1)
+        evidence = self._evidence(rule, world, sample, solved, found.regression)
+        status = first_failure(
+            (~evidence["collinear"], Status.SINGULAR),
+            (evidence["unsolved"] <= _MOST_UNSOLVED, Status.INFEASIBLE),
+            (~fit.stalled | (fit.error <= tolerance), Status.DIVERGED),
+            (fit.error <= tolerance, Status.NOT_CONVERGED),
+            (found.moved < 1, Status.DIVERGED),
+        )
+        stats = {
+            "iterations": fit.iterations,
+            "error": fit.error,
+            "samples": found.search.rounds,
+            "observations": jnp.array(len(fit.solved)),
+            "residual": jnp.sqrt((fit.gaps**2).mean(axis=0).max(initial=0.0)),
+        }
+        evidence |= {"search": found.search, "moved": found.moved, "tolerance": tolerance}
+        return rule, status, stats, evidence
+
+    def _learn(
+        self, rule: ForecastRule, world: World, setting: Setting, beliefs: Beliefs
+    ) -> tuple[ForecastRule, Array, dict, dict]:
+        refusal = ModelError(
+            "Learning stops short of the fixed point, so it has no derivative. Use update='newton'."
+        )
+        world = replace(world, setting=_implicit.forbid_gradient(setting, refusal))
+        (paths, periods), (regimes, terms, _) = world.draws.shape[:2], beliefs.coefficients.shape
+        first_gain = min(0.5, paths / (regimes * terms * (200 if self._realized else 4)))
+
+        def gain(t: Array) -> Array:
+            if self.gain is None:
+                return 1 / (1 / first_gain + t / 200)
+            return jnp.asarray(self.gain(t) if callable(self.gain) else self.gain, t.dtype)
+
+        found = learn(replace(rule, beliefs=beliefs), world, gain, jnp.asarray(self.ridge))
+        sample = replace(world, stride=1).thinned(found.paths)
+        evidence = self._evidence(found.rule, world, sample, found.paths.ok, found.start)
+        stable = jnp.isfinite(found.history).all() & (evidence["unsolved"] <= _MOST_UNSOLVED)
+        status = first_failure((~evidence["collinear"], Status.SINGULAR), (stable, Status.DIVERGED))
+        stats = {"iterations": jnp.array(periods), "error": found.change}
+        stats |= {"observations": jnp.array(paths * periods)}
+        return found.rule, status, stats, evidence | {"history": found.history}
+
+    def _evidence(
+        self,
+        rule: ForecastRule,
+        world: World,
+        sample: Sample,
+        solved: Array,
+        regression: fitting.Regression,
+    ) -> dict[str, Array]:
+        """Which states, `solved` (paths, periods), failed. A path's first may well be infeasible."""
+        failed = ~solved & (np.arange(solved.shape[1]) > 0)
+        state = jax.tree.map(lambda x: x[failed.argmax()], sample.states)
+        unsolved = failed[:, 1:].mean()
+        rank = regression.design.rank.min()
+        short = (rank < rule.beliefs.coefficients.shape[1]) & (unsolved <= _MOST_UNSOLVED)
+        return {
+            "unsolved": unsolved,
+            "state": jnp.concatenate([state.lag, state.z]),
+            "rank": rank,
+            "collinear": short & (self.ridge == 0) & (self.basis != "neural"),
+        }
+
+    def _sizes(self, flat: FlatModel, regimes: int) -> _Sizes:
+        """The defaults filled in, once the problem is known to fit in memory."""
+        states, learning = len(domain.continuous_axes(flat)), self.update == "learning"
+        usual = _DEGREE.get(states, 2 if states <= 30 else 1)
+        degree = self.degree or (min(usual, 2) if self._realized else usual)
+        terms = _polynomials.complete_size(states, degree)
+        terms = 1 + states + self.width if self.basis == "neural" else terms
+        paths = max(256 if self._realized else 32, 2 * terms * regimes)
+        periods = min(max(3200 // paths, 24), 100) * (1 if flat.smooth else 3)
+        if learning or self._realized:
+            periods = 1000 if learning else 200
+        paths, periods = self.paths or paths, self.periods or periods
+        few = paths * periods // (5 * terms * regimes)
+        stride = 1 if self._realized or learning else max(min(8, periods // 3, few), 1)
+
+        shocks = len(flat.exogenous.continuous)
+        nodes = expectation.innovation_count(shocks, self._nodes_per_shock(flat))
+        points, outcomes = paths * -(-periods // stride), 1 if self._realized else nodes * regimes
+        at_state = 2 * terms + 2 * flat.n_w**2 + 4 * flat.n_y
+        floats = (paths if learning else points) * ((1 + outcomes) * at_state + 6 * regimes * terms)
+        floats += 8 * regimes * terms**2 + 4 * paths * periods * (1 + flat.variables.size)
+        floats += periods * regimes * terms * flat.n_w * learning
+        domain.refuse_too_large(
+            f"A basis of {terms:,} terms at {points:,} states, with {outcomes:,} outcomes each,",
+            8 * floats,
+            "Use a lower `degree`, or fewer `paths`, `periods` or `shock_nodes`.",
+        )
+        if degree > _HIGHEST_DEGREE:
+            raise ModelError(f"`degree` is {degree:,}; the most is {_HIGHEST_DEGREE}.")
+        return _Sizes(degree, terms, paths, periods, stride)
+
+    def _nodes_per_shock(self, flat: FlatModel) -> int | None:
+        kinked = {1: 9}.get(len(flat.exogenous.continuous))
+        return self.shock_nodes or (None if flat.smooth else kinked)
+
+    def _nodes(self, flat: FlatModel) -> Quadrature | None:
+        if self._realized:
+            return None
+        shocks = len(flat.exogenous.continuous)
+        rule = expectation.innovation_rule(shocks, self._nodes_per_shock(flat))
+        likely = np.abs(rule.weights) > 1e-13  # the others add nothing, and may be infeasible
+        return Quadrature(rule.nodes[likely], rule.weights[likely])
+
+    def _explain(self, solution: Solution) -> str:
+        return messages.explain(solution)
+
+    def _warnings(self, solution: Solution) -> list[str]:
+        return messages.doubts(solution)
+
+
+def _check_number(name: str, value: Any, allowed: Callable[[Any], bool], what: str) -> None:
+    if isinstance(value, bool) or not isinstance(value, Real) or not allowed(value):
+        raise ModelError(f"`{name}` must be a number {what}, not {value!r}.")
+
+
+def _with_drawn_chains(setting: Setting) -> Setting:
+    """`setting`, refusing a derivative with respect to the chains' probabilities."""
+    refusal = ModelError(
+        "A realized regression draws each Markov chain's next state, so it has no derivative with "
+        "respect to their probabilities. Use regression='quadrature'."
+    )
+    chains = tuple(
+        chain._replace(transition=_implicit.forbid_gradient(chain.transition, refusal))
+        for chain in setting.shocks.chains
+    )
+    return setting._replace(shocks=setting.shocks._replace(chains=chains))

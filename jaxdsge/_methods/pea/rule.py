@@ -1,0 +1,185 @@
+"""The decision rule of PEA: this period's equations, solved with a forecast in place of E."""
+
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxdsge.kernels import _implicit, _linalg
+
+from ..._declare.flat import FlatModel
+from ..._declare.signature import Setting
+from ..._pytree import pytree, replace, static
+from ..._solution.expectation import regime_index
+from ..._solution.rule import Rule, State
+from ..domain import axis_indices, continuous_axes
+from .bases import Network, Polynomials, combine
+from .frame import Frame
+
+_NEWTON_STEPS = 30
+
+
+class Beliefs(NamedTuple):
+    """What the forecast adds to its first order: one function in `basis` for each regime.
+
+    Beyond `low` and `high` (d,), which bound the continuous states, the addition is constant.
+    """
+
+    basis: Polynomials | Network
+    coefficients: Array  # (regimes, terms, n_w)
+    low: Array
+    high: Array
+
+
+class Period(NamedTuple):
+    """One period's `y`, the inverse of its equations' Jacobian, and whether they were solved."""
+
+    y: Array
+    inverse: Array
+    ok: Array
+
+
+@pytree
+class ForecastRule(Rule):
+    """y solves F(lag, y, w) = 0, where w is forecast by the index v = ψ(state) + B y.
+
+    B is the first-order effect of this period's choices on w, and ψ is fitted. Without B this is
+    the classic forecast. With it F determines y even if the values of w alone do not: the
+    combinations of y that they leave free then follow ψ, as the states' rules do in GSSA.
+    """
+
+    failure: ClassVar[str] = (
+        "The period's equations have no solution at some state, given the expectations that PEA "
+        "fitted. Stay nearer the ergodic set, or solve with `bounds` that cover that state."
+    )
+    flat: FlatModel = static()
+    frame: Frame
+    beliefs: Beliefs
+
+    def __call__(self, state: State, setting: Setting) -> Array:
+        found = self.decide(state, self.index(state, setting), setting)
+        return found.y * jnp.where(found.ok, 1.0, jnp.nan).astype(found.y.dtype)
+
+    def believing(self, **changes: Any) -> "ForecastRule":
+        """This rule with some of its `Beliefs` changed."""
+        return replace(self, beliefs=self.beliefs._replace(**changes))
+
+    def _deviations(self, state: State) -> Array:
+        return self.frame.deviations(jnp.concatenate([state.lag, state.z]), axis_indices(self.flat))
+
+    def position(self, state: State) -> Array:
+        """The continuous states (d,), in first-order standard deviations."""
+        return (self._deviations(state) / self.frame.spread)[continuous_axes(self.flat)]
+
+    def terms(self, state: State) -> Array:
+        """The regressors."""
+        x, (basis, _, low, high) = self.position(state), self.beliefs
+        return basis(jnp.where(x < low, low, jnp.where(x > high, high, x)))
+
+    def index(self, state: State, setting: Setting) -> Array:
+        """ψ (n_w,)."""
+        regime = regime_index(state.regime, setting.shocks)
+        fitted = combine(self.terms(state), regime, self.beliefs.coefficients)
+        return self.frame.w_on_point @ self._deviations(state) + fitted
+
+    def forecast(self, index: Array, y: Array) -> Array:
+        """w (n_w,)."""
+        change = self.frame.deviations(y, slice(self.flat.n_y))
+        return self.frame.forecast(index + (self.frame.w_on_y * change).sum(axis=1))
+
+    def residuals(self, y: Array, state: State, index: Array, setting: Setting) -> Array:
+        """F (n_y,)."""
+        now, w = jnp.concatenate([y, state.z]), self.forecast(index, y)
+        return self.flat.given(state.lag, now, setting.steady, w, setting)[0].astype(y.dtype)
+
+    def first_order(self, state: State) -> Array:
+        """y under the first-order rule."""
+        change = self.frame.y_on_point @ self._deviations(state)
+        return self.frame.levels(change, slice(self.flat.n_y))
+
+    def decide(
+        self, state: State, index: Array, setting: Setting, start: Array | None = None
+    ) -> Period:
+        """Solve F = 0, differentiably.
+
+        A `start` marks a step of the fitting, which needs only first derivatives and so reuses
+        the last Jacobian.
+        """
+        args = self, state, index, setting
+        first = self.first_order(state) if start is None else start
+        found = _newton(*lax.stop_gradient((*args, first)))
+        if start is None:
+            y = _implicit.implicit(lambda y, args: args[0].residuals(y, *args[1:]), found.y, args)
+            return found._replace(y=y)
+        residuals = self.residuals(found.y, *args[1:])
+        change = (found.inverse * (residuals - lax.stop_gradient(residuals))).sum(axis=1)
+        return found._replace(y=found.y - change)
+
+    def domain(self) -> tuple[Array, Array]:
+        axes, entries = continuous_axes(self.flat), axis_indices(self.flat)
+        low, high = (
+            self.frame.levels(end * self.frame.spread[axes], entries[axes])
+            for end in (self.beliefs.low, self.beliefs.high)
+        )
+        far = jnp.full(len(entries), jnp.inf, low.dtype)
+        return (-far).at[axes].set(low), far.at[axes].set(high)
+
+    def extras(self, solution: Any) -> dict[str, Any]:
+        history = solution.evidence.get("history")
+        learned = {} if history is None else {"beliefs": history}
+        return learned | {"coefficients": self.beliefs.coefficients}
+
+
+class _Newton(NamedTuple):
+    y: Array  # the last point accepted
+    step: Array  # Newton's step from it
+    inverse: Array
+    length: Array  # of the step
+    share: Array  # of the step, to try next
+    steps: Array
+
+
+def _newton(
+    rule: ForecastRule, state: State, index: Array, setting: Setting, start: Array
+) -> Period:
+    """Newton's method. From an infeasible `start` it backs up towards unchanged stocks.
+
+    Progress is judged by the length of the next step, so the scale of the equations does not
+    matter. Deuflhard (2004), "Newton methods for nonlinear problems", section 3.3.
+    """
+    flat, size = rule.flat, rule.frame.y_size
+    tolerance = float(jnp.finfo(start.dtype).eps) ** 0.45
+    own = np.flatnonzero(flat.states < flat.n_y)
+    retreat = rule.frame.steady[: flat.n_y].at[flat.states[own]].set(state.lag[own])
+
+    def length(step: Array) -> Array:
+        return jnp.linalg.norm(step / size)
+
+    def unfinished(s: _Newton) -> Array:
+        return (s.length > tolerance) & (s.steps < _NEWTON_STEPS) & (s.share > 1e-3)
+
+    def advance(s: _Newton) -> _Newton:
+        y = s.y - s.share * s.step
+        jacobian, residuals = jax.jacfwd(
+            lambda y: (rule.residuals(y, state, index, setting),) * 2, has_aux=True
+        )(y)
+        rows = _linalg.reciprocal(jnp.abs(jacobian * size).max(axis=1))
+        inverse = size[:, None] * _linalg.inverse(rows[:, None] * jacobian * size) * rows
+        step = (inverse * residuals).sum(axis=1)
+        # A short step is taken on trust: it may have to cross a kink.
+        closer = (length((s.inverse * residuals).sum(axis=1)) < s.length) | (s.share < 0.2)
+        taken = _Newton(y, step, inverse, length(step), jnp.ones_like(s.share), s.steps + 1)
+        refused = s._replace(share=s.share / 2, steps=s.steps + 1)
+        return choose(jnp.isfinite(step).all() & closer, taken, refused)
+
+    one, blank = jnp.ones((), start.dtype), jnp.zeros((len(start),) * 2, start.dtype)
+    first = _Newton(retreat, retreat - start, blank, one * jnp.inf, one, jnp.int32(0))
+    last = lax.while_loop(unfinished, advance, first)
+    return Period(last.y - last.step, last.inverse, last.length <= tolerance)
+
+
+def choose(condition: Array, first: Any, second: Any) -> Any:
+    """`jnp.where` on two pytrees."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), first, second)
