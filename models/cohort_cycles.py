@@ -24,4 +24,5 @@ model = jd.Model(
     variables=cohorts.guesses(40, 20, PARAMS),
     exogenous=lambda p: {"z": jd.AR1(p.rho, p.sigma)},
     params=PARAMS,
+    limits=cohorts.LIMITS,
 )

@@ -20,6 +20,7 @@ PARAMS = {
     "psi": 0.001,
     "zeta": 0.3,
 }
+LIMITS = {"c": (0, np.inf), "n": (0, 1)}
 
 
 def by_age(hours: Array, ages: int) -> Array:
@@ -82,7 +83,7 @@ def guesses(working: int, retired: int, params: dict[str, float]) -> dict[str, n
 def build(working: int, retired: int, **params: float) -> jd.Model:
     """The economy with these numbers of working and retired cohorts."""
     params = PARAMS | params
-    return jd.Model(equations, guesses(working, retired, params), params=params)
+    return jd.Model(equations, guesses(working, retired, params), params=params, limits=LIMITS)
 
 
 model = build(working=40, retired=20)

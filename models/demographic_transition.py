@@ -6,7 +6,8 @@ relative to the newborn. The government takes the savings of those who die.
 
 Heer and Maussner (2009), "Dynamic general equilibrium modeling", section 9.3. The book does not
 print `survival`, `efficiency`, `alpha`, `delta`, `progress` or the shares of the types. These are
-stand-ins, so the numbers differ from its figures. Pass your own in `params=`.
+stand-ins, so the numbers differ from its figures. Pass your own in `params=`: 74 chances of
+reaching the next age, and 45 efficiencies.
 """
 
 import jax.numpy as jnp
@@ -44,8 +45,9 @@ def gross_return(x: jd.Period) -> Array:
 
 def equations(lag: jd.Period, now: jd.Period, E: jd.Expectation, p: jd.Period) -> dict[str, Array]:
     people, savers = now.mass / now.mass.sum(), lag.mass[:-1] / (1 + p.growth) / now.mass.sum()
-    capital = savers @ lag.k @ p.shares
-    bequests = gross_return(now) * (savers * (1 - lag.survival)) @ lag.k @ p.shares
+    shares = p.shares / p.shares.sum()
+    capital = savers @ lag.k @ shares
+    bequests = gross_return(now) * (savers * (1 - lag.survival)) @ lag.k @ shares
     productivity = jnp.outer(p.efficiency, p.skills)
     net_wage = (1 - p.tau_w - now.tau_b) * now.w
     pension = p.zeta * net_wage * p.skills
@@ -62,15 +64,15 @@ def equations(lag: jd.Period, now: jd.Period, E: jd.Expectation, p: jd.Period) -
         "euler": jnp.log(patience * future) - log_marginal_utility(now)[:-1],
         "hours": jd.complement(now.n, 1 - net_wage * productivity / value_of_time),
         "workers": now.workers - people[:WORKING].sum(),
-        "labour": now.L - people[:WORKING] @ (productivity * now.n) @ p.shares,
+        "labour": now.L - people[:WORKING] @ (productivity * now.n) @ shares,
         "capital": now.K - capital,
-        "consumption": now.C - people @ now.c @ p.shares,
-        "investment": now.I - people @ saving @ p.shares + (1 - p.delta) * capital,
+        "consumption": now.C - people @ now.c @ shares,
+        "investment": now.I - people @ saving @ shares + (1 - p.delta) * capital,
         "output": now.Y - capital**p.alpha * now.L ** (1 - p.alpha),
         "wage": now.w - (1 - p.alpha) * now.Y / now.L,
         "rate": now.r + p.delta - p.alpha * now.Y / capital,
         "government": p.spending * now.Y + now.transfer - taxes - bequests,
-        "pensions": now.tau_b * now.w * now.L - (1 - now.workers) * pension @ p.shares,
+        "pensions": now.tau_b * now.w * now.L - (1 - now.workers) * pension @ shares,
     }
 
 
@@ -101,5 +103,6 @@ model = jd.Model(
         "survival": _ages.survival(AGES),
         "efficiency": _ages.efficiency(WORKING),
     },
-    limits={"survival": (0, 1), "efficiency": (0, np.inf), "shares": (0, 1)},
+    limits={"survival": (0, 1)}
+    | dict.fromkeys(["efficiency", "skills", "shares", "c"], (0, np.inf)),
 )

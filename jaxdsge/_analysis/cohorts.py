@@ -24,10 +24,9 @@ from .._errors import (
 )
 from .._solution import plots
 from .._solution.values import Values
+from .ages import draw_entries
 
 __all__ = ["by_cohort", "cohort_gains"]
-
-_LIVES_DRAWN = 6
 
 
 @jax.tree_util.register_pytree_with_keys_class
@@ -44,22 +43,32 @@ class Cohorts(Values):
         names = [names] if isinstance(names, str) else names or list(self)
         figure, axes = plots.panels(names)
         born = np.asarray(self.born, int)
-        drawn = np.unique(np.linspace(0, len(born) - 1, _LIVES_DRAWN + 1).round().astype(int))[1:]
         for panel, name in zip(axes, names, strict=True):
             x = np.asarray(self[name])
             if "age" in self._axes:
-                for colour, row in enumerate(drawn):
-                    lines = panel.plot(x[row].reshape(x.shape[1], -1), color=f"C{colour}")
-                    lines[0].set_label(f"born in {born[row]}")
-                panel.legend(frameon=False, fontsize="x-small")
+                _draw_lives(panel, born, x)
             else:
                 panel.axhline(0, color="grey", linewidth=0.8)
-                panel.plot(born, x.reshape(len(x), -1), marker=".")
+                draw_entries(panel, born, name, x)
             panel.set_xlabel("age" if "age" in self._axes else "period of birth")
+        if "age" in self._axes:
+            legend = axes[0].get_legend_handles_labels()
+            figure.legend(*legend, loc="outside right center", frameon=False, fontsize="small")
+            figure.set_figwidth(figure.get_figwidth() + 1.3)
         return figure
 
     def __repr__(self) -> str:
         return super().__repr__() if concrete(dict(self)) is None else repr(self.to_frame())
+
+
+def _draw_lives(panel: Any, born: np.ndarray, lives: np.ndarray) -> None:
+    """Cohorts a third of a life apart around period 0, and the last that is seen whole."""
+    ages = lives.shape[1]
+    wanted = [*np.round(np.arange(-2, 2) * ages / 3), born[-1] - ages + 1]
+    for colour, row in enumerate(np.flatnonzero(np.isin(born, wanted))):
+        lines = panel.plot(lives[row].reshape(ages, -1), color=f"C{colour}", zorder=20 - colour)
+        lines[0].set_label(f"born in {born[row]}")
+    panel.xaxis.get_major_locator().set_params(integer=True)
 
 
 def by_cohort(path: Mapping[str, Any], names: Sequence[str] | str) -> Values:
