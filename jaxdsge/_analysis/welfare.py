@@ -1,0 +1,124 @@
+"""Who gains from a change in an economy of heterogeneous households."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._compile import compiled
+from .._declare.views import Period, blame
+from .._errors import (
+    ModelError,
+    Status,
+    blank_unless,
+    check_choice,
+    concrete,
+    first_failure,
+    unknown_name,
+)
+from .._methods.households import welfare
+from .._methods.households.solution import AtRest, Distribution
+from .._solution.solution import Solution, check_solution
+from .._solution.values import Values
+from .cohorts import Cohorts
+
+__all__ = ["welfare_gains"]
+
+
+def welfare_gains(
+    path: Values,
+    baseline: Solution,
+    by: str | None = None,
+    *,
+    consumption: str = "c",
+    utility: Callable[[Period, Period], Any] | None = None,
+) -> Values:
+    """Consumption-equivalent gains from the transition of an `Economy`, under the name "gain".
+
+    A gain is the share by which consumption in `baseline` must rise, in every later period and
+    state, to match the value along `path`. Lucas (1987), "Models of business cycles".
+
+    Args:
+        path: the result of `transition`.
+        baseline: the stationary solution without the change.
+        by: None for one gain, which matches the mean value of all who are alive in period 0;
+            "state" for each of them, as a distribution; "cohort" for the mean value of each
+            cohort, from the oldest alive in period 0 to the last born, with `.born`.
+        consumption: a variable that the household's `period` returns.
+        utility: `utility(now, p)`, the part of the reward that involves consumption. It is needed
+            only if wealth pleases in itself, or if consumption is a choice.
+    """
+    check_choice("by", by, (None, "state", "cohort"))
+    check_solution(baseline)
+    derived = getattr(path, "_derived", {})
+    if "households" not in derived or not isinstance(baseline.rule, AtRest):
+        raise ModelError(
+            "welfare_gains takes the `transition` of an Economy, and its solution by Stationary. "
+            "For a Model of cohorts, use cohort_gains."
+        )
+    flat, households = baseline.signature.household, derived["households"]  # type: ignore[attr-defined]
+    if households["mass"].shape[:-1] != baseline.rule.savers.shape[:-1]:
+        raise ModelError("`path` and `baseline` must have the same ages and idiosyncratic states.")
+    if by == "cohort" and not flat.ages:
+        raise ModelError('by="cohort" needs a life cycle: a Household with `ages`.')
+    if flat.shapes.get(consumption) != ():
+        raise unknown_name(consumption, flat.shapes, "household variable for `consumption`:")
+    advice = "Pass utility=lambda now, p: ..., the part of the reward that involves consumption."
+    if utility is None and consumption in (flat.asset, *flat.within.names, *flat.shocks.names):
+        raise ModelError(f"{consumption!r} is not a variable that `period` returns. {advice}")
+    newborns = derived["newborn_value"] if by == "cohort" else None
+    with blame("utility"):
+        result, ambiguous = _gains(
+            by, consumption, utility, baseline, households, newborns, path.status
+        )
+    if concrete(ambiguous):
+        raise ModelError(f"The reward depends on wealth as well as on {consumption!r}. {advice}")
+    if newborns is None:
+        return result
+    born = np.arange(1 - flat.ages, len(newborns))
+    return Cohorts(result, result.status, ("cohort",), {"born": born})
+
+
+@partial(compiled, static_argnums=(0, 1, 2))
+def _gains(
+    by: str | None,
+    consumption: str,
+    utility: Any,
+    baseline: Any,
+    households: Distribution,
+    newborns: Array | None,
+    status: Array,
+) -> tuple[Values, Array]:
+    flat, mass, value = baseline.signature.household, households["mass"], households["value"]
+    held = f"lag_{flat.asset}"
+    points = households[held].reshape(-1, mass.shape[-1])[0]
+    table = welfare.value_table(baseline, consumption, utility)
+    table = welfare.on_grid(table, baseline.rule.households.grid, points)
+    ambiguous = jnp.array(False) if utility else welfare.is_ambiguous(baseline, consumption)
+    status = first_failure(
+        (status == 0, status), (baseline.ok, baseline.status), (~ambiguous, Status.BAD_INPUT)
+    )
+    if by == "state":
+        own = {
+            name: jnp.take(x, 0, 1 if flat.ages else 0) if flat.discrete else x
+            for name, x in baseline.rule.distribution.items()
+            if name in flat.shocks or (flat.ages and name == "age")
+        }
+        own = {
+            name: jnp.take(x, np.zeros(len(points), int), mass.ndim - 1) for name, x in own.items()
+        }
+        gain = blank_unless(status == 0, welfare.gains(table, value))
+        named = {"mass": mass, held: households[held], **own, "gain": gain}
+        return Distribution(named, status), ambiguous
+    axes = tuple(range(-2 if by else -mass.ndim, 0))
+    weights = (mass + 1e-200) / (mass + 1e-200).sum(axis=axes, keepdims=True)
+    table, value = (table * weights).sum(axis=axes), (value * weights).sum(axis=axes)
+    if newborns is not None:
+        table = table[:, np.append(np.arange(flat.ages - 1, 0, -1), np.zeros(len(newborns), int))]
+        value = jnp.append(value[:0:-1], newborns)
+    return Values(
+        {"gain": blank_unless(status == 0, welfare.gains(table, value))}, status
+    ), ambiguous

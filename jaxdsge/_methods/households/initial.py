@@ -1,0 +1,135 @@
+"""The households of period -1, from a solution or from a distribution that a user wrote down."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxdsge._declare.economy import FlatEconomy
+from jaxdsge._declare.flat_household import Date
+from jaxdsge._declare.views import check_names
+from jaxdsge._errors import ModelError, as_floats, concrete, listing, unknown_name
+from jaxdsge.kernels import _lottery
+
+from . import steps
+from .plan import Households
+
+
+def split(flat: FlatEconomy, initial: Any) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Check a mapping, and divide it into a distribution and the economy's own variables."""
+    household, given = flat.household, check_names(initial, "`initial`")
+    asset = household.asset
+    own = {"mass", "value", f"lag_{asset}", *household.shapes}
+    own |= {*household.limits.names, *household.corners.names}
+    point = {name: x for name, x in given.items() if name not in own}
+    for name in point:
+        if name not in flat.shown and name not in flat.parameters.defaults:
+            raise unknown_name(name, [*flat.shown.names, *sorted(own)], "name in `initial`:")
+    if len(point) == len(given):
+        return {}, point
+    if missing := [name for name in ("mass", asset) if name not in given]:
+        raise ModelError(
+            f"A distribution in `initial` needs {listing(map(repr, missing))}: the shares of "
+            f'households, and what they saved in period -1, as {{"mass": ..., "{asset}": ...}}.'
+        )
+    named = {n: as_floats(x, f"{n!r} in `initial`") for n, x in given.items() if n in own}
+    shape = named["mass"].shape
+    for name, x in named.items():
+        needed = shape + household.shapes.get(name, ())
+        if x.ndim > len(needed) or any(
+            a not in (1, b) for a, b in zip(x.shape[::-1], needed[::-1], strict=False)
+        ):
+            raise ModelError(f"In `initial`, 'mass' has shape {shape} but {name!r} has {x.shape}.")
+    if household.ages and "age" not in named and shape[:1] != (household.ages,):
+        raise ModelError(
+            f"In `initial`, 'mass' has shape {shape}. Give each household's 'age', or make the "
+            f"first axis run over the {household.ages} ages."
+        )
+    if (known := concrete((named["mass"], named[asset]))) is not None:
+        mass, saved = known
+        if not (np.isfinite(mass).all() and (mass >= 0).all() and mass.sum() > 0):
+            raise ModelError("'mass' in `initial` must be finite, not negative, and not all zero.")
+        if not np.isfinite(saved).all():
+            raise ModelError(f"{asset!r} in `initial` must be finite.")
+    return named, point
+
+
+def means(flat: FlatEconomy, named: Mapping[str, Array]) -> dict[str, Array]:
+    """The aggregates that the distribution `named` determines."""
+    weights = named["mass"] / named["mass"].sum()
+    return {
+        total: jnp.tensordot(
+            weights,
+            jnp.broadcast_to(named[own], weights.shape + flat.totals.shapes[total]),
+            weights.ndim,
+        )
+        for total, own in flat.aggregates.items()
+        if own in named
+    }
+
+
+def savers_of(
+    households: Households, date: Date, named: Mapping[str, Array], typical: Array
+) -> tuple[Array, Array, Array]:
+    """The savers whom the distribution `named` leaves, the share off the grid, and if it is valid.
+
+    A household's state is found from its idiosyncratic variables, or else from its place along
+    the last axis but one. With neither, states are shared out as among the savers `typical`.
+    """
+    flat, grid = households.flat, households.grid
+    mass = named["mass"] / named["mass"].sum()
+    shape, ages = mass.shape, flat.ages or 1
+    saved = jnp.broadcast_to(named[flat.asset], shape).ravel()
+    age, valid = jnp.zeros(mass.size, jnp.int32), (mass >= 0).all() & jnp.isfinite(saved).all()
+    if flat.ages:
+        asked = jnp.broadcast_to(named.get("age", np.indices(shape)[0]), shape).ravel()
+        age = jnp.clip(jnp.round(asked), 0, ages - 1).astype(jnp.int32)
+        valid &= (age == asked).all()
+    risks = jax.vmap(flat.risk, (None, 0))(date, steps.all_ages(households))
+    placed = len(shape) > 1 + ("age" not in named and bool(flat.ages)) and shape[-2] == flat.n_e
+    stated = [name for name in flat.shocks.names if name in named]
+    shares = typical.reshape(ages, flat.n_e, -1).sum(axis=2)
+    if flat.ages:
+        shares = jnp.roll(shares, -1, axis=0).at[-1].set(1.0)
+    fits = jnp.ones((mass.size, flat.n_e), bool)
+    if stated and not (placed and f"lag_{flat.asset}" in named):
+        columns = [jnp.broadcast_to(named[n], shape + flat.shocks.shapes[n]) for n in stated]
+        asked = jnp.hstack([x.reshape(mass.size, -1) for x in columns])
+        values = risks.values[age][..., flat.shocks.indices(stated)]
+        distance = jnp.abs(values - asked[:, None]).max(axis=2)
+        fits = distance <= distance.min(axis=1, keepdims=True) + 1e-12
+        valid &= (distance.min(axis=1) <= 1e-3 * jnp.abs(values).max()).all()
+    if placed:
+        there = np.indices(shape)[-2].reshape(-1, 1) == np.arange(flat.n_e)
+        fits = jnp.where((fits & there).any(axis=1, keepdims=True), there, fits)
+    weights = fits * (shares[age] + 1e-100)
+    weights = mass.reshape(-1, 1) * (weights / weights.sum(axis=1, keepdims=True))
+
+    inside = jnp.where(saved < grid[0], grid[0], jnp.where(saved > grid[-1], grid[-1], saved))
+    cell, low, high = _lottery.between(grid, inside)
+    savers = jnp.zeros((ages, len(grid), flat.n_e))
+    savers = savers.at[age, cell].add(low[:, None] * weights)
+    savers = jnp.swapaxes(savers.at[age, cell + 1].add(high[:, None] * weights), 1, 2)
+    off_grid = mass.ravel() @ (jnp.abs(saved - inside) > 1e-8 * flat.scale)
+    if not flat.demography:
+        return savers[0], off_grid, valid
+    alive = savers / savers[0].sum() * flat.demography.survival(date.params)[:, None, None]
+    return jnp.roll(alive, 1, axis=0), off_grid, valid & (savers[0].sum() > 0)
+
+
+def wealth_name(flat: FlatEconomy) -> str | None:
+    """The aggregate that is the households' mean asset, if there is one."""
+    return next((n for n, own in flat.aggregates.items() if own == flat.household.asset), None)
+
+
+def with_mean(households: Households, assets: Array, old: Array, new: Array) -> Array:
+    """`assets`, stretched away from the borrowing limit so that their mean goes from `old` to `new`.
+
+    In a life cycle they are stretched away from zero.
+    """
+    floor = 0.0 if households.flat.ages else households.grid[0]
+    room = jnp.where(old == floor, jnp.inf, old - floor)
+    return assets + (assets - floor) * (new - old) / room
