@@ -1,7 +1,7 @@
 """Newton's method for f(x) = 0. Take derivatives of a root with `_implicit.implicit`."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -23,7 +23,7 @@ class Root(NamedTuple):
 
 def newton(
     f: Callable[[Array], Array],
-    x0: Array,
+    x0: ArrayLike,
     *,
     tolerance: ArrayLike = 1e-10,
     max_iterations: ArrayLike = 50,
@@ -42,6 +42,8 @@ def newton(
     equations", section 6.5.
     """
 
+    start = jnp.asarray(x0, jnp.result_type(jnp.asarray(x0), 1.0))
+
     def dense(x: Array, fx: Array) -> Array:
         jacobian = jax.jacfwd(f)(x).reshape(fx.size, x.size)
         return -_linalg.solve_scaled(jacobian, fx.ravel()).reshape(x.shape)
@@ -55,21 +57,34 @@ def newton(
 
     def advance(carry: tuple) -> tuple:
         x, fx, steps, _ = carry
-        step, norm = (direction or dense)(x, fx), jnp.linalg.norm(fx.ravel())
-
-        def falls(length: Array, trial: Array) -> Array:
-            return jnp.linalg.norm(trial.ravel()) <= (1 - 1e-4 * length) * norm
-
-        length, trial = lax.while_loop(
-            lambda search: ~falls(*search) & (search[0] > 1e-9),
-            lambda search: (search[0] / 2, f(x + search[0] / 2 * step)),
-            (jnp.asarray(2.0, x.dtype), jnp.full_like(fx, jnp.nan)),
-        )
-        moved = falls(length, trial)
+        step = (direction or dense)(x, fx)
+        length, trial, moved = backtrack(f, x, fx, step)
         return jnp.where(moved, x + length * step, x), jnp.where(moved, trial, fx), steps + 1, moved
 
-    x, fx, steps, _ = lax.while_loop(unfinished, advance, (x0, f(x0), 0, True))
+    x, fx, steps, _ = lax.while_loop(unfinished, advance, (start, f(start), jnp.int32(0), True))
     return Root(x, largest(fx) <= tolerance, largest(fx), steps)
+
+
+def backtrack(
+    f: Callable[[Array], Array],
+    x: Array,
+    fx: Array,
+    step: Array,
+    shortest: float = 1e-9,
+    least_gain: float = 1e-4,
+) -> tuple[Array, Array, Array]:
+    """The first length of 1, ½, ¼, ... at which `step` lowers ‖f‖, f there, and if it does."""
+    norm = jnp.linalg.norm(fx.ravel())
+
+    def falls(length: Array, trial: Array) -> Array:
+        return jnp.linalg.norm(trial.ravel()) <= (1 - least_gain * length) * norm
+
+    length, trial = lax.while_loop(
+        lambda search: ~falls(*search) & (search[0] > shortest),
+        lambda search: (search[0] / 2, f(x + search[0] / 2 * step)),
+        (jnp.asarray(2.0, x.dtype), jnp.full_like(fx, jnp.nan)),
+    )
+    return length, trial, falls(length, trial)
 
 
 class Linearization(NamedTuple):
@@ -147,6 +162,7 @@ def find_root(
     linearize: Callable[[Array], Linearization] | None = None,
     attempts: int = 20,
     cautious: bool = False,
+    multipliers: np.ndarray | None = None,
 ) -> Search:
     """Solve m ≥ n consistent equations in x (n,) from a rough start, whatever their units.
 
@@ -160,13 +176,19 @@ def find_root(
         linearize: replaces f and its automatic Jacobian.
         attempts: how many to make.
         cautious: begin with the trust region, which ends near `x0` on a continuum of roots.
+        multipliers: marks the unknowns (n,) that are Kuhn-Tucker multipliers. They take their
+            units from their equations, and further attempts start with their constraints binding.
 
     Deuflhard (2004), "Newton methods for nonlinear problems", section 3.3; Moré (1978), "The
     Levenberg-Marquardt algorithm".
     """
     n, eps = len(x0), float(jnp.finfo(x0.dtype).eps)
     tight, loose = eps**0.72, eps**0.5
-    scatter = _scatter(attempts + 1, n).astype(x0.dtype)
+    attempts += 0 if multipliers is None else 4
+    factors, raised = _scatter(attempts + 1, n, multipliers)
+    starts = x0 * factors.astype(x0.dtype)
+    if multipliers is not None:
+        starts += 10 * jnp.maximum(jnp.abs(x0).max(), 1.0) * (raised & (x0 == 0))
 
     def automatic(x: Array) -> Linearization:
         assert f is not None
@@ -177,10 +199,17 @@ def find_root(
 
     def evaluate(x: Array, first_allowance: Array) -> _Point:
         value, jacobian, magnitude, offset = linearize(x)
-        magnitude, size = jnp.where(jnp.isfinite(magnitude), magnitude, 0.0), typical_size(x, x0)
+        magnitude, floor = jnp.where(jnp.isfinite(magnitude), magnitude, 0.0), _floor(x0)
+        if multipliers is not None:
+            # A fixed floor would excuse any first-order condition once marginal utility is tiny.
+            terms = magnitude * jnp.maximum(jnp.abs(x), jnp.where(multipliers, 0.0, floor))
+            others = terms.sum(axis=1, keepdims=True) - terms + offset[:, None]
+            units = jnp.where(magnitude > 0, others / magnitude, 0.0).max(axis=0)
+            floor = jnp.where(multipliers & (units > 0), jnp.minimum(units, floor), floor)
+        size = jnp.maximum(jnp.abs(x), floor)
         # An unknown may vanish at a root. But where the slopes explode as it does, as those of
         # k^0.3 do, its floor would make any residual look small.
-        allowance = (magnitude * _floor(x0)).sum(axis=1)
+        allowance = (magnitude * floor).sum(axis=1)
         first_allowance = jnp.where(first_allowance > 0, first_allowance, allowance)
         allowance = jnp.where(allowance < 1e5 * first_allowance, allowance, 0.0)
         scale = _linalg.reciprocal((magnitude * jnp.abs(x)).sum(axis=1) + offset + allowance)
@@ -197,9 +226,7 @@ def find_root(
         step = length * full_step * old.size
         keeps_sign = in_logs & (x0 != 0) & (old.x != 0)
         moved = jnp.where(keeps_sign, old.x * jnp.exp(jnp.clip(step / old.x, -3, 3)), old.x + step)
-        new = evaluate(
-            jnp.where(fresh, x0 * jnp.asarray(scatter)[now.attempt], moved), old.allowance
-        )
+        new = evaluate(jnp.where(fresh, starts[now.attempt], moved), old.allowance)
 
         value = new.value * old.scale / new.scale  # in the old point's units
         closer = jnp.where(
@@ -249,11 +276,19 @@ def find_root(
     return Search(x, ok, error, end.iterations, end.closest, condition, end.finite_start)
 
 
-def _scatter(attempts: int, n: int) -> np.ndarray:
-    """Factors (attempts, n) on the start: none, then common ones, then a different one each."""
+def _scatter(attempts: int, n: int, multipliers: np.ndarray | None) -> tuple[np.ndarray, Any]:
+    """Factors (attempts, n) on the start, and which multipliers start well above zero.
+
+    The factors are first one, then common to all unknowns, then different for each.
+    """
     common = np.repeat([1.0, 30.0, 1 / 30], 4)[:, None] * np.ones(n)
     common[6:8], common[10:] = common[6:8] ** 3, common[10:] ** 3
-    return np.vstack([common, np.exp(np.random.default_rng(0).normal(size=(attempts, n)))])
+    draws = np.random.default_rng(0).normal(size=(attempts, n))
+    if multipliers is None:
+        return np.vstack([common, np.exp(draws)]), None
+    factors = np.vstack([common[:4], common, np.exp(draws)])
+    raised = np.vstack([np.repeat([0, 1, 0, 0], 4)[:, None] * np.ones(n), draws[::-1]]) > 0
+    return factors, raised & multipliers
 
 
 def _damped_inverse(jacobian: Array, damping: Array) -> Array:

@@ -51,6 +51,7 @@ class FlatModel(Signature):
         n_w: the total size of the results of E.
         expecting: the names of the equations that use a result of E.
         complements: a label for each entry of `sides`.
+        multipliers: the variables that are themselves a side of a `complement`.
         smooth: whether the equations are free of functions with a kink.
         steady_tolerance: the relative residual that a closed form may leave.
         keeps_continuum: accept the steady state nearest the guess where a unit root frees it.
@@ -62,6 +63,7 @@ class FlatModel(Signature):
     keeps_continuum = False
     on_continuum = False
     static_equations: tuple[str, ...] = ()
+    multipliers: tuple[str, ...] = ()
 
     def __init__(
         self,
@@ -204,12 +206,15 @@ class FlatModel(Signature):
             return jax.tree.unflatten(tree, layout.unpack(expected).values())
 
         hints = dict.fromkeys(self.shown.names, "it is a variable, so read it from lag or now.")
+        present = self.named(now)
+        if calls is not None:
+            calls.present = present
         with combining(combine):
             result = self._function(
                 Period(
                     {**self.named(lag, self.lags), **params, **before}, "lag", steady, reads.lag
                 ),
-                Period(self.named(now) | params, "now", steady, reads.now),
+                Period(present | params, "now", steady, reads.now),
                 expectation,
                 Period(params, "p", steady, from_p, hints),
             )
@@ -236,6 +241,8 @@ class FlatModel(Signature):
                 for a, _, residual in calls.seen
                 for label in entry_labels(owners.get(id(residual), "complement"), a.shape)
             ]
+            sides = {id(side) for a, b, _ in calls.seen for side in (a, b)}
+            self.multipliers = tuple(n for n, x in calls.present.items() if id(x) in sides)
             return [jnp.asarray(residual) for residual in result.values()]
 
         dtype = jnp.result_type(float)
@@ -270,6 +277,7 @@ class _Complements:
 
     def __init__(self) -> None:
         self.seen: list[tuple[Array, Array, Array]] = []
+        self.present: dict[str, Array] = {}
         self.paused = False
         self._level = core.get_opaque_trace_state()
 

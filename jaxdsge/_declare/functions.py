@@ -22,7 +22,13 @@ _log: ContextVar[Callable[[Array], Array]] = ContextVar("log", default=jnp.log)
 
 def complement(a: ArrayLike, b: ArrayLike) -> Array:
     """The residual of a ≥ 0, b ≥ 0, ab = 0, entry by entry: min(a, b)."""
-    left, right = jnp.broadcast_arrays(a * 1.0, b * 1.0)
+    # A variable is passed on as the same object, so that the model can see that it is a side.
+    sides = [x if isinstance(x, Array) and x.dtype.kind == "f" else x * 1.0 for x in (a, b)]
+    shape = jnp.broadcast_shapes(*map(jnp.shape, sides))
+    left, right = (
+        x if jnp.shape(x) == shape and isinstance(x, Array) else jnp.broadcast_to(x, shape)
+        for x in sides
+    )
     return _combine.get()(left, right)
 
 

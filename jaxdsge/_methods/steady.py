@@ -208,7 +208,13 @@ def find_steady(
         return system.linearize(unknowns, fixed, x0)
 
     if start.size:
-        search = _newton.find_root(None, start, linearize=linearize, cautious=flat.on_continuum)
+        search = _newton.find_root(
+            None,
+            start,
+            linearize=linearize,
+            cautious=flat.on_continuum,
+            multipliers=system.multipliers,
+        )
         unknowns, residuals = search.x, search.residuals
         condition, iterations = search.condition, search.iterations
         solved, finite = search.ok, search.finite_start
@@ -256,6 +262,13 @@ class _System:
         self.restated = flat.exogenous.layout.select(pinned)  # the closed form repeats their means
         objective = getattr(getattr(flat, "problem", None), "objective", None)
         self.discount_varies = objective is not None and objective.discount_varies
+
+    @property
+    def multipliers(self) -> np.ndarray | None:
+        """Which unknowns are multipliers, if any are."""
+        indices = self.unpinned.indices(n for n in self.flat.multipliers if n in self.unpinned)
+        count = self.unpinned.size + self.solved_for.size
+        return np.isin(np.arange(count), indices) if len(indices) else None
 
     @property
     def equation_labels(self) -> list[str]:
@@ -405,7 +418,9 @@ def explain_steady(model: Any, status: Any, report: Report, targets: Targets = (
             f"At the closest point, relative to the size of its terms, {worst}. Check that each "
             "parameter can reach its target, or start it nearer with `params=`."
         )
+    kinked = not getattr(flat, "problem", flat).smooth
+    kink = " If it lies on a kink or a jump (abs, max, where), use a global method." * kinked
     return (
         f"No steady state was found. At the closest point, relative to the size of its terms, "
-        f"{worst}. Check that these parameters allow one, or give a better guess."
+        f"{worst}. Check that these parameters allow one, or give a better guess.{kink}"
     )

@@ -110,3 +110,39 @@ def test_new_parameter_values_do_not_retrace():
     for value in 1, 2.0, np.float32(3), jnp.array(4.0), jnp.ones(1)[0], np.array(6):
         assert solve(value) == pytest.approx(float(value))
     assert not traced
+
+
+def saver(lag, now, p):
+    c = p.R * lag.a + 1 - now.a
+    return jd.crra(c, p.eta), {"c": c}
+
+
+def savers_conditions(lag, now, E, p):
+    return [
+        now.c + now.a - p.R * lag.a - 1,
+        now.c**-p.eta - 0.95 * p.R * E(lambda nxt: nxt.c**-p.eta) - now.limit,
+        jd.complement(now.a, now.limit),
+    ]
+
+
+SAVERS = {"R": 1.03, "eta": 2.0}
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        jd.Bellman(
+            saver, {"a": 0.5}, 0.95, params=SAVERS, constraints=lambda lag, now, p: {"limit": now.a}
+        ),
+        jd.Model(savers_conditions, {"a": 0.5, "c": 1.0, "limit": 0.0}, params=SAVERS),
+    ],
+    ids=["Bellman", "Model"],
+)
+def test_vanishing_marginal_utility_is_no_root(model):
+    for eta in 1.0, 2.0, 10.0:
+        found = jd.steady_state(model, {"eta": eta})
+        np.testing.assert_allclose(
+            [found.a, found.c, found.limit], [0, 1, 1 - 0.95 * 1.03], atol=1e-10
+        )
+    with pytest.raises(jd.SolveError, match="No steady state"):
+        jd.steady_state(model, {"R": 1.08})
