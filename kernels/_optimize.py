@@ -1,0 +1,135 @@
+"""Classic minimisers that optax lacks. They work under `jit` and `vmap`, but not `grad`.
+
+Heer and Maussner (2009), "Dynamic general equilibrium modeling", section 11.6.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from . import _linalg
+from ._newton import backtrack
+
+Function = Callable[[Array], Array]
+
+
+class Minimum(NamedTuple):
+    """Where a search ended, the objective there, and whether it met its stopping rule."""
+
+    x: Array
+    value: Array
+    ok: Array
+
+
+def golden_section(
+    f: Function, low: ArrayLike, high: ArrayLike, *, iterations: int = 50
+) -> Minimum:
+    """The minimum of a scalar f with one trough in [`low`, `high`]. NaN counts as infinite.
+
+    Each iteration costs one evaluation, and keeps 0.618 of the interval.
+    """
+    ratio = (math.sqrt(5) - 1) / 2
+
+    def shrink(_: Array, carry: tuple) -> tuple:
+        near, far, best, value = carry  # `best` lies nearer to the end `near`
+        trial = near + ratio * (far - near)
+        found = _or_infinity(f(trial))
+        return jax.tree.map(
+            lambda a, b: jnp.where(found < value, a, b),
+            (best, far, trial, found),
+            (trial, near, best, value),
+        )
+
+    a, b = jnp.asarray(low, float), jnp.asarray(high, float)
+    first = b - ratio * (b - a)
+    *_, x, value = lax.fori_loop(0, iterations, shrink, (a, b, first, _or_infinity(f(first))))
+    return Minimum(x, value, jnp.isfinite(value))
+
+
+def gauss_newton(
+    f: Function, x0: ArrayLike, *, tolerance: ArrayLike = 1e-7, max_iterations: ArrayLike = 100
+) -> Minimum:
+    """The x (n,) that minimises the sum of squares of f(x) (m,), by damped steps -J⁺ f.
+
+    It stops when a full step would move no x[i] by more than `tolerance` (1 + |x[i]|).
+    """
+
+    def unfinished(carry: tuple) -> Array:
+        _, _, settled, moved, steps = carry
+        return ~settled & moved & (steps < max_iterations)
+
+    def advance(carry: tuple) -> tuple:
+        x, fx, _, _, steps = carry
+        q, r = jnp.linalg.qr(jax.jacfwd(f)(x))
+        step = -_linalg.solve(r, q.T @ fx)
+        settled = (jnp.abs(step) <= tolerance * (1 + jnp.abs(x))).all()
+        length, trial, moved = backtrack(f, x, fx, step, least_gain=0.0)
+        x, fx = jnp.where(moved, x + length * step, x), jnp.where(moved, trial, fx)
+        return x, fx, settled, moved, steps + 1
+
+    x0 = jnp.asarray(x0, float)
+    start = x0, f(x0), jnp.array(False), jnp.array(True), 0
+    x, fx, settled, _, _ = lax.while_loop(unfinished, advance, start)
+    return Minimum(x, fx @ fx, settled)
+
+
+def genetic_search(
+    f: Function,
+    key: Array,
+    low: ArrayLike,
+    high: ArrayLike,
+    *,
+    population: int = 200,
+    generations: int = 200,
+    selection: str = "universal",
+) -> Minimum:
+    """A global search for the minimum of f in the box from `low` to `high`, each (n,).
+
+    Use it to start a local method. Parents are drawn by rank, children are blends of two parents,
+    mutations shrink over time, and the best member always survives. NaN counts as infinite.
+
+    Args:
+        f: maps x (n,) to a number.
+        key: a JAX random key.
+        low: the box's lower corner.
+        high: its upper corner.
+        population: the members of a generation, which are evaluated side by side.
+        generations: how many to breed.
+        selection: "roulette" draws each parent apart, and "universal" all at even spacing.
+    """
+    if selection not in ("roulette", "universal"):
+        raise ValueError(f"`selection` must be 'roulette' or 'universal', not {selection!r}.")
+    floor, ceiling = jnp.broadcast_arrays(jnp.asarray(low, float), jnp.asarray(high, float))
+    shape, ranks = (population, *floor.shape), jnp.arange(population)
+    wheel = 1 - (1 - (ranks + 1) / population) ** 2  # the chance of this rank or a better one
+
+    def ranked(members: Array) -> tuple[Array, Array]:
+        values = _or_infinity(jax.vmap(f)(members))
+        return members[jnp.argsort(values)], values.min()
+
+    def breed(generation: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        members = carry[0]
+        spin, pairing, genes = jax.random.split(jax.random.fold_in(key, generation + 1), 3)
+        pointers = jax.random.uniform(spin, (population,))
+        if selection == "universal":
+            pointers = (pointers[0] + ranks) / population
+        mothers = members[jnp.searchsorted(wheel, pointers)]
+        fathers = jax.random.permutation(pairing, mothers)
+        blend, chance, side, reach = jax.random.uniform(genes, (4, *shape))
+        children = mothers + (2 * blend - 0.5) * (fathers - mothers)
+        reach = 1 - reach ** ((1 - generation / generations) ** 2)
+        children += (chance < 0.1) * reach * (jnp.where(side < 0.5, floor, ceiling) - children)
+        return ranked(jnp.clip(children, floor, ceiling).at[0].set(members[0]))
+
+    first = jax.random.uniform(jax.random.fold_in(key, 0), shape, float, floor, ceiling)
+    members, value = lax.fori_loop(0, generations, breed, ranked(first))
+    return Minimum(members[0], value, jnp.isfinite(value))
+
+
+def _or_infinity(value: Array) -> Array:
+    return jnp.where(jnp.isnan(value), jnp.inf, value)
