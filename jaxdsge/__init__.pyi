@@ -1,6 +1,7 @@
 """The public names."""
 
 from . import kernels as kernels, models as models
+from ._analysis.ages import by_age as by_age
 from ._analysis.cohorts import by_cohort as by_cohort, cohort_gains as cohort_gains
 from ._analysis.estimation.estimate import estimate as estimate
 from ._analysis.estimation.fit import Fit as Fit
@@ -17,6 +18,8 @@ from ._analysis.inequality import (
 from ._analysis.moment_results import Moments as Moments
 from ._analysis.moments import moments as moments
 from ._analysis.sensitivity import Sensitivity as Sensitivity, sensitivity as sensitivity
+from ._analysis.sweep import sweep as sweep
+from ._analysis.welfare import welfare_gains as welfare_gains
 from ._declare.bellman import Bellman as Bellman, Discrete as Discrete
 from ._declare.economy import Economy as Economy
 from ._declare.functions import complement as complement, crra as crra
@@ -43,10 +46,12 @@ from ._methods.extended_path import ExtendedPath as ExtendedPath
 from ._methods.households.sequence_space import SequenceSpace as SequenceSpace
 from ._methods.households.stationary import Stationary as Stationary
 from ._methods.linear_quadratic import LinearQuadratic as LinearQuadratic
+from ._methods.pea.method import PEA as PEA
 from ._methods.perturbation import Perturbation as Perturbation
 from ._methods.projection import Projection as Projection
 from ._methods.solve import solve as solve
 from ._methods.steady import calibrate as calibrate, steady_state as steady_state
+from ._methods.storage.archive import load as load, save as save
 from ._methods.time_iteration import TimeIteration as TimeIteration
 from ._methods.transition import transition as transition
 from ._methods.value_iteration.method import ValueIteration as ValueIteration

@@ -33,7 +33,11 @@ def pytree(cls: type[T]) -> type[T]:
         vars(self).update(zip(fixed + traced, (*fixed_values, *traced_values), strict=True))
         return self
 
-    jax.tree_util.register_pytree_node(made, flatten, unflatten)
+    def with_keys(self: T) -> tuple[list, tuple]:
+        leaves, fixed_values = flatten(self)
+        return list(zip(map(jax.tree_util.GetAttrKey, traced), leaves, strict=True)), fixed_values
+
+    jax.tree_util.register_pytree_with_keys(made, with_keys, unflatten, flatten)
     return made
 
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -9,15 +10,18 @@ import jax.numpy as jnp
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
 
-def over_devices(function: Callable, mesh: Mesh | None) -> Callable:
+def over_devices(function: Callable, mesh: Mesh | None, *shared: Any) -> Callable:
     """`function`, with the rows of its arguments dealt among all the devices of `mesh`.
 
     `function` maps pytrees with n rows to a pytree with n rows, and treats each row apart. What it
     closes over goes whole to every device, and so does the result. n need not be a multiple of
     the number of devices: the last row is repeated to fill them.
+
+    `shared` pytrees go whole too, as the first arguments. Pass in this way whatever is computed
+    from an earlier split, as in a loop: JAX cannot always close over it.
     """
     if mesh is None:
-        return function
+        return partial(function, *shared)
     line = Mesh(mesh.devices.reshape(-1), ("rows",), axis_types=(AxisType.Auto,))
     rows, whole = PartitionSpec("rows"), NamedSharding(line, PartitionSpec())
 
@@ -25,8 +29,10 @@ def over_devices(function: Callable, mesh: Mesh | None) -> Callable:
         n = len(jax.tree.leaves(args)[0])
         padding = (0, -n % line.size)
         args = jax.tree.map(lambda x: jnp.pad(x, [padding] + [(0, 0)] * (x.ndim - 1), "edge"), args)
-        out = jax.shard_map(function, mesh=line, in_specs=rows, out_specs=rows, check_vma=False)
-        return jax.tree.map(lambda x: jax.lax.with_sharding_constraint(x, whole)[:n], out(*args))
+        specs = (whole.spec,) * len(shared) + (rows,) * len(args)
+        mapped = jax.shard_map(function, mesh=line, in_specs=specs, out_specs=rows, check_vma=False)
+        out = mapped(*shared, *args)
+        return jax.tree.map(lambda x: jax.lax.with_sharding_constraint(x, whole)[:n], out)
 
     return split
 

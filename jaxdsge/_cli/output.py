@@ -4,7 +4,6 @@ import io
 import json
 import math
 import os
-import tempfile
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -12,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from .._errors import ModelError
+from .._writing import write_files as write_files
 
 
 def to_json(value: Any) -> str:
@@ -57,19 +57,6 @@ def check_folder(folder: Path | None) -> None:
     if not existing.is_dir() or not os.access(existing, os.W_OK):
         raise ModelError(f"Cannot write to {folder}: {existing} is not a writable folder.")
     os.environ.setdefault("MPLBACKEND", "Agg")
-
-
-def write_files(folder: Path, files: Mapping[str, bytes]) -> None:
-    """Write all of `files` beside their places, and only then move them in."""
-    folder.mkdir(parents=True, exist_ok=True)
-    for name in files:
-        if (folder / name).is_dir():
-            raise ModelError(f"Cannot write {folder / name}: it is a folder.")
-    with tempfile.TemporaryDirectory(dir=folder, prefix=".writing-") as staging:
-        for name, content in files.items():
-            Path(staging, name).write_bytes(content)
-        for name in files:
-            os.replace(Path(staging, name), folder / name)
 
 
 def file_names(names: list[str]) -> list[str]:

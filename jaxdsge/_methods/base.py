@@ -2,8 +2,8 @@
 
 import abc
 import importlib
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 from jax import lax
@@ -22,6 +22,7 @@ METHODS = (
     "ValueIteration",
     "TimeIteration",
     "Projection",
+    "PEA",
     "ExtendedPath",
     "Stationary",
     "SequenceSpace",
@@ -30,6 +31,9 @@ METHODS = (
 
 class Method(abc.ABC):
     """A way to solve models. Subclass it with `@pytree`: grids are traced, and sizes `static`."""
+
+    _resumable: ClassVar[bool] = False
+    """Whether a solve that ran out of `max_iterations` carries on when it is given as `guess`."""
 
     @property
     def _optimize(self) -> bool:
@@ -66,9 +70,14 @@ def applicable_methods(problem: Problem) -> list[Method]:
 
 
 def solve_by(
-    problem: Any, method: Any, params: Mapping[str, Any] | None, guess: Any, throw: bool
+    problem: Any,
+    method: Any,
+    params: Mapping[str, Any] | None,
+    guess: Any,
+    throw: bool,
+    run: Callable[..., Solution] | None = None,
 ) -> Solution:
-    """`solve`, once the default method is filled in."""
+    """`solve`, once the default method is filled in. `run` stands in for `run_method`."""
     if not isinstance(problem, Problem):
         raise ModelError(f"Expected a Model, Bellman or Economy, not {type(problem).__name__}.")
     if not isinstance(method, Method):
@@ -84,7 +93,7 @@ def solve_by(
         )
     start = read_guess(problem, guess)
     with progress(f"Solving by {name}"):
-        solution = _COMPILED[method._optimize](problem, method, problem._resolve(params), start)
+        solution = (run or run_method)(problem, method, problem._resolve(params), start)
         status = concrete(solution.status)
     if status is None:
         return solution
@@ -97,13 +106,23 @@ def solve_by(
     return solution
 
 
-def _solve(problem: Any, method: Method, params: dict[str, Any], guess: Any) -> Solution:
+def run_method(
+    problem: Any, method: Method, params: dict[str, Any], guess: Any, blank: bool = True
+) -> Solution:
+    """The compiled solve. Unless `blank`, a failure keeps its last iterate in place of NaN."""
+    return _COMPILED[method._optimize](problem, method, params, guess, blank)
+
+
+def _solve(
+    problem: Any, method: Method, params: dict[str, Any], guess: Any, blank: bool = True
+) -> Solution:
     if guess is not None and not isinstance(guess, Solution):
         flat, setting = problem.flat, problem.flat.setting(params)
         setting = setting._replace(steady=flat.assign(setting.steady, guess))
         status = jnp.zeros((), jnp.int32)
         guess = Solution(problem, flat, None, setting, None, status, {}, {"given": guess})
-    return blank_failure(method._solve(problem, params, lax.stop_gradient(guess)))
+    solution = method._solve(problem, params, lax.stop_gradient(guess))
+    return blank_failure(solution) if blank else solution
 
 
-_COMPILED = {flag: compiled(_solve, optimize=flag, static_argnums=0) for flag in (False, True)}
+_COMPILED = {flag: compiled(_solve, optimize=flag, static_argnums=(0, 4)) for flag in (False, True)}

@@ -1,6 +1,9 @@
 """The entry to every method."""
 
+import os
 from collections.abc import Mapping
+from functools import partial
+from pathlib import Path
 from typing import Any
 
 from .._solution.solution import Solution
@@ -17,6 +20,8 @@ def solve(
     *,
     guess: Solution | Mapping[str, Any] | None = None,
     throw: bool = True,
+    checkpoint: str | os.PathLike | None = None,
+    checkpoint_every: int = 20,
 ) -> Solution:
     """Solve a model. New parameter values never recompile, and never recalibrate.
 
@@ -27,5 +32,13 @@ def solve(
         guess: another solution or steady state of the same model, to start from.
         throw: whether an eager failure raises `SolveError`. If not, and always under `jit` and
             `vmap`, the solution has `ok == False`, a `status`, and NaN results.
+        checkpoint: a file that keeps an iterative method's progress. If it exists, the solve
+            resumes from it. In the end it holds the solution, as `save` writes it.
+        checkpoint_every: the iterations between writes.
     """
-    return solve_by(model, Perturbation() if method is None else method, params, guess, throw)
+    run = None
+    if checkpoint is not None:
+        from .storage.checkpoint import solve_in_rounds
+
+        run = partial(solve_in_rounds, path=Path(checkpoint), every=checkpoint_every)
+    return solve_by(model, Perturbation() if method is None else method, params, guess, throw, run)

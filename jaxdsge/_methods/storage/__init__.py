@@ -1,0 +1,1 @@
+"""Solutions in files, and solves that resume from them."""
