@@ -14,7 +14,8 @@ import numpy as np
 from jax import Array, lax
 
 Function = Callable[[Array], Array]
-_NUMBERS_PER_CHUNK = 2**19
+_NUMBERS_PER_CHUNK = 2**13  # on a CPU, so that the work stays in its cache
+_ON_ACCELERATOR = 2**21
 
 
 @functools.cache
@@ -86,7 +87,8 @@ def over_columns(f: Callable[..., Array], table: Array, picks: np.ndarray) -> Ar
         return jax.vmap(f, in_axes=1, out_axes=1)(*(table[:, row] for row in picks))
 
     count = picks.shape[1]
-    chunks = math.ceil(count * len(table) / _NUMBERS_PER_CHUNK)
+    room = _NUMBERS_PER_CHUNK if jax.default_backend() == "cpu" else _ON_ACCELERATOR
+    chunks = math.ceil(count / math.ceil(room / len(table)))
     if chunks <= 1:
         return chunk(picks)
     padded = np.pad(picks, ((0, 0), (0, -count % chunks)), "edge")

@@ -126,6 +126,7 @@ class _System:
     Attributes:
         n: the size of s.
         law: H (n, n).
+        remembered: the rows of H that may not be zero. Only those entries of s feed back.
         impact: the response of s to the innovations, (n, n_z).
         lead: the slopes of the forward variables in s.
         first: the slopes of the point in s.
@@ -139,6 +140,7 @@ class _System:
         self.origin = jnp.zeros(sum(self.sizes), steady.dtype)
         slopes, self.law, self.impact = linear.transition(setting)
         self.n, self.lead = len(self.law), slopes[flat.forward]
+        self.remembered = np.setdiff1d(np.arange(self.n), n_lag + flat.exogenous.memoryless)
 
         # f reads only earlier results of E, so w is eliminated by substitution. Nothing pivots on
         # it, and its scale, which may be 1e-100, cannot spoil the other equations.
@@ -170,10 +172,10 @@ class _System:
         if degree == 0:
             lead = _linalg.solve(jnp.eye(len(loop), dtype=loop.dtype) - loop, self.ahead(y))
         else:
-            whole = _stein.solve_stein(
-                loop, self.law, _taylor.unpack(self.ahead(y), self.n, degree)
-            )
-            lead = _taylor.pack(_stein.transform(None, whole, self.law))
+            kept, law = self.remembered, self.law[self.remembered]
+            block = self.ahead(y)[:, _taylor.positions(self.n, degree)[np.ix_(*[kept] * degree)]]
+            block = _stein.solve_stein(loop, law[:, kept], block)
+            lead = _taylor.pack(_stein.transform(None, block, law))
         y += self.feedback @ lead
         lead += self.lead @ self.next_state(y) + (0.0 if known_lead is None else known_lead)
         point = self.place(now=self._as_x(y), nxt=lead)

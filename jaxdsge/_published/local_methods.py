@@ -1,5 +1,6 @@
 """Business-cycle models solved by linear and linear-quadratic methods."""
 
+import functools
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -17,7 +18,8 @@ def _table_of_moments(
     title: str, solution: Any, names: Sequence[str], rows: Sequence, rtol: Any, quick: bool
 ) -> Iterator[Check]:
     """The book's three statistics, averaged over filtered samples of 60 quarters."""
-    found = _sample_moments(solution, quick)
+    paths = 2000 if quick else 20_000
+    found = jd.moments(solution, 1600, list(names), key=jax.random.key(0), periods=60, paths=paths)
     for name, std, corr, autocorr, allowed in zip(
         names, *rows, np.broadcast_to(rtol, len(names)), strict=True
     ):
@@ -28,11 +30,6 @@ def _table_of_moments(
         yield Check(
             f"{title}: autocorrelation of {name}", autocorr, found.autocorr[name], atol=0.02
         )
-
-
-def _sample_moments(solution: Any, quick: bool) -> Any:
-    paths = 2000 if quick else 20_000
-    return jd.moments(solution, hp=1600, log=True, key=jax.random.key(0), periods=60, paths=paths)
 
 
 def _benchmark_conditions(lag: Any, now: Any, E: Any, p: Any) -> dict[str, Any]:
@@ -53,15 +50,19 @@ def _benchmark_conditions(lag: Any, now: Any, E: Any, p: Any) -> dict[str, Any]:
     }
 
 
-@replication(source="Heer and Maussner (2009), Table 2.2, Euler errors")
-def table_2_2_euler_errors(quick: bool) -> Iterator[Check]:
-    params = benchmark_rbc.model.params
-    conditions = jd.Model(
+@functools.cache
+def _benchmark() -> jd.Model:
+    return jd.Model(
         _benchmark_conditions,
         {"k": 3.0, "c": 0.25, "n": 0.13},
         lambda p: {"z": jd.AR1(p.rho, p.sigma)},
-        params,
+        benchmark_rbc.model.params,
     )
+
+
+@replication(source="Heer and Maussner (2009), Table 2.2, Euler errors")
+def table_2_2_euler_errors(quick: bool) -> Iterator[Check]:
+    params, conditions = benchmark_rbc.model.params, _benchmark()
     rows = {
         "linear": (conditions, jd.Perturbation(), [1.835e-4, 3.478e-4, 5.670e-4], 1e-3),
         "LQ": (benchmark_rbc.model, jd.LinearQuadratic(), [7.656e-4, 9.322e-4, 1.100e-3], 1e-3),
@@ -78,6 +79,24 @@ def table_2_2_euler_errors(quick: bool) -> Iterator[Check]:
             else:  # from marginal utility to consumption
                 errors = (1 + np.asarray(found.foc_k)) ** (-1 / params["eta"]) - 1
             yield Check(f"{title}, k within {width:.0%}", figure, np.abs(errors).max(), rtol=rtol)
+
+
+@replication(source="Heer and Maussner (2009), Table 2.2, den Haan-Marcet test")
+def table_2_2_forecast_errors(quick: bool) -> Iterator[Check]:
+    """The shares of samples in each tail. They may differ by three binomial standard errors."""
+    rows = {
+        "linear": (_benchmark(), jd.Perturbation(), [2.0, 3.4]),
+        "LQ": (benchmark_rbc.model, jd.LinearQuadratic(), [1.3, 8.9]),
+        "quadratic": (_benchmark(), jd.Perturbation(order=2), [2.7, 3.0]),
+    }
+    paths = 200 if quick else 1000
+    for title, (model, method, published) in list(rows.items())[: 1 if quick else None]:
+        found = jd.den_haan_marcet(
+            jd.solve(model, method), jax.random.key(0), 3000, paths, instruments=["c", "z"], lags=5
+        )
+        for tail, percent in zip(("below", "above"), published, strict=True):
+            noise = (percent * (100 - percent) * (1 / 1000 + 1 / paths)) ** 0.5
+            yield Check(f"{title}: % {tail}", percent, 100 * found[tail], atol=3 * noise)
 
 
 @replication(source="Heer and Maussner (2009), Table 2.3")

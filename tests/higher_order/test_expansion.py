@@ -5,10 +5,9 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from support import assert_lowers_to_cuda, assert_replicates, central_difference
+from support import assert_lowers_to_cuda, central_difference
 
 import jaxdsge as jd
-from jaxdsge._published.perturbation import table_2_1
 from jaxdsge.models import brock_mirman, epstein_zin, stochastic_growth
 
 
@@ -67,8 +66,21 @@ def test_paths_and_moments_match_dynare(order):
     assert_allclose([last[name] for name in "ckvq"], expected["unpruned"], rtol=1e-10)
 
 
-def test_table_2_1():
-    assert_replicates(table_2_1)
+def test_an_independent_shock_is_an_autoregression_with_no_persistence():
+    """Only the first is known to be forgotten, which shrinks the Stein equations."""
+
+    def equations(lag, now, E, p):
+        payoff = E(lambda nxt: jnp.exp(nxt.x + lag.e * nxt.z) + nxt.q)
+        return [now.x - 0.7 * jnp.sin(lag.x + now.e) - now.z, now.q - 0.9 * payoff]
+
+    def rule(process):
+        def shocks(p):
+            return {"e": process(p), "z": jd.AR1(0.8, 0.1)}
+
+        model = jd.Model(equations, {"x": 0.0, "q": 9.0}, shocks, {"rho": 0.0})
+        return jd.solve(model, jd.Perturbation(3)).policy({"x": 1, "e": 2}, {"e": -3, "z": 4})["q"]
+
+    assert_allclose(rule(lambda p: jd.Normal(0.2)), rule(lambda p: jd.AR1(p.rho, 0.2)), rtol=1e-11)
 
 
 def test_a_log_linear_rule_is_exact_in_logs():
@@ -187,7 +199,8 @@ def test_pruning_tames_an_explosive_rule():
         _ = jd.solve(model, method, {"risk": 0.1}).stochastic_steady_state
 
 
-@pytest.mark.parametrize(("order", "solver"), [(2, "schur"), (3, "reduction")])
+@pytest.mark.parametrize("solver", ["schur", "reduction"])
+@pytest.mark.parametrize("order", [2, 3])
 def test_no_forward_variable(order, solver):
     model = jd.Model(
         lambda lag, now, E, p: [now.y - 1.2 * lag.y + 0.72 * lag.w - now.e, now.w - lag.y],
@@ -199,7 +212,8 @@ def test_no_forward_variable(order, solver):
     assert_allclose(jd.moments(solution).std["y"], 2.011371, atol=1e-6)
 
 
-@pytest.mark.parametrize(("order", "solver"), [(2, "reduction"), (3, "schur")])
+@pytest.mark.parametrize("solver", ["schur", "reduction"])
+@pytest.mark.parametrize("order", [2, 3])
 def test_no_state_and_indeterminacy(order, solver):
     model = jd.Model(
         lambda lag, now, E, p: now.x - E(lambda nxt: nxt.x) / p.phi - jnp.exp(now.e) + 1,
