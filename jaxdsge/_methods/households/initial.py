@@ -12,10 +12,19 @@ from jaxdsge._declare.economy import FlatEconomy
 from jaxdsge._declare.flat_household import Date
 from jaxdsge._declare.views import check_names
 from jaxdsge._errors import ModelError, as_floats, concrete, listing, unknown_name
+from jaxdsge._solution.solution import Solution
 from jaxdsge.kernels import _lottery
 
 from . import steps
 from .plan import Households
+
+
+def as_arrays(initial: Any) -> dict[str, Any]:
+    """A solution's distribution, or a mapping, as a plain dict of arrays."""
+    given = initial.distribution if isinstance(initial, Solution) else initial
+    return {
+        n: as_floats(x, f"{n!r} in `initial`") for n, x in check_names(given, "`initial`").items()
+    }
 
 
 def split(flat: FlatEconomy, initial: Any) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -126,7 +135,7 @@ def wealth_name(flat: FlatEconomy) -> str | None:
 
 
 def with_mean(households: Households, assets: Array, old: Array, new: Array) -> Array:
-    """`assets`, stretched away from the borrowing limit so that their mean goes from `old` to `new`.
+    """`assets`, stretched from the borrowing limit so that their mean goes from `old` to `new`.
 
     In a life cycle they are stretched away from zero.
     """

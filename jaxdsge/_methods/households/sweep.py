@@ -1,4 +1,4 @@
-"""Households along a path that they foresee: decisions backward, then their distribution forward."""
+"""Households along a path that they foresee: decisions backward, then the distribution forward."""
 
 import math
 from typing import Any, NamedTuple
@@ -55,7 +55,7 @@ class Swept(NamedTuple):
 
 
 def blocks_for(flat: FlatEconomy, states: int, horizon: int) -> int:
-    """Into how many stretches the horizon must be cut, for the decisions of one to fit in memory."""
+    """Into how many stretches to cut the horizon, for the decisions of one to fit in memory."""
     per_date = 8 * states * len(flat.household.options) * (4 + flat.totals.size)
     return min(math.ceil(horizon * per_date / _MOST_BYTES), math.isqrt(horizon))
 

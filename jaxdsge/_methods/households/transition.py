@@ -31,12 +31,13 @@ from ..endpoints import _MEANS, with_given_means
 from ..news import News, changes, read_news, read_point, refuse_undated, unfold
 from ..steady import read_guess
 from ..transition import check_tolerances, transition_of
-from . import initial as beginning, steps, sweep
+from . import initial as beginning, sweep
 from .asset_grid import borrowing_limit
 from .clearing import Course, Found, PathSystem
 from .findings import MOST_AT_EDGE
 from .jacobians import Jacobians, household_inputs, jacobians
 from .linear_paths import linearise
+from .path_findings import Evidence, explain
 from .solution import Distribution
 from .stationary import Stationary
 
@@ -53,20 +54,6 @@ class _Request(NamedTuple):
     news: News
     limits: tuple[Any, Any]
     horizon_tolerance: Any
-
-
-class _Evidence(NamedTuple):
-    """What a message needs. `left` (n_x,) is the share of each movement that the end has left."""
-
-    status: Array
-    valid: tuple[Array, Array]
-    changing: dict[str, Array]
-    off_grid: Array
-    grid_ends: Array
-    residuals: Array
-    iterations: Array
-    troubles: sweep.Troubles
-    left: Array
 
 
 @transition_of.register
@@ -133,7 +120,7 @@ def _transition_of(
     if concrete(evidence.status):
         refuse_undated(flat.reads.p_inside, evidence.changing)
         if throw:
-            message = _explain(flat, periods, request, concrete(evidence))
+            message = explain(flat, periods, max_iterations, concrete(evidence))
             raise SolveError(message, int(concrete(evidence.status)))
     return path
 
@@ -160,7 +147,7 @@ def _endpoints(
     economy: Economy, method: Stationary, request: _Request, guess: Any, throw: bool
 ) -> tuple[Solution, Solution]:
     """The stationary equilibria before and after the news. Each is `solve`'s own program."""
-    news, changed = request.news, bool(request.news.params or request.news.levels)
+    changed = bool(request.news.params or request.news.levels)
     guess = read_guess(economy, guess)
 
     def rest(method: Stationary, params: dict, means: Array | None, when: str) -> Solution:
@@ -231,7 +218,7 @@ def _start(flat: FlatEconomy, before: Any, after: Any, request: _Request) -> tup
 @partial(compiled, static_argnums=(0, 1))
 def _transition(
     economy: Economy, periods: int, before: Any, after: Any, request: _Request
-) -> tuple[Values, _Evidence]:
+) -> tuple[Values, Evidence]:
     flat, rest, setting = economy.flat, after.rule, after.setting
     household, step, n_y = flat.household, rest.repeating, flat.n_y
     horizon = periods + max(min(periods, _MOST_LOOK_AHEAD), household.ages or 4)
@@ -291,7 +278,7 @@ def _transition(
         by_age = {own: means[total] for total, own in flat.aggregates.items()}
         extras["by_age"] = Values(by_age, status, ("period",))
         extras["newborn_value"] = swept.newborn_value[:periods]
-    evidence = _Evidence(
+    evidence = Evidence(
         status,
         (valid, proper),
         changing,
@@ -320,67 +307,3 @@ def _left(flat: FlatEconomy, found: Found, course: Course, unit: Array) -> Array
     noise = unit * (1e-5 if course.households.smooth else 2e-2)
     assumed = np.isin(np.arange(len(unit)), np.union1d(household_inputs(flat), flat.forward))
     return assumed * gaps[-3:].max(axis=0) / (gaps.max(axis=0) + noise)
-
-
-def _explain(flat: FlatEconomy, periods: int, request: _Request, e: _Evidence) -> str:
-    household, wrong = flat.household, e.troubles
-    grid = f"the grid for {household.asset!r}, from {e.grid_ends[0]:.6g} to {e.grid_ends[1]:.6g}"
-    widen = "Pass a wider one as method=jd.Stationary(grid=...)."
-    if not e.valid[0]:
-        return (
-            "`initial`, `shocks` or `values` holds NaN or infinity, or a value that a parameter or "
-            "an exogenous process cannot take."
-        )
-    if not e.valid[1]:
-        own = [*household.shocks.names, *(["age"] if household.ages else [])]
-        return (
-            f"The distribution in `initial` has a negative mass, or values of {listing(own)} that "
-            f"no household can have{', or no newborns' if household.ages else ''}."
-        )
-    if e.off_grid > MOST_AT_EDGE:
-        return f"A share {e.off_grid:.3g} of households starts outside {grid}. {widen}"
-    if e.status in (Status.INDETERMINATE, Status.NO_STABLE_SOLUTION):
-        count = "Many paths lead" if e.status == Status.INDETERMINATE else "No path leads"
-        kind = "indeterminate" if e.status == Status.INDETERMINATE else "unstable"
-        return (
-            f"{count} to the final equilibrium: it is {kind}. Check the policy rules, and the "
-            "dating of the variables."
-        )
-    if e.status == Status.INFEASIBLE:
-        t = int(np.nanargmax(wrong.stranded))
-        return (
-            f"In period {t}, a share {wrong.stranded[t]:.3g} of households has no feasible choice: "
-            "no consumption is affordable. Make the change smaller, or phase it in."
-        )
-    if e.status == Status.MARKETS_DO_NOT_CLEAR:
-        labels = [f"equation {label!r} does not hold" for label in flat.equations.labels]
-        labels += [f"{label} differs from the households' mean" for label in flat.totals.labels]
-        errors = np.nan_to_num(np.abs(e.residuals), nan=np.inf)
-        t, row = np.unravel_index(np.argmax(errors), errors.shape)
-        more = e.iterations >= request.limits[1]
-        return (
-            f"Markets do not clear along the path: after {e.iterations} steps, {labels[row]} in "
-            f"period {t}, with a relative error of {errors[t, row]:.2g}. "
-            + ("Raise `max_iterations`." if more else "Try a smaller change, or more `periods`.")
-        )
-    if e.status == Status.GRID_TOO_SHORT:
-        end, share = max(
-            ("top", wrong.at_top), ("start", wrong.at_bottom), key=lambda pair: pair[1].max()
-        )
-        return (
-            f"In period {np.argmax(share)}, a share {share.max():.3g} of households is held back "
-            f"by the {end} of {grid}. {widen}"
-        )
-    if e.status == Status.HORIZON_TOO_SHORT:
-        worst = int(np.argmax(e.left))
-        return (
-            f"The horizon is too short: well after its {periods} periods, "
-            f"{flat.variables.labels[worst]!r} is still away from the final equilibrium by "
-            f"{e.left[worst]:.2g} of its largest distance. Raise `periods`."
-        )
-    concave = e.status != Status.NOT_CONCAVE
-    t = int(np.argmax(wrong.unsolved if concave else wrong.not_concave))
-    return (
-        f"In period {t}, the household's problem {'was not solved' if concave else 'is not concave'}"
-        '. Try method=jd.Stationary(solver="value_iteration").'
-    )

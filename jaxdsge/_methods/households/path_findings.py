@@ -1,0 +1,92 @@
+"""What can be wrong with the transition of an economy, and the words for it."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jax import Array
+
+from jaxdsge._declare.economy import FlatEconomy
+from jaxdsge._errors import Status, listing
+
+from . import sweep
+from .findings import MOST_AT_EDGE
+
+
+class Evidence(NamedTuple):
+    """What a message needs. `left` (n_x,) is the share of each movement that the end has left."""
+
+    status: Array
+    valid: tuple[Array, Array]
+    changing: dict[str, Array]
+    off_grid: Array
+    grid_ends: Array
+    residuals: Array
+    iterations: Array
+    troubles: sweep.Troubles
+    left: Array
+
+
+def explain(flat: FlatEconomy, periods: int, max_iterations: int, e: Evidence) -> str:
+    """The message for a failed path, from concrete evidence."""
+    household, wrong = flat.household, e.troubles
+    grid = f"the grid for {household.asset!r}, from {e.grid_ends[0]:.6g} to {e.grid_ends[1]:.6g}"
+    widen = "Pass a wider one as method=jd.Stationary(grid=...)."
+    if not e.valid[0]:
+        return (
+            "`initial`, `shocks` or `values` holds NaN or infinity, or a value that a parameter or "
+            "an exogenous process cannot take."
+        )
+    if not e.valid[1]:
+        own = [*household.shocks.names, *(["age"] if household.ages else [])]
+        return (
+            f"The distribution in `initial` has a negative mass, or values of {listing(own)} that "
+            f"no household can have{', or no newborns' if household.ages else ''}."
+        )
+    if e.off_grid > MOST_AT_EDGE:
+        return f"A share {e.off_grid:.3g} of households starts outside {grid}. {widen}"
+    if e.status in (Status.INDETERMINATE, Status.NO_STABLE_SOLUTION):
+        count = "Many paths lead" if e.status == Status.INDETERMINATE else "No path leads"
+        kind = "indeterminate" if e.status == Status.INDETERMINATE else "unstable"
+        return (
+            f"{count} to the final equilibrium: it is {kind}. Check the policy rules, and the "
+            "dating of the variables."
+        )
+    if e.status == Status.INFEASIBLE:
+        t = int(np.nanargmax(wrong.stranded))
+        return (
+            f"In period {t}, a share {wrong.stranded[t]:.3g} of households has no feasible choice: "
+            "no consumption is affordable. Make the change smaller, or phase it in."
+        )
+    if e.status == Status.MARKETS_DO_NOT_CLEAR:
+        labels = [f"equation {label!r} does not hold" for label in flat.equations.labels]
+        labels += [f"{label} differs from the households' mean" for label in flat.totals.labels]
+        errors = np.nan_to_num(np.abs(e.residuals), nan=np.inf)
+        t, row = np.unravel_index(np.argmax(errors), errors.shape)
+        more = e.iterations >= max_iterations
+        return (
+            f"Markets do not clear along the path: after {e.iterations} steps, {labels[row]} in "
+            f"period {t}, with a relative error of {errors[t, row]:.2g}. "
+            + ("Raise `max_iterations`." if more else "Try a smaller change, or more `periods`.")
+        )
+    if e.status == Status.GRID_TOO_SHORT:
+        end, share = max(
+            ("top", wrong.at_top), ("start", wrong.at_bottom), key=lambda pair: pair[1].max()
+        )
+        return (
+            f"In period {np.argmax(share)}, a share {share.max():.3g} of households is held back "
+            f"by the {end} of {grid}. {widen}"
+        )
+    if e.status == Status.HORIZON_TOO_SHORT:
+        worst = int(np.argmax(e.left))
+        return (
+            f"The horizon is too short: well after its {periods} periods, "
+            f"{flat.variables.labels[worst]!r} is still away from the final equilibrium by "
+            f"{e.left[worst]:.2g} of its largest distance. Raise `periods`."
+        )
+    fault, flags = ("is not concave", wrong.not_concave)
+    if e.status != Status.NOT_CONCAVE:
+        fault, flags = "could not be solved", wrong.unsolved
+    return (
+        f"In period {np.argmax(flags)}, the household's problem {fault}. Try "
+        'method=jd.Stationary(solver="value_iteration").'
+    )

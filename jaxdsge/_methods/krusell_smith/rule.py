@@ -1,0 +1,277 @@
+"""The solution under aggregate risk: a rule that carries the distribution through a simulation."""
+
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxdsge._compile import compiled
+from jaxdsge._declare.signature import Setting
+from jaxdsge._declare.views import blame, check_names
+from jaxdsge._errors import ModelError, as_floats, blank_unless
+from jaxdsge._pytree import pytree, replace
+from jaxdsge._solution.policy import batch_of_states, read_policy_states, state_at
+from jaxdsge._solution.rule import State
+from jaxdsge._solution.solution import Solution, check_solution
+from jaxdsge._solution.values import Values
+from jaxdsge.kernels import _lottery
+
+from ..households import cross_section, initial
+from ..households.solution import AtRest, Distribution, EconomySolution
+from .cycle import Cycle, Today
+from .sample import Accuracy
+
+
+def stretch(households: Any, savers: Array, old: Array, new: Array) -> Array:
+    """`savers`, whose mean wealth is `old`, each made richer or poorer so that it is `new`."""
+    grid = households.grid
+    moved = initial.with_mean(households, grid, old, new)
+    moved = jnp.where(moved < grid[0], grid[0], jnp.where(moved > grid[-1], grid[-1], moved))
+    rows = savers.reshape(-1, len(grid))
+    lottery = _lottery.between(grid, jnp.broadcast_to(moved, (1, *rows.shape)))
+    return _lottery.push(lottery, rows).reshape(savers.shape)
+
+
+def cross_section_of(cycle: Cycle, value: Array, mass: Array, weights: Array) -> Distribution:
+    """The households by name, given their `mass` and the `weights` on the rows of the tables."""
+    households, nodes = cycle.households, len(value)
+
+    def look_up(table: Array) -> Array:
+        """Relative to the first node, so that what is the same at all nodes stays exact."""
+        base = jnp.where(
+            np.arange(len(table)).reshape(-1, *[1] * (table.ndim - 1)) < nodes, table[0], 0
+        )
+        return table[0] + cycle.look_up(table - base, weights[: len(table)])
+
+    shares = jnp.expand_dims(mass / mass.sum(), -3) * cycle.shares(weights)
+    named = {
+        "mass": shares,
+        f"lag_{households.flat.asset}": jnp.broadcast_to(households.grid, shares.shape),
+        **{name: look_up(cycle.tables.variables[name]) for name in households.flat.shapes},
+        "value": jnp.broadcast_to(jnp.expand_dims(look_up(value), -3), shares.shape),
+    }
+    named[households.flat.asset] = cycle.saved(weights)
+    return Distribution(cross_section.without_branches(households, named))
+
+
+@pytree
+class Forecasting(AtRest):
+    """Households who forecast by a law of motion. The fields of `AtRest` but `distribution` are
+    those of the stationary equilibrium.
+
+    Attributes:
+        value: of each state at each node.
+        typical_w, typical_savers: what a simulation starts from, in each state of the chains.
+    """
+
+    dynamic: ClassVar[bool] = True
+    long_run: ClassVar[tuple[int, int, int]] = (4, 3000, 500)
+    failure: ClassVar[str | None] = (
+        "Markets could not be cleared in some period, or a probability left [0, 1]. The shocks or "
+        "the initial state are too far from those on which the law of motion was fitted."
+    )
+
+    cycle: Cycle
+    value: Array
+    typical_w: Array
+    typical_savers: Array
+    accuracy: Accuracy
+
+    def __call__(self, state: State, setting: Setting) -> Array:
+        return self.step(self.start(state, setting), state, setting)[1]
+
+    def start(self, state: State, setting: Setting) -> tuple[Array, Array, Array]:
+        """Last period's state of the chains, w and savers: typical ones, with the given wealth."""
+        world, flat = self.cycle.world, self.cycle.world.frame.flat
+        x = world.with_z(world.rest, state.z)[: world.frame.n_x].at[flat.states].set(state.lag)
+        regimes = flat.exogenous.nearest_regime(x[flat.n_y :], setting.shocks)
+        before = world.joint(regimes)
+        z = world.values[before].at[flat.exogenous.continuous].set(x[world.frame.shocks])
+        unread = np.setdiff1d(world.frame.shocks, flat.states)
+        w, savers = world.with_z(self.typical_w[before], z), self.typical_savers[before]
+        w = w.at[unread].set(world.rest[unread])
+        if (name := initial.wealth_name(flat)) is not None:
+            place = flat.variables.slices[name].start
+            savers, w = (
+                stretch(self.households, savers, w[place], x[place]),
+                w.at[place].set(x[place]),
+            )
+        own = flat.states[flat.states < flat.n_y]
+        return before, self.cycle.with_moments(w.at[own].set(x[own]), savers), savers
+
+    def live(self, carry: tuple, state: State) -> tuple[tuple, Today]:
+        """One period, from what `start` gives."""
+        (before, lag, savers), world = carry, self.cycle.world
+        now = world.joint(state.regime)
+        today = self.cycle.clear(savers, lag, world.regime(before, now), state.z)
+        savers = self.cycle.depart(today)
+        return (now, self.cycle.with_moments(today.w, savers), savers), today
+
+    def step(self, carry: Any, state: State, setting: Setting) -> tuple[Any, Array]:
+        carry, today = self.live(carry, state)
+        return carry, today.w[: self.cycle.world.frame.flat.n_y]
+
+    def domain(self) -> tuple[Array, Array]:
+        world, axes = self.cycle.world, self.cycle.problem.grid.axes
+        frame, flat = world.frame, world.frame.flat
+        places = np.append(flat.states, np.arange(flat.n_y, frame.n_x))
+        low, high = jnp.full(len(places), -jnp.inf), jnp.full(len(places), jnp.inf)
+        for place, axis in zip(frame.states, axes, strict=True):
+            # Normal shocks have no end, and are extrapolated well.
+            ends = world.level(axis[np.array([0, -1])] * (1 + (place >= flat.n_y)), place)
+            low, high = (jnp.where(places == place, *x) for x in ((ends[0], low), (ends[1], high)))
+        return low, high
+
+    def extras(self, solution: Any) -> dict[str, Any]:
+        def by_variable() -> dict[str, Values]:
+            frame = self.cycle.world.frame
+            return {
+                frame.labels[place]: Values(
+                    {n: x[..., i] for n, x in self.accuracy._asdict().items()}
+                )
+                for i, place in enumerate(frame.forecast)
+            }
+
+        return super().extras(solution) | {
+            "law_of_motion": lambda: _law_of_motion(self.cycle),
+            "accuracy": by_variable,
+        }
+
+
+@compiled
+def _law_of_motion(cycle: Cycle) -> dict[str, Values]:
+    """The law in the variables' own units, or in their logs."""
+    world, law, frame = cycle.world, cycle.problem.law, cycle.world.frame
+    origin = jnp.where(world.logged, jnp.log(jnp.abs(world.rest)), world.rest)
+    unit, states, places = jnp.where(world.logged, 1.0, world.unit), frame.states, frame.forecast
+    slopes = law[..., 1:, :] * unit[places] / unit[states, None]
+    constant = origin[places] + unit[places] * law[..., 0, :] - origin[states] @ slopes
+    labels = [f"lag.{frame.labels[i]}" for i in frame.lags] + [
+        frame.labels[i] for i in frame.shocks
+    ]
+    return {
+        frame.labels[place]: Values(
+            {"constant": constant[..., i]} | {n: slopes[..., j, i] for j, n in enumerate(labels)},
+            derived={"in_logs": world.logged[place]},
+        )
+        for i, place in enumerate(places)
+    }
+
+
+@pytree
+class KrusellSmithSolution(EconomySolution):
+    """An `EconomySolution` whose households' rules depend on the aggregate state."""
+
+    __repr__ = Solution.__repr__
+
+    def policy(
+        self, lag: Mapping[str, Any] | None = None, now: Mapping[str, Any] | None = None
+    ) -> Values:
+        """One household's variables, given its own state and the economy's in `lag` and `now`.
+
+        The economy's omitted states are at rest. Without its assets, the aggregates' rule.
+        """
+        flat: Any = self.signature
+        lag, now = check_names(lag, "`lag`"), check_names(now, "`now`")
+        own = [{n: x for n, x in given.items() if n not in flat.shown} for given in (lag, now)]
+        if not any(own):
+            return Solution.policy(self, lag, now)
+        if jnp.ndim(self.status):
+            return jax.vmap(lambda one: one.policy(lag, now))(self)
+        shared = [{n: x for n, x in given.items() if n in flat.shown} for given in (lag, now)]
+        batch, *rows = batch_of_states(flat, *read_policy_states(flat, *shared))
+        if not batch:
+            return EconomySolution.policy(_at(self, *jax.tree.map(lambda x: x[0], rows)), *own)
+        states = {name: as_floats(x, f"{name!r}") for name, x in (own[0] | own[1]).items()}
+        shapes = {name: flat.household.shapes.get(name, ()) for name in states}
+        try:
+            full = np.broadcast_shapes(
+                batch, *(x.shape[: x.ndim - len(shapes[name])] for name, x in states.items())
+            )
+        except ValueError:
+            raise ModelError("The states' shapes do not broadcast together.") from None
+        which = np.broadcast_to(np.arange(np.prod(batch)).reshape(batch), full).ravel()
+        each = [
+            {
+                n: jnp.broadcast_to(states[n], full + shapes[n]).reshape(-1, *shapes[n])
+                for n in names
+            }
+            for names in own
+        ]
+        found = _policies(self, jax.tree.map(lambda x: x[which], rows), each)
+        return Values({n: x.reshape(full + x.shape[1:]) for n, x in found.items()}, self.status)
+
+    def track(
+        self,
+        statistic: Callable[[Distribution], Any],
+        path: Mapping[str, Any],
+        initial: Mapping[str, Any] | None = None,
+    ) -> Any:
+        """`statistic(distribution)` in each period of a simulation, as arrays (paths, periods, ...).
+
+        Args:
+            statistic: a function of one period's households, which gives arrays or a dict of them.
+            path: the result of `simulate` without a burn-in, whose shocks are replayed.
+            initial: as given to `simulate`.
+        """
+        check_solution(self)
+        flat, path = self.signature, check_names(path, "`path`")
+        names = flat.exogenous.layout.names or flat.endogenous.names[:1]
+        if any(np.ndim(path.get(name)) != 2 + len(flat.shape(name)) for name in names):
+            raise ModelError("`path` must be the result of jd.simulate on this solution.")
+        start = {n: as_floats(x, f"{n!r}") for n, x in check_names(initial, "`initial`").items()}
+        with blame("statistic"):
+            return _track(statistic, self, {name: path[name] for name in names}, start)
+
+
+@compiled
+def _at(solution: Any, lag: dict[str, Array], now: dict[str, Array]) -> Any:
+    """`solution`, with the `distribution` that it has at one aggregate state."""
+    flat, rule, steady = solution.signature, solution.rule, solution.setting.steady
+    state = state_at(
+        solution, flat.assign(steady, lag)[flat.states], flat.assign(steady, now)[flat.n_y :]
+    )
+    today = rule.live(rule.start(state, solution.setting), state)[1]
+    named = cross_section_of(rule.cycle, rule.value, today.mass, today.weights)
+    step = rule.repeating
+    if flat.household.discrete:
+        step = step._replace(plan=step.plan._replace(share=rule.cycle.shares(today.weights)))
+    # Idiosyncratic values are matched at this date, since they may move with the economy.
+    setting = solution.setting._replace(steady=today.w[: len(steady)])
+    return replace(
+        solution, setting=setting, rule=replace(rule, distribution=named, repeating=step)
+    )
+
+
+@compiled
+def _policies(solution: Any, shared: list, own: list) -> Values:
+    def one(row: tuple[list, list]) -> Values:
+        return EconomySolution.policy(_at(solution, *row[0]), *row[1])._with(None)
+
+    return lax.map(one, (shared, own))
+
+
+@partial(compiled, static_argnums=0)
+def _track(statistic: Any, solution: Any, series: dict[str, Array], start: dict) -> Any:
+    flat, rule, steady = solution.signature, solution.rule, solution.setting.steady
+    lag = flat.assign(steady, start)[flat.states]
+
+    def one_path(series: dict[str, Array]) -> Any:
+        def state(row: dict[str, Array]) -> State:
+            return state_at(solution, lag, flat.assign(steady, row)[flat.n_y :])
+
+        def advance(carry: tuple, now: State) -> tuple[tuple, Any]:
+            carry, today = rule.live(carry, now)
+            found = statistic(cross_section_of(rule.cycle, rule.value, today.mass, today.weights))
+            return carry, found
+
+        states = jax.vmap(state)(series)
+        first = rule.start(jax.tree.map(lambda x: x[0], states), solution.setting)
+        return lax.scan(advance, first, states)[1]
+
+    found = blank_unless(solution.ok, lax.map(one_path, series))
+    return Values(found, solution.status, ("path", "period")) if isinstance(found, dict) else found

@@ -1,0 +1,178 @@
+"""The search for a law of motion that the economy follows when households believe in it."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxdsge.kernels import _interpolate, _mixing
+
+from ..households import sweep
+from ..households.invariant import zeros_like_result
+from ..households.plan import Households
+from ..households.steps import Outlook, Step
+from . import decisions, sample
+from .cycle import Cycle
+from .decisions import Grid, Nodes, Problem
+from .sample import Data, Draws, Sample
+from .world import World
+
+_MEMORY = 8
+_SHOCK_WIDTH = 3.5  # standard deviations on each side
+
+
+class Iterate(NamedTuple):
+    """All that the search needs to carry on.
+
+    Attributes:
+        mixer: holds the law.
+        bounds: (2, n_lags), measured, of the default grid.
+        outlook: where the households' problem starts at each node.
+    """
+
+    mixer: _mixing.Mixer
+    bounds: Array
+    outlook: Outlook
+
+
+class Trial(NamedTuple):
+    """What came of one law. `error` is the largest change that refitting makes in a forecast."""
+
+    cycle: Cycle
+    nodes: Nodes
+    step: Step
+    outlook: Outlook
+    solved: Array
+    sample: Sample
+    gap: Array
+    error: Array
+
+
+class Search(NamedTuple):
+    """A search in which every trial meets the same `draws`, from the same period -1.
+
+    `given` holds the user's measured axis for each coordinate, or None.
+    """
+
+    world: World
+    households: Households
+    given: tuple[Array | None, ...]
+    draws: Draws
+    w: Array
+    savers: Array
+    burn_in: int
+    panel: Any
+
+    def grid(self, bounds: Array) -> Grid:
+        """The user's axes, and even ones between `bounds` or around the shocks' means."""
+        world, frame = self.world, self.world.frame
+        widths = _SHOCK_WIDTH * shock_deviations(world) / world.unit[frame.shocks] + 1e-6
+        points = 7 if len(frame.states) == 1 else 5 if len(frame.states) == 2 else 4
+        counts = [points] + [3] * len(frame.lags)
+        own = [jnp.linspace(*ends, n) for ends, n in zip(bounds.T, counts, strict=False)]
+        own += [width * np.linspace(-1, 1, frame.nodes_per_shock) for width in widths]
+        return Grid.along(
+            tuple(b if a is None else a for a, b in zip(self.given, own, strict=True))
+        )
+
+    def first(self, outlook: Outlook) -> Iterate:
+        """The first iterate, from the `outlook` of the stationary equilibrium."""
+        world, lags = self.world, self.world.frame.lags
+        law = jnp.broadcast_to(world.first_law(), (world.regimes, *world.first_law().shape))
+        start, width = world.measure(self.w[lags], lags), 2 * self._least_widths()
+        bounds = jnp.stack([jnp.minimum(start, 0) - width, jnp.maximum(start, 0) + width])
+        count = world.regimes * len(_interpolate.mesh(self.grid(bounds).axes))
+        outlook = jax.tree.map(lambda x: jnp.broadcast_to(x, (count, *x.shape)), outlook)
+        return Iterate(_mixing.start(law, _MEMORY), bounds, outlook)
+
+    def _least_widths(self) -> Array:
+        return jnp.where(self.world.logged[self.world.frame.lags], 0.1, 0.01)
+
+    def _bounds(self, data: Data) -> Array:
+        """Half as wide again as the sample's range."""
+        lags = data.points[:, : len(self.world.frame.lags)]
+        low, high = lags.min(axis=0), lags.max(axis=0)
+        width = jnp.hypot(0.75 * (high - low), self._least_widths())
+        return (low + high) / 2 + width * np.array([[-1], [1]])
+
+    def data(self, simulated: Sample) -> Data:
+        """The part of a simulation that is fitted."""
+        return Data.of(self.world, self.draws, simulated.w, self.burn_in)
+
+    def attempt(self, iterate: Iterate) -> Trial:
+        """Solve the households under the law on trial, simulate them, and refit the law."""
+        law = iterate.mixer.trial
+        problem = Problem(self.world, self.households, law, self.grid(iterate.bounds))
+        nodes = problem.nodes()
+        step, outlook, solved = decisions.solve(problem, nodes, iterate.outlook)
+        cycle = Cycle.of(problem, nodes, step)
+        simulated = sample.simulate(cycle, self.draws, self.w, self.savers, self.panel)
+        data = self.data(simulated)
+        gap = (sample.fit(self.world, data) - law) * jnp.where(solved, 1.0, jnp.nan)
+        error = jnp.where(jnp.isfinite(gap).all(), jnp.abs(data.predicted(gap)).max(), jnp.nan)
+        return Trial(cycle, nodes, step, outlook, solved, simulated, gap, error)
+
+    def run(
+        self, first: Iterate, damping: float, tolerance: float, max_iterations: int
+    ) -> tuple[Iterate, Trial, Array]:
+        """The next iterate, the last trial, and how many trials were made."""
+
+        def advance(carry: tuple) -> tuple:
+            iterate, _, weights, count = carry
+            trial = self.attempt(iterate)
+            data, usable = self.data(trial.sample), jnp.isfinite(trial.error)
+            visits = (data.regime[:, None] == np.arange(self.world.regimes)).mean(axis=0)
+            sizes = jnp.append(1.0, jnp.sqrt((data.points**2).mean(axis=0)))
+            weights = jnp.where(usable, jnp.sqrt(visits)[:, None] * sizes, weights)
+            mixer = _mixing.advance(iterate.mixer, trial.gap, weights[..., None], damping)
+            moved = jax.tree.map(
+                lambda new, old: jnp.where(mixer.streak > 0, new, old),
+                (self._bounds(data), trial.outlook),
+                iterate[1:],
+            )
+            return Iterate(mixer, *moved), trial, weights, count + 1
+
+        def unfinished(carry: tuple) -> Array:
+            iterate, trial, _, count = carry
+            going = ~(trial.error <= tolerance) & ~is_stuck(iterate) & (count < max_iterations)
+            return (count == 0) | going
+
+        blank, weights = zeros_like_result(self.attempt, first), first.mixer.trial[..., 0] * 0 + 1
+        iterate, trial, _, count = lax.while_loop(
+            unfinished, advance, (first, blank, weights, jnp.int32(0))
+        )
+        return iterate, trial, count
+
+    def troubles(self, trial: Trial) -> sweep.Troubles:
+        """The households' troubles, on average over the nodes near which the sample lies."""
+        data, grid = self.data(trial.sample), trial.cycle.problem.grid
+        nearest = data.regime
+        for axis, x in zip(grid.axes, data.points.T, strict=True):
+            nearest = nearest * len(axis) + jnp.argmin(jnp.abs(x[:, None] - axis), axis=1)
+        visits = jnp.zeros(len(trial.nodes.regime)).at[nearest].add(1 / len(nearest))
+        dates = jax.vmap(self.world.date)(trial.nodes.lag, trial.nodes.now)
+        each = jax.vmap(sweep.troubles, (None, 0, 0, None))
+        found = each(self.households, dates, trial.step.plan, trial.sample.mass)
+        at_top = (trial.sample.at_top * self.draws.kept).max()
+        return jax.tree.map(lambda x: visits @ x, found)._replace(at_top=at_top)
+
+
+def is_stuck(iterate: Iterate) -> Array:
+    """Whether the first law failed, or every step from the last good one does."""
+    return ~iterate.mixer.started | (iterate.mixer.length < 1e-3)
+
+
+def shock_deviations(world: World) -> Array:
+    """The standard deviation of each continuous shock. It is huge or NaN if there is none."""
+    shocks, free = world.setting.shocks, world.frame.flat.exogenous.continuous
+
+    def double(_: Array, pair: tuple[Array, Array]) -> tuple[Array, Array]:
+        power, cov = pair
+        return power @ power, cov + power @ cov @ power.T
+
+    loading = shocks.loading[free][:, free]
+    first = shocks.persistence[free][:, free], loading @ loading.T
+    power, cov = lax.fori_loop(0, 24, double, first)
+    return jnp.sqrt(jnp.diag(cov)) * jnp.where(jnp.abs(power).sum() < 1e-6, 1.0, jnp.nan)
