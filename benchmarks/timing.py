@@ -1,34 +1,8 @@
-"""Timing shared by the benchmarks: the first call apart, then the best of several."""
+"""Timing shared by the benchmarks."""
 
-import time
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from jaxdsge._cli.timing import Timing, measure
 
-import jax
-
-
-class Timing(NamedTuple):
-    """Seconds for the first call, which compiles, and for the fastest later one."""
-
-    first: float
-    warm: float
-    result: Any = None
-
-
-def measure(function: Callable[[], Any], seconds: float = 1.0, least: int = 2) -> Timing:
-    """Call `function` once, then repeatedly for about `seconds` and at least `least` times."""
-
-    def once() -> tuple[float, Any]:
-        start = time.perf_counter()
-        result = jax.block_until_ready(function())
-        return time.perf_counter() - start, result
-
-    first, result = once()
-    times: list[float] = []
-    deadline = time.perf_counter() + seconds
-    while len(times) < least or time.perf_counter() < deadline:
-        times.append(once()[0])
-    return Timing(first, min(times), result)
+__all__ = ["Timing", "measure", "report"]
 
 
 def report(

@@ -45,6 +45,7 @@ from ._files.mod.model import read_mod as read_mod
 from ._methods.extended_path import ExtendedPath as ExtendedPath
 from ._methods.households.sequence_space import SequenceSpace as SequenceSpace
 from ._methods.households.stationary import Stationary as Stationary
+from ._methods.krusell_smith.method import KrusellSmith as KrusellSmith
 from ._methods.linear_quadratic import LinearQuadratic as LinearQuadratic
 from ._methods.pea.method import PEA as PEA
 from ._methods.perturbation import Perturbation as Perturbation

@@ -22,17 +22,15 @@ def over_devices(function: Callable, mesh: Mesh | None, *shared: Any) -> Callabl
     """
     if mesh is None:
         return partial(function, *shared)
-    line = Mesh(mesh.devices.reshape(-1), ("rows",), axis_types=(AxisType.Auto,))
-    rows, whole = PartitionSpec("rows"), NamedSharding(line, PartitionSpec())
+    line, rows = _line(mesh), PartitionSpec("rows")
 
     def split(*args: Any) -> Any:
         n = len(jax.tree.leaves(args)[0])
         padding = (0, -n % line.size)
         args = jax.tree.map(lambda x: jnp.pad(x, [padding] + [(0, 0)] * (x.ndim - 1), "edge"), args)
-        specs = (whole.spec,) * len(shared) + (rows,) * len(args)
+        specs = (PartitionSpec(),) * len(shared) + (rows,) * len(args)
         mapped = jax.shard_map(function, mesh=line, in_specs=specs, out_specs=rows, check_vma=False)
-        out = mapped(*shared, *args)
-        return jax.tree.map(lambda x: jax.lax.with_sharding_constraint(x, whole)[:n], out)
+        return jax.tree.map(lambda x: x[:n], _place(mapped(*shared, *args), mesh))
 
     return split
 
@@ -43,13 +41,27 @@ def map_in_chunks(function: Callable, rows: Any, width: int, mesh: Mesh | None =
     Unlike `lax.map`, it compiles `function` once even where `width` does not divide the rows.
     """
 
-    def on_one_device(rows: Any) -> Any:
-        n = len(jax.tree.leaves(rows)[0])
-        chunks = math.ceil(n / width)
-        if chunks == 1:
-            return jax.vmap(function)(rows)
-        order = jnp.minimum(jnp.arange(chunks * math.ceil(n / chunks)), n - 1).reshape(chunks, -1)
-        stacked = jax.lax.map(jax.vmap(function), jax.tree.map(lambda x: x[order], rows))
-        return jax.tree.map(lambda x: x.reshape(order.size, *x.shape[2:])[:n], stacked)
+    n, devices = len(jax.tree.leaves(rows)[0]), 1 if mesh is None else mesh.size
+    chunks = math.ceil(n / (width * devices))
+    if chunks == 1 and mesh is None:
+        return jax.vmap(function)(rows)
 
-    return over_devices(on_one_device, mesh)(rows)
+    def of_chunk(chunk: Any) -> Any:
+        return _place(jax.vmap(function)(_place(chunk, mesh, "rows")), mesh, "rows")
+
+    size = chunks * devices * math.ceil(n / (chunks * devices))
+    order = jnp.minimum(jnp.arange(size), n - 1).reshape(chunks, -1)
+    stacked = _place(jax.lax.map(of_chunk, jax.tree.map(lambda x: x[order], rows)), mesh)
+    return jax.tree.map(lambda x: x.reshape(size, *x.shape[2:])[:n], stacked)
+
+
+def _line(mesh: Mesh) -> Mesh:
+    """All the devices along one axis."""
+    return Mesh(mesh.devices.reshape(-1), ("rows",), axis_types=(AxisType.Auto,))
+
+
+def _place(tree: Any, mesh: Mesh | None, *axes: str) -> Any:
+    """`tree` whole on every device, or with "rows", split along its first axis."""
+    if mesh is None:
+        return tree
+    return jax.lax.with_sharding_constraint(tree, NamedSharding(_line(mesh), PartitionSpec(*axes)))

@@ -19,13 +19,16 @@ COMMANDS = (
     "solve",
     "models",
     "estimate",
+    "replicate",
+    "bench",
 )
 FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
 
 
 def run() -> NoReturn:
     """The `jaxdsge` program."""
-    _keep_compiled_code()
+    if sys.argv[1:2] != ["bench"]:  # which times the compilation too
+        _keep_compiled_code()
     sys.exit(main())
 
 

@@ -26,6 +26,7 @@ METHODS = (
     "ExtendedPath",
     "Stationary",
     "SequenceSpace",
+    "KrusellSmith",
 )
 
 

@@ -29,6 +29,29 @@ class Check:
         gap = ours - published if self.at_most else np.abs(ours - published)
         return bool(np.all(gap <= self.atol + self.rtol * np.abs(published)))
 
+    @property
+    def verdict(self) -> str:
+        return "agrees" if self.agrees else "differs" if self.differs else "FAILS"
+
+    @property
+    def reason(self) -> str | None:
+        """Why it differs, if it does."""
+        return None if self.agrees else self.differs
+
+    def cells(self) -> list[str]:
+        """The label, both values, the tolerance and the verdict, as a report shows them."""
+        allowed = [f"{100 * self.rtol:.3g}%"] * bool(self.rtol) + [f"{self.atol:.2g}"] * bool(
+            self.atol
+        )
+        tolerance = " + ".join(["at most"] * self.at_most + allowed) or "exact"
+        return [self.label, _shown(self.published), _shown(self.ours), tolerance, self.verdict]
+
+
+def _shown(value: Any) -> str:
+    numbers = np.ravel(np.asarray(value, float))
+    texts = [f"{x:.{7 if len(numbers) == 1 else 4}g}" for x in numbers]
+    return ", ".join(texts if len(texts) <= 6 else [*texts[:4], "...", texts[-1]])
+
 
 @dataclasses.dataclass(frozen=True)
 class Replication:

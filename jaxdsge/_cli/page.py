@@ -1,0 +1,62 @@
+"""The replication report as one HTML page that needs no other file."""
+
+import base64
+from collections.abc import Iterable, Mapping
+from html import escape
+from typing import Any
+
+_STYLE = """
+body { font: 15px/1.5 system-ui, sans-serif; margin: 2em auto; max-width: 62em; padding: 0 1em;
+       color: #1c1c1c; background: #fff }
+h2 { font-size: 1.1em; margin: 2em 0 .4em }
+section { overflow-x: auto }
+table { border-collapse: collapse; width: 100%; font-variant-numeric: tabular-nums }
+th, td { padding: .2em .6em; text-align: right; border-bottom: 1px solid #e2e2e2 }
+th:first-child, td:first-child { text-align: left; width: 40% }
+tr.differs { background: #fff6dc } tr.FAILS, p.FAILS { background: #ffdcdc; font-weight: 600 }
+td[colspan]:first-child { padding-left: 2em; color: #555 }
+figure { margin: 2em 0 } img { max-width: 100% } nav li { margin: .1em 0 }
+"""
+HEADER = ("result", "published", "ours", "tolerance", "verdict")
+
+
+def report_page(summary: str, outcomes: list[Any], figures: Mapping[str, bytes]) -> str:
+    """`outcomes` as tables, after `figures`, which is {caption: PNG}."""
+    links = (
+        f'<li><a href="#{escape(x.name)}">{escape(x.source)}</a>{"" if x.holds else ": FAILS"}'
+        for x in outcomes
+    )
+    return "\n".join(
+        [
+            '<!doctype html><html lang="en"><meta charset="utf-8">',
+            '<meta name="viewport" content="width=device-width, initial-scale=1">',
+            f"<title>jaxdsge replication report</title><style>{_STYLE}</style>",
+            f"<h1>jaxdsge replication report</h1><p>{escape(summary)}</p>",
+            "<details><summary>Sources</summary><nav><ul>",
+            *links,
+            "</ul></nav></details>",
+            *(_figure(caption, image) for caption, image in figures.items()),
+            *map(_section, outcomes),
+            "</html>\n",
+        ]
+    )
+
+
+def _figure(caption: str, image: bytes) -> str:
+    source, text = f"data:image/png;base64,{base64.b64encode(image).decode()}", escape(caption)
+    return f'<figure><img src="{source}" alt="{text}"><figcaption>{text}</figcaption></figure>'
+
+
+def _section(outcome: Any) -> str:
+    rows = [f"<tr>{_cells('th', HEADER)}</tr>"]
+    for check, following in zip(outcome.checks, [*outcome.checks[1:], None], strict=False):
+        rows.append(f'<tr class="{check.verdict}">{_cells("td", check.cells())}</tr>')
+        if check.reason and check.reason != getattr(following, "reason", None):
+            rows.append(f'<tr class="differs"><td colspan="5">{escape(check.reason)}</td></tr>')
+    error = f'<p class="FAILS">Stopped: {escape(outcome.error)}</p>' if outcome.error else ""
+    title = f'<h2 id="{escape(outcome.name)}">{escape(outcome.source)}</h2>'
+    return f"<section>{title}<table>{''.join(rows)}</table>{error}</section>"
+
+
+def _cells(tag: str, texts: Iterable[str]) -> str:
+    return "".join(f"<{tag}>{escape(text)}</{tag}>" for text in texts)

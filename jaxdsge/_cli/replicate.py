@@ -1,0 +1,71 @@
+"""`jaxdsge replicate`."""
+
+import argparse
+import textwrap
+from collections import Counter
+from pathlib import Path
+from typing import Any
+
+from .._progress import note_progress
+from .._solution import tables
+from . import output, page
+
+HELP = "recompute published results, and compare"
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "name", nargs="?", metavar="NAME", help='a name from --list, or a source such as "Ritter"'
+    )
+    parser.add_argument("--list", action="store_true", help="list the replications, and run none")
+    parser.add_argument("--quick", action="store_true", help="use smaller sizes")
+    parser.add_argument("--out", type=Path, metavar="DIR", help="also write DIR/replication.html")
+
+
+def run(args: argparse.Namespace) -> int:
+    from .._published import catalogue
+
+    output.check_folder(args.out)
+    chosen = catalogue.replications(args.name)
+    if args.list:
+        width = max(map(len, chosen))
+        print("\n".join(f"{name:{width}}  {found.source}" for name, found in chosen.items()))
+        return 0
+    outcomes = []
+    for count, (name, replication) in enumerate(chosen.items(), start=1):
+        note_progress(f"{name} ({count} of {len(chosen)})")
+        outcomes.append(catalogue.run(name, replication, args.quick))
+        print(_text(outcomes[-1]), end="\n\n", flush=True)
+    summary = _summary(outcomes, args.quick)
+    print(summary)
+    if args.out is not None:
+        content = page.report_page(summary, outcomes, _figures({n.split(".")[0] for n in chosen}))
+        output.write_files(args.out, {"replication.html": content.encode()})
+    return 0 if all(outcome.holds for outcome in outcomes) else 1
+
+
+def _text(outcome: Any) -> str:
+    title = f"{outcome.source} [{outcome.name}, {outcome.seconds:.0f} s]"
+    rows = [check.cells() for check in outcome.checks]
+    notes = [f"differs: {why}" for why in dict.fromkeys(x.reason for x in outcome.checks) if why]
+    notes += [f"FAILS: {outcome.error}"] if outcome.error else []
+    wrapped = (textwrap.fill(note, 100, subsequent_indent="  ") for note in notes)
+    return "\n".join([tables.table(page.HEADER, rows, title, most_rows=None), *wrapped])
+
+
+def _summary(outcomes: list[Any], quick: bool) -> str:
+    counts = Counter(check.verdict for outcome in outcomes for check in outcome.checks)
+    failed = ", ".join(outcome.name for outcome in outcomes if not outcome.holds)
+    return (
+        f"Of {counts.total()} results{' at quick sizes' * quick}, {counts['agrees']} agree, "
+        f"{counts['differs']} differ for a known reason, and {counts['FAILS']} fail."
+        + (f" See {failed}." if failed else "")
+    )
+
+
+def _figures(groups: set[str]) -> dict[str, bytes]:
+    from .._published.figures import FIGURES
+
+    note_progress("figures")
+    chosen = [draw for group, draw in FIGURES.items() if group in groups]
+    return {str(draw.__doc__): output.to_png(draw()) for draw in chosen}

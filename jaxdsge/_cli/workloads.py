@@ -1,0 +1,62 @@
+"""What `jaxdsge bench` times."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+import jaxdsge as jd
+from jaxdsge.models import aiyagari, brock_mirman, hansen
+
+
+class Workload(NamedTuple):
+    """`prepare(size)` gives the call to time, whose answer must agree across backends."""
+
+    unit: str
+    sizes: tuple[int, ...]
+    prepare: Callable[[int], Callable[[], Any]]
+    tolerance: float = 1e-7
+
+
+def _value_iteration(states: int) -> Callable[[], Any]:
+    grid = np.linspace(0.1, 0.25, states // 5)
+    method = jd.ValueIteration({"k": grid}, shock_nodes=5)
+    return lambda: jd.solve(brock_mirman.model, method).policy({"k": grid[::50]}).value
+
+
+def _pea(draws: int) -> Callable[[], Any]:
+    method = jd.PEA(paths=draws // 200, periods=200)
+    return lambda: jd.solve(hansen.model, method).policy().k
+
+
+def _monte_carlo(periods: int) -> Callable[[], Any]:
+    solution, sizes = jd.solve(hansen.model), {"periods": 100, "paths": periods // 100}
+    return lambda: jd.moments(solution, 1600, True, key=jax.random.key(0), **sizes).std.y
+
+
+def _capital(beta: Any) -> Any:
+    return jd.solve(hansen.model, params={"beta": beta}).policy({"k": 10.0}).k
+
+
+def _batched_solves(solves: int) -> Callable[[], Any]:
+    chunk = 1024 if _on_cpu() else solves
+    return lambda: jd.sweep(_capital, np.linspace(0.97, 0.995, solves), chunk=chunk)
+
+
+def _on_cpu() -> bool:
+    return jax.device_put(0).device.platform == "cpu"
+
+
+def _households(states: int) -> Callable[[], Any]:
+    method = jd.Stationary({"a": np.geomspace(0.25, 200.25, states // 7) - 0.25})
+    return lambda: jd.solve(aiyagari.model, method).steady_state.K
+
+
+WORKLOADS = {
+    "value-iteration": Workload("states", (10**4, 10**5, 10**6), _value_iteration),
+    "pea": Workload("draws", (10**4, 10**5, 10**6), _pea, 1e-6),
+    "monte-carlo": Workload("periods", (10**5, 10**6, 10**7), _monte_carlo),
+    "batched-solves": Workload("solves", (10**3, 10**4, 10**5), _batched_solves),
+    "households": Workload("states", (700, 7000, 70_000), _households, 1e-6),
+}

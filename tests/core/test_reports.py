@@ -1,0 +1,75 @@
+import json
+
+import jax
+import pytest
+
+import jaxdsge as jd
+from jaxdsge._cli import bench, workloads
+from jaxdsge._cli.main import main
+from jaxdsge._published import catalogue
+from jaxdsge._published.check import Check, replication
+
+
+def test_the_report_reproduces_hansens_table(tmp_path, capsys):
+    assert main(["replicate", "business_cycles", "--quick", "--out", str(tmp_path)]) == 0
+    assert "Ritter (1995), Table 1" in (printed := capsys.readouterr().out)
+    assert "0 differ for a known reason, and 0 fail" in printed
+    page = (tmp_path / "replication.html").read_text("utf-8")
+    assert "<td>s.d. of y, %</td><td>1.76</td>" in page and 'src="data:image/png' in page
+    assert "http" not in page.replace("data:image/png;base64,", " ").split("<figure>")[0]
+
+
+@replication(source="<b>A source</b>")
+def known(quick):
+    yield Check("<i>a misprint</i>", 1.0, 2.0, differs="<u>the digits are swapped</u>")
+
+
+@replication(source="Another")
+def wrong(quick):
+    yield Check("a fault", 1.0, float("nan"), rtol=0.1)
+
+
+@replication(source="A third")
+def stopped(quick):
+    yield Check("fine", 1.0, 0.5, at_most=True)
+    raise jd.SolveError("no solution")
+
+
+@pytest.mark.parametrize(
+    ("case", "code", "text"),
+    [(known, 0, "digits are swapped"), (wrong, 1, "FAILS"), (stopped, 1, "no solution")],
+)
+def test_only_an_unexplained_difference_fails(case, code, text, tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr(catalogue, "replications", lambda _: {"made.up": case})
+    assert main(["replicate", "--out", str(tmp_path)]) == code
+    page = (tmp_path / "replication.html").read_text("utf-8")
+    assert text in capsys.readouterr().out and text in page
+    assert not any(tag in page for tag in ("<b>", "<i>", "<u>"))
+
+
+def test_replications_are_found_by_name_or_source(capsys):
+    assert main(["replicate", "--list", "ritter"]) == 0
+    assert "business_cycles.ritter_table_1" in capsys.readouterr().out
+    assert main(["replicate", "housholds"]) == 2
+    assert "Did you mean 'households'" in capsys.readouterr().err
+
+
+@pytest.mark.skipif(jax.default_backend() != "cpu", reason="there is a GPU")
+def test_bench_without_a_gpu(tmp_path, capsys):
+    assert main(["bench", "monte-carlo", "--quick", "--out", str(tmp_path)]) == 0
+    assert "no GPU" in capsys.readouterr().out
+    (row,) = json.loads((tmp_path / "bench.json").read_text())["rows"]
+    assert row["cpu"]["seconds"] > 0 and row["agree"] is None and "gpu" not in row
+    assert (tmp_path / "bench.png").read_bytes().startswith(b"\x89PNG")
+    assert main(["solve", "hansen", "--device", "gpu"]) == 2
+    assert "finds no GPU" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(("second", "code", "text"), [(1.0, 0, "agree"), (1.01, 1, "DIFFER")])
+def test_bench_compares_the_backends_answers(second, code, text, tmp_path, monkeypatch, capsys):
+    answers, cpu = iter([1.0, second]), jax.devices("cpu")[0]
+    work = workloads.Workload("things", (1,), lambda _: (lambda x: lambda: x)(next(answers)))
+    monkeypatch.setattr(workloads, "WORKLOADS", {"made-up": work})
+    monkeypatch.setattr(bench, "backends", lambda _: {"cpu": cpu, "gpu": cpu})
+    assert main(["bench", "--out", str(tmp_path)]) == code
+    assert text in capsys.readouterr().out
