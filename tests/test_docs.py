@@ -6,6 +6,9 @@ from pathlib import Path
 import jax
 import pytest
 
+import jaxdsge as jd
+from jaxdsge._cli.load import library_files
+
 ROOT = Path(__file__).parents[1]
 PAGES = {
     page.name: blocks
@@ -22,3 +25,15 @@ def test_examples_run(page, tmp_path, monkeypatch):
         exec(compile(block, f"{page}, block {number}", "exec"), namespace)
     assert "jd" in namespace
     jax.clear_caches()
+
+
+def test_the_reference_lists_the_public_names():
+    listed = re.findall(r"^::: (.*)", (ROOT / "docs/reference.md").read_text("utf-8"), re.M)
+    public = [f"jaxdsge.{name}" for name in jd.__all__ if name not in ("kernels", "models")]
+    assert sorted(listed) == sorted(public + [f"kernels.{name}" for name in jd.kernels.__all__])
+
+
+def test_the_gallery_and_the_list_of_errors_are_whole():
+    gallery, errors = ((ROOT / f"docs/{x}.md").read_text("utf-8") for x in ("models", "errors"))
+    assert sorted(re.findall(r"^\| `(\w+)`", gallery, re.M)) == sorted(library_files())
+    assert all(f"`{status.name}`" in errors for status in jd.Status if status)

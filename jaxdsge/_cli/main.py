@@ -18,6 +18,7 @@ from .._progress import progress
 COMMANDS = (
     "solve",
     "models",
+    "compare",
     "estimate",
     "replicate",
     "bench",

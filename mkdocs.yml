@@ -1,0 +1,61 @@
+site_name: jaxdsge
+strict: true
+theme:
+  name: readthedocs
+  highlightjs: false
+markdown_extensions:
+  - pymdownx.highlight: {noclasses: true}
+  - pymdownx.superfences
+validation:
+  omitted_files: warn
+  anchors: warn
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [.]
+          options:
+            show_source: false
+            show_bases: false
+            show_root_heading: true
+            show_root_full_path: false
+            heading_level: 3
+            separate_signature: true
+            filters: ["!^_"]
+            docstring_options: {warnings: false}
+nav:
+  - index.md
+  - Tutorials:
+      - tutorial-first-model.md
+      - tutorial-global-methods.md
+      - tutorial-estimation.md
+      - tutorial-gini.md
+      - tutorial-households.md
+      - tutorial-generations.md
+      - dynare.md
+      - tutorial-devices.md
+  - Guide:
+      - declaring.md
+      - timing.md
+      - choosing.md
+      - solutions.md
+      - estimation.md
+      - large-jobs.md
+      - command-line.md
+      - errors.md
+      - limits.md
+  - Methods:
+      - local-methods.md
+      - value-iteration.md
+      - euler-methods.md
+      - pea.md
+      - paths.md
+      - households.md
+      - household-dynamics.md
+  - Reference:
+      - models.md
+      - algorithms.md
+      - speed.md
+      - architecture.md
+      - reference.md
