@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdsge.kernels import _polynomials
+from jaxdsge.kernels import _polynomials, _random
 
 from ..._pytree import pytree, static
 
@@ -43,9 +43,8 @@ class Network:
     @classmethod
     def random(cls, key: Array, dimensions: int, width: int) -> "Network":
         """Weights small enough that the units are smooth over a few standard deviations."""
-        first, second = jnp.split(
-            jax.random.normal(key, (2 + dimensions + width, width)), [1 + dimensions]
-        )
+        weights = _random.normal(key, 0, 2 + dimensions + width, width)
+        first, second = jnp.split(weights, [1 + dimensions])
         return cls(0.4 * first / len(first) ** 0.5, second / len(second) ** 0.5)
 
     def __call__(self, x: Array) -> Array:

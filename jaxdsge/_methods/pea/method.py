@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from numbers import Real
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +15,7 @@ from jaxdsge.kernels._quadrature import Quadrature
 from ..._declare.bellman import as_model
 from ..._declare.flat import FlatModel
 from ..._declare.signature import Setting
-from ..._errors import ModelError, Status, check_choice, check_count, first_failure
+from ..._errors import ModelError, Status, check_choice, check_count, check_mesh, first_failure
 from ..._pytree import pytree, replace, static
 from ..._solution import expectation
 from ..._solution.solution import Solution
@@ -36,6 +36,7 @@ __all__ = ["PEA"]
 
 _DEGREE = {0: 1, 1: 6, 2: 4, 3: 4, 4: 3, 5: 3, 6: 3}  # by the number of continuous states
 _HIGHEST_DEGREE, _MOST_SHOCK_NODES = 30, 100
+_MEMORY = 200  # the default gain tends to this over t
 _MOST_UNSOLVED = 0.02  # as a share of the simulated states
 
 
@@ -69,13 +70,15 @@ class PEA(Method):
             monomial rule.
         ridge: a penalty that draws the forecast towards its first order.
         damping: the share of each regression's change that a "damped" update takes.
-        gain: for "learning", a constant or a function of the period t = 1, 2, ...
+        gain: for "learning", a constant, or "1/t" to weigh all periods alike. The default falls
+            more slowly than that, and so converges much sooner.
         width: of the network's two hidden layers.
         tolerance: on the relative change that one more regression would make to the forecast.
         max_iterations: the most updates.
         mesh: a `jax.sharding.Mesh`, whose devices share the paths.
     """
 
+    _resumable: ClassVar[bool] = True
     degree: int | None = static(default=None)
     basis: str = static(default="hermite")
     seed: int = 0
@@ -87,7 +90,7 @@ class PEA(Method):
     shock_nodes: int | None = static(default=None)
     ridge: float = 0.0
     damping: float = 0.8
-    gain: float | Callable[[Array], Array] | None = static(default=None)
+    gain: float | str | None = static(default=None)
     width: int = static(default=24)
     tolerance: float | None = None
     max_iterations: int = 10_000
@@ -112,10 +115,11 @@ class PEA(Method):
         _check_number("damping", self.damping, lambda x: 0 < x <= 1, "above 0 and at most 1")
         if self.tolerance is not None:
             _check_number("tolerance", self.tolerance, lambda x: 0 < x < 1, "between 0 and 1")
-        if self.gain is not None and not callable(self.gain):
-            _check_number("gain", self.gain, lambda x: 0 < x <= 1, "above 0 and at most 1")
-        if not (self.mesh is None or isinstance(self.mesh, jax.sharding.Mesh)):
-            raise ModelError(f"`mesh` must be a jax.sharding.Mesh, not {self.mesh!r}.")
+        if self.gain not in (None, "1/t"):
+            _check_number(
+                "gain", self.gain, lambda x: 0 < x <= 1, "above 0 and at most 1, or '1/t'"
+            )
+        check_mesh(self.mesh)
         neural, learning = self.basis == "neural", self.update == "learning"
         for clash, message in [
             (neural and self.degree, "A neural basis has a `width`, not a `degree`."),
@@ -226,9 +230,9 @@ class PEA(Method):
         first_gain = min(0.5, paths / (regimes * terms * (200 if self._realized else 4)))
 
         def gain(t: Array) -> Array:
-            if self.gain is None:
-                return 1 / (1 / first_gain + t / 200)
-            return jnp.asarray(self.gain(t) if callable(self.gain) else self.gain, t.dtype)
+            if self.gain in (None, "1/t"):
+                return 1 / (1 / first_gain + t / (1 if self.gain else _MEMORY))
+            return jnp.full_like(t, self.gain)
 
         found = learn(replace(rule, beliefs=beliefs), world, gain, jnp.asarray(self.ridge))
         sample = replace(world, stride=1).thinned(found.paths)
@@ -275,8 +279,7 @@ class PEA(Method):
         few = paths * periods // (5 * terms * regimes)
         stride = 1 if self._realized or learning else max(min(8, periods // 3, few), 1)
 
-        shocks = len(flat.exogenous.continuous)
-        nodes = expectation.innovation_count(shocks, self._nodes_per_shock(flat))
+        nodes = expectation.innovation_count(*self._quadrature(flat))
         points, outcomes = paths * -(-periods // stride), 1 if self._realized else nodes * regimes
         at_state = 2 * terms + 2 * flat.n_w**2 + 4 * flat.n_y
         floats = (paths if learning else points) * ((1 + outcomes) * at_state + 6 * regimes * terms)
@@ -291,15 +294,17 @@ class PEA(Method):
             raise ModelError(f"`degree` is {degree:,}; the most is {_HIGHEST_DEGREE}.")
         return _Sizes(degree, terms, paths, periods, stride)
 
-    def _nodes_per_shock(self, flat: FlatModel) -> int | None:
-        kinked = {1: 9}.get(len(flat.exogenous.continuous))
-        return self.shock_nodes or (None if flat.smooth else kinked)
+    def _quadrature(self, flat: FlatModel) -> tuple[int, int | None, str]:
+        """The arguments of `innovation_rule`."""
+        shocks = len(flat.exogenous.continuous)
+        if self.shock_nodes or shocks == 1:
+            return shocks, self.shock_nodes or (5 if flat.smooth else 9), "hermite"
+        return shocks, None, "monomial5" if shocks <= 4 else "monomial3"
 
     def _nodes(self, flat: FlatModel) -> Quadrature | None:
         if self._realized:
             return None
-        shocks = len(flat.exogenous.continuous)
-        rule = expectation.innovation_rule(shocks, self._nodes_per_shock(flat))
+        rule = expectation.innovation_rule(*self._quadrature(flat))
         likely = np.abs(rule.weights) > 1e-13  # the others add nothing, and may be infeasible
         return Quadrature(rule.nodes[likely], rule.weights[likely])
 

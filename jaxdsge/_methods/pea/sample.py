@@ -7,9 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy.special import ndtr
 
-from jaxdsge.kernels import _devices, _markov
+from jaxdsge.kernels import _devices, _markov, _random
 from jaxdsge.kernels._quadrature import Quadrature
 
 from ..._declare.flat import FlatModel
@@ -52,13 +51,13 @@ class World:
     setting: Setting
     nodes: Quadrature | None
     starts: State  # (paths, ...)
-    draws: Array  # standard normal, (paths, periods, n_z)
+    draws: Array  # (paths, periods, n_z): standard normal, but uniform for chains
 
     def following(self, state: State, y: Array, draw: Array) -> State:
-        """Next period's state. A chain moves by the quantile of its first entry's draw."""
+        """Next period's state. A chain moves by its first entry's draw."""
         exogenous, shocks, regime = self.flat.exogenous, self.setting.shocks, state.regime
         for i, (entries, chain) in enumerate(zip(exogenous.chains, shocks.chains, strict=True)):
-            moved = _markov.draw(jnp.asarray(chain.transition)[regime[i]], ndtr(draw[entries[0]]))
+            moved = _markov.draw(jnp.asarray(chain.transition)[regime[i]], draw[entries[0]])
             regime = regime.at[i].set(moved.astype(regime.dtype))
         z = exogenous.in_regime(shocks.advance(state.z, draw), regime, shocks)
         return State(jnp.concatenate([y, state.z])[self.flat.states], z, regime)
@@ -150,21 +149,9 @@ class World:
         return (weights[:, None] * values(jnp.hstack([y_next, later.z]))).sum(axis=0)
 
     def at_each(self, function: Callable[..., Any], *rows: Any) -> Any:
-        """`vmap(function)(*rows)`, split among the devices and then into batches of one size."""
-
-        def in_batches(*rows: Any) -> Any:
-            count = len(jax.tree.leaves(rows)[0])
-            batches = min(-(-count * (1 + self.outcomes) // _SOLVES_AT_ONCE), count)
-            if batches == 1:
-                return jax.vmap(function)(*rows)
-            size = -(-count // batches)
-            picks = jnp.minimum(jnp.arange(batches * size), count - 1).reshape(batches, size)
-            found = lax.map(
-                lambda r: jax.vmap(function)(*r), jax.tree.map(lambda x: x[picks], rows)
-            )
-            return jax.tree.map(lambda x: x.reshape(picks.size, *x.shape[2:])[:count], found)
-
-        return _devices.over_devices(in_batches, self.mesh)(*rows)
+        """`vmap(function)(*rows)`, split among the devices and then into chunks."""
+        width = max(_SOLVES_AT_ONCE // (1 + self.outcomes), 1)
+        return _devices.map_in_chunks(lambda row: function(*row), rows, width, self.mesh)
 
 
 def draw_paths(
@@ -177,12 +164,17 @@ def draw_paths(
 ) -> tuple[State, Array]:
     """`World.starts` and `World.draws`. Paths start in every regime alike, however rare it is."""
     (paths, periods), entries, n_z = shape, axis_indices(flat), flat.exogenous.layout.size
-    normal = jax.random.normal(key, (paths, 2 * len(entries) + periods * n_z), frame.steady.dtype)
-    ergodic, blur, draws = jnp.split(normal, [len(entries), 2 * len(entries)], axis=1)
+    width = len(entries) + periods * n_z
+    ergodic, draws = jnp.split(_random.normal(key, 0, paths, width), [len(entries)], axis=1)
+    blur, uniform = jnp.split(_random.uniform(key, 0, paths, width), [len(entries)], axis=1)
+    if flat.exogenous.chains:
+        draws = jnp.where(
+            np.isin(np.arange(periods * n_z) % n_z, flat.exogenous.continuous), draws, uniform
+        )
     regimes = jnp.asarray(expectation.all_regimes(setting.shocks))
 
     def start(ergodic: Array, blur: Array, path: Array) -> State:
-        lag, z = jnp.split(cloud.point(frame, entries, ergodic, ndtr(blur)), [flat.lags.size])
+        lag, z = jnp.split(cloud.point(frame, entries, ergodic, blur), [flat.lags.size])
         regime = regimes[path % len(regimes)]
         return State(lag, flat.exogenous.in_regime(z, regime, setting.shocks), regime)
 
