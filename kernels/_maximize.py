@@ -215,14 +215,19 @@ def maximize(
         # The linear model of concave constraints is too generous, so if it has no point, none has.
         left = at.slack + (at.jacobian * direction).sum(axis=1)
         hopeless = ~feasible & jnp.any(left < -margin * (1 + distance) / eps**0.25)
-        arrived = hopeless | (distance <= 0.5 * close)
+        # Steps are also short beside a pole, as of log c at zero, but there they still gain much.
+        gain = (at.gradient * direction).sum()
+        flat = (jnp.abs(gain) <= eps**0.5 * (1 + jnp.abs(at.value))) | jnp.all(
+            jnp.abs(direction) <= 4 * eps * jnp.abs(x)
+        )
+        arrived = hopeless | ((distance <= 0.5 * close) & flat)
         accepted = _Search(
             x=x,
             value=at.value,
             feasible=feasible,
             multipliers=multipliers,
             direction=direction,
-            slope=(at.gradient * direction).sum(),
+            slope=gain,
             length=jnp.minimum(1.0, 4 * (1 + jnp.abs(x).max()) / distance),
             fresh=jnp.array(True),
             done=arrived,

@@ -11,11 +11,15 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.sharding import AxisType, Mesh, PartitionSpec
 
 Objective = Callable[[Array, Array], Array]
 
-# Evaluations in one tile: what stays in a CPU's cache, and what fills an accelerator.
-_CPU_TILE, _ACCELERATOR_TILE = 2**17, 2**24
+# Evaluations in a tile that stays in a CPU's cache.
+_CPU_TILE = 2**17
+# An accelerator's tile takes a quarter of its memory, at 32 doubles for each evaluation.
+_BYTES_PER_EVALUATION, _USUAL_MEMORY = 4 * 32 * 8, 8 * 2**30
+_AXIS = "rows"
 
 
 class Best(NamedTuple):
@@ -25,18 +29,51 @@ class Best(NamedTuple):
     index: Array
 
 
-def tile_size(cost: int = 1) -> int:
+def tile_size(cost: int = 1, device: Any = None) -> int:
     """How many evaluations to make at once, if each needs `cost` times the usual memory."""
-    return (_CPU_TILE if jax.default_backend() == "cpu" else _ACCELERATOR_TILE) // cost
+    device = device or jax.config.jax_default_device
+    if device is None or isinstance(device, str):
+        device = jax.local_devices(backend=device)[0]
+    if device.platform == "cpu":
+        return max(_CPU_TILE // cost, 1)
+    memory = (device.memory_stats() or {}).get("bytes_limit", _USUAL_MEMORY)
+    return max(memory // (_BYTES_PER_EVALUATION * cost), 1)
 
 
-def in_tiles(f: Callable[[Array], Any], n: int, tile: int) -> Any:
+def on_every_device(function: Callable[[Any], Any], mesh: Mesh | None) -> Callable[[Any], Any]:
+    """`function`, run in step on all of `mesh`. Within it, searches may be given that `mesh`.
+
+    Each device has the whole argument and the whole result, and does its share of each search.
+    """
+    if mesh is None:
+        return function
+    line, whole = Mesh(mesh.devices.ravel(), (_AXIS,), axis_types=(AxisType.Auto,)), PartitionSpec()
+    return jax.shard_map(function, mesh=line, in_specs=whole, out_specs=whole, check_vma=False)
+
+
+def in_tiles(f: Callable[[Array], Any], n: int, tile: int, mesh: Mesh | None = None) -> Any:
     """`vmap(f)(arange(n))`, at most `tile` at a time. Unlike `lax.map`, it compiles `f` once."""
-    return join_tiles(jax.vmap(f), n, tile, axis=0)
+    return join_tiles(jax.vmap(f), n, tile, 0, mesh)
 
 
-def join_tiles(batched: Callable[[Array], Any], n: int, tile: int, axis: int) -> Any:
-    """`batched(arange(n))`, whose results run along `axis`, at most `tile` at a time."""
+def join_tiles(
+    batched: Callable[[Array], Any], n: int, tile: int, axis: int, mesh: Mesh | None = None
+) -> Any:
+    """`batched(arange(n))`, whose results run along `axis`, at most `tile` at a time.
+
+    Within `on_every_device`, each device of `mesh` takes its share and gathers the others'.
+    """
+    if mesh is not None:
+        share = -(-n // mesh.size)
+        first = lax.axis_index(_AXIS) * share
+        mine = join_tiles(lambda i: batched(jnp.minimum(first + i, n - 1)), share, tile, axis)
+
+        def gather(part: Array) -> Array:
+            whole = lax.all_gather(part, _AXIS, axis=axis, tiled=True)
+            return lax.slice_in_dim(whole, 0, n, axis=axis)
+
+        return jax.tree.map(gather, mine)
+
     tiles, tile = _split(n, tile)
     offsets = jnp.arange(tile, dtype=jnp.int32)
     if tiles == 1:
@@ -92,7 +129,13 @@ def _over_blocks(search: Callable[[Array], Any], merge: Callable, n: int, block:
     return lax.fori_loop(0, blocks, take, empty)
 
 
-def full_search(objective: Objective, states: int, options: int, tile: int | None = None) -> Best:
+def full_search(
+    objective: Objective,
+    states: int,
+    options: int,
+    tile: int | None = None,
+    mesh: Mesh | None = None,
+) -> Best:
     """The global maximum at each state, (states,), by trying every option, `tile` at a time."""
     tile = tile or tile_size()
     block = min(options, max(tile // min(states, 64), 2))
@@ -103,7 +146,7 @@ def full_search(objective: Objective, states: int, options: int, tile: int | Non
 
         return _over_blocks(search, better, options, block)
 
-    return in_tiles(at_state, states, tile // block)
+    return in_tiles(at_state, states, tile // block, mesh)
 
 
 def monotone_search(objective: Objective, states: int, options: int) -> Best:

@@ -1,5 +1,7 @@
 """The searches over options and the small concave programmes, against brute force and SciPy."""
 
+import types
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -112,6 +114,23 @@ def test_a_poor_guess_finds_a_narrow_domain():
     found = jax.jit(jax.vmap(solve))(need, guess)
     np.testing.assert_allclose(found.x[:4, 0], (1 + need[:4]) / 2, atol=1e-9)
     assert found.value[4] == -np.inf
+
+
+def test_a_start_beside_a_pole_is_not_taken_for_the_maximum():
+    def programme(x):
+        return jnp.log(x[0]) - x[0], jnp.zeros(0)
+
+    found = _maximize.maximize(programme, jnp.array([1e-13]), jnp.ones(1))
+    assert found.ok and abs(found.x[0] - 1) < 1e-9
+
+
+def test_an_accelerators_tiles_grow_with_its_memory():
+    def gpu(gibibytes):
+        stats = {"bytes_limit": gibibytes * 2**30}
+        return types.SimpleNamespace(platform="gpu", memory_stats=lambda: stats)
+
+    assert _search.tile_size(1, gpu(80)) == 10 * _search.tile_size(1, gpu(8))
+    assert _search.tile_size(32, gpu(8)) == _search.tile_size(1, gpu(8)) // 32 > _search.tile_size()
 
 
 def test_linear_objectives_kinks_and_contradictions():

@@ -14,7 +14,7 @@ from .finite import Finite, solve_finite
 from .interpolated import Iterate, Policy, first_iterate, solve_interpolated
 from .limits import edge_codes, price_constraints
 from .plan import Plan
-from .recursion import Outlook
+from .recursion import Outlook, Start, when
 from .stage import Stage
 
 # `search="auto"` searches in full up to this many plain rewards a sweep.
@@ -60,12 +60,12 @@ def takes_shortcut(plan: Plan, search: str) -> bool:
     return search == "monotone" or (is_large(plan) and long)
 
 
-def solve_agent(stage: Stage, value: Array, controls: Controls) -> Answer:
-    """Solve from a first `value` (rows, own), with the market as given."""
+def solve_agent(stage: Stage, start: Start, controls: Controls) -> Answer:
+    """Solve with the market as given."""
     if not stage.plan.interpolated:
-        return _on_grid(stage, value, controls)
+        return _on_grid(stage, start, controls)
     found = solve_interpolated(
-        stage, value, tolerance=controls.tolerance, max_iterations=controls.max_iterations
+        stage, start.value, tolerance=controls.tolerance, max_iterations=controls.max_iterations
     )
     return answer_of(stage, found)
 
@@ -98,19 +98,24 @@ def _finite(stage: Stage, outlook: Outlook) -> Finite:
     others = tuple(
         s for s, e in zip(strides[1:], plan.listed[-2::-1], strict=True) if e in plan.gridded
     )
-    return Finite(payoff, stage.target, outlook, plan.table, plan.options, run, others, plan.cost)
+    return Finite(
+        payoff, stage.target, outlook, plan.table, plan.options, run, others, plan.cost, plan.mesh
+    )
 
 
-def _on_grid(stage: Stage, value: Array, controls: Controls) -> Answer:
+def _on_grid(stage: Stage, start: Start, controls: Controls) -> Answer:
     plan, outlook = stage.plan, stage.outlook()
-    problem, index = _finite(stage, outlook), None
+    problem, cold = _finite(stage, outlook), jnp.array(True)
+    value, index = start.value, jnp.zeros(plan.states, jnp.int32)
     monotone = takes_shortcut(plan, controls.search) and outlook.discount is not None
     if is_large(plan) and problem.run >= _LONG_LINE and outlook.discount is not None:
-        value, index = coarse_start(problem, stage.dtype)
+        cold = start.resumed
+        value, index = when(~cold, lambda _: coarse_start(problem, stage.dtype), (value, index))
     found = solve_finite(
         problem,
         value,
         index,
+        cold=cold,
         climb=monotone or is_large(plan),
         monotone=monotone,
         trusted=controls.search == "monotone",
@@ -125,7 +130,7 @@ def _on_grid(stage: Stage, value: Array, controls: Controls) -> Answer:
         )
 
     blank = Policy(*(field[0] for field in first_iterate(stage, value).policy))
-    policy = _search.in_tiles(details, plan.states, _search.tile_size(plan.cost))
+    policy = _search.in_tiles(details, plan.states, _search.tile_size(plan.cost), plan.mesh)
     worth = jnp.where(found.feasible, found.value.ravel(), -jnp.inf)
     policy = policy._replace(option=found.index, worth=worth)
     answer = answer_of(stage, Iterate(found.value, policy, found.error, found.iterations))

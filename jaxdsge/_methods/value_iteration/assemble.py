@@ -9,16 +9,17 @@ from jax import Array
 
 from ..._declare.bellman import Bellman
 from ..._errors import ModelError, Status, first_failure
-from ..._solution.rule import State
 from ..._solution.solution import Solution
 from ..domain import axis_indices, refuse_too_large
 from .agent import Answer, Controls, is_large
-from .equilibrium import Clearing, first_market, with_market
-from .local import Local, local_solution, rest_point
+from .equilibrium import Clearing, with_market
+from .local import local_solution, rest_point
 from .plan import Given, Plan, entries, has_feedback, lacking, make_plan, read_grids
+from .recursion import Start
 from .rule import GridRule, branches, solves_afresh
 from .space import make_space, resample
 from .stage import Stage
+from .start import begin, spline_start
 from .tables import agent_tables, equilibrium_tables, price_tables
 
 if TYPE_CHECKING:
@@ -34,12 +35,11 @@ def solve_problem(
     flat, dtype = problem.flat, jax.dtypes.canonicalize_dtype(method.dtype or float)
     given = read_grids(flat, method.grid)
     chains = tuple(len(chain.values) for chain in flat.setting(params).shocks.chains)
-    plan = make_plan(flat, given, method.interpolation, method.shock_nodes, chains)
+    plan = make_plan(flat, given, method.interpolation, method.shock_nodes, chains, method.mesh)
     _refuse_too_large(plan, dtype)
     local = local_solution(problem, plan, given, params, guess)
     stage = Stage(plan, make_space(plan, given, local.setting, local.bounds, dtype))
-    if flat.given or flat.aggregates:
-        stage = with_market(stage, first_market(stage, local.on_lag, local.on_z))
+    stage, start = begin(stage, local, guess)
     outlook = stage.outlook()
     if method.search == "monotone" and (plan.interpolated or outlook.discount is None):
         raise ModelError(
@@ -56,23 +56,27 @@ def solve_problem(
         (local.status == 0, local.status),
         (ordered, Status.BAD_INPUT),
     )
-    stage, answer, clearing = _tables(method, stage, given, local, guess, before == 0)
+    answer, clearing, spline_value = _tables(method, stage, given, start, guess, before == 0)
+    stage = stage if clearing is None else with_market(stage, clearing.market)
     level, bounded = stage.outlook().level(answer.value)
-    rule = _make_rule(stage, given, answer, answer.value + level[:, None])
+    rule = _make_rule(stage, given, answer, answer.value + level[:, None], spline_value)
 
     policy, tolerance = answer.policy, _controls(method, plan, dtype).tolerance
     stranded, converged = policy.worth == -jnp.inf, answer.error <= tolerance
-    cleared = clearing is None or clearing.cleared.all() & (clearing.change <= 100 * tolerance)
-    growing = outlook.discount is None and ~converged & (policy.discount.max() >= 1)
+    rooted = clearing is None or clearing.cleared.all()
+    change = 0.0 if clearing is None else clearing.change
+    # A discount that exceeds one only here and there may yet give a finite value.
+    worst = jnp.where(jnp.isnan(answer.error), policy.discount.max(), policy.discount.min())
+    growing = outlook.discount is None and ~converged & (worst >= 1)
     status = first_failure(
         (before == 0, before),
         (bounded, Status.INFINITE_VALUE),
-        (cleared, Status.MARKETS_DO_NOT_CLEAR),
+        (rooted & ~jnp.isnan(change), Status.MARKETS_DO_NOT_CLEAR),
         (~stranded.any(), Status.INFEASIBLE),
         (policy.ok.all() | has_feedback(flat), Status.NOT_CONCAVE),
         (~jnp.asarray(growing), Status.INFINITE_VALUE),
         (~jnp.isnan(answer.error), Status.DIVERGED),
-        (converged, Status.NOT_CONVERGED),
+        (converged & (change <= 100 * tolerance), Status.NOT_CONVERGED),
     )
     stats = {
         "iterations": answer.iterations,
@@ -85,14 +89,15 @@ def solve_problem(
     state = jnp.where(culprits, jnp.arange(plan.states, dtype=jnp.int32), plan.states - 1).min()
     if clearing is not None:
         row = jnp.argmin(clearing.cleared).astype(jnp.int32)
-        state = jnp.where(cleared, state, row * plan.table[1])
+        state = jnp.where(rooted, state, row * plan.table[1])
     evidence = local.evidence | {
         "local": jnp.where(before == local.status, local.status, 0),
         "ordered": ordered,
         "discount": (policy.discount if outlook.discount is None else outlook.discount).max(),
         "culprit": stage.situation(state),
         "stranded": stranded.sum(),
-        "rooted": clearing is None or clearing.cleared.all(),
+        "rooted": rooted,
+        "market_settled": change <= 100 * tolerance,
         "edges": answer.edges,
         "following": policy.following,
     }
@@ -117,53 +122,35 @@ def _tables(
     method: "ValueIteration",
     stage: Stage,
     given: Given,
-    local: Local,
+    start: Start,
     guess: Solution | None,
     valid: Array,
-) -> tuple[Stage, Answer, Clearing | None]:
-    """The agent's solution, and the stage with the market that goes with it."""
-    plan, flat, clearing = stage.plan, stage.flat, None
-    controls, value = _controls(method, plan, stage.dtype), _first_value(stage, guess)
+) -> tuple[Answer, Clearing | None, Array | None]:
+    """The agent's solution, the market that goes with it, and the spline behind that market."""
+    plan, flat, clearing, spline_value = stage.plan, stage.flat, None, None
+    controls = _controls(method, plan, stage.dtype)
     if has_feedback(flat):
         if plan.cubic and not plan.listed:
-            answer, clearing = equilibrium_tables(plan, controls, (stage.space, value, valid))
-            return with_market(stage, clearing.market), answer, clearing
+            return *equilibrium_tables(plan, controls, (stage.space, start, valid)), None
         # A market that moves in steps may never settle, so it comes from the spline's solution.
         outside = dict(zip(plan.outside, stage.space.outside_grids, strict=True))
         own = {e: resample(stage.space.points[e], len(outside[e])) for e in plan.own}
         few = Given(own | {e: x for e, x in given.own.items() if e >= flat.n_y}, outside)
-        spline = make_plan(flat, few, "cubic", method.shock_nodes, plan.chain_sizes)
-        inputs = stage.space._replace(points=own), jnp.zeros(spline.table, stage.dtype), valid
+        spline = make_plan(flat, few, "cubic", method.shock_nodes, plan.chain_sizes, plan.mesh)
+        inputs = stage.space._replace(points=own), spline_start(spline, start, guess), valid
         first, clearing = equilibrium_tables(spline, controls, inputs)
         clearing = clearing._replace(change=jnp.maximum(clearing.change, first.error))
+        spline_value = jax.lax.stop_gradient(first.value)
     elif flat.given:
-        clearing = price_tables(plan, controls, (stage.space, value, valid))
+        clearing = price_tables(plan, controls, (stage.space, start, valid))
     if clearing is not None:
         stage = with_market(stage, clearing.market)
-    return stage, agent_tables(plan, controls, (stage.space, value, valid)), clearing
+    return agent_tables(plan, controls, (stage.space, start, valid)), clearing, spline_value
 
 
-def _first_value(stage: Stage, guess: Solution | None) -> Array:
-    """The value of an earlier solution by this method, on any grid, or else zero."""
-    plan, flat = stage.plan, stage.flat
-    if guess is None or not isinstance(guess.rule, GridRule) or guess.signature is not flat:
-        return jnp.zeros(plan.table, stage.dtype)
-    rule, setting = guess.rule, guess.setting
-
-    def at_state(state: Array) -> Array:
-        own, outside, now = stage.situation(state)
-        lag, crowd = (
-            jnp.array([x[e] for e in flat.states]) for x in (outside | own, own | outside)
-        )
-        z = jnp.array([now[e] for e in range(flat.n_y, flat.variables.size)])
-        regime = flat.exogenous.nearest_regime(z, setting.shocks)
-        return rule.value(State(lag, z, regime), crowd, setting)
-
-    value = jax.vmap(at_state)(jnp.arange(plan.states, dtype=jnp.int32)).reshape(plan.table)
-    return jnp.where(jnp.isfinite(value).all(), value, 0.0).astype(stage.dtype)
-
-
-def _make_rule(stage: Stage, given: Given, answer: Answer, value: Array) -> GridRule:
+def _make_rule(
+    stage: Stage, given: Given, answer: Answer, value: Array, spline_value: Array | None
+) -> GridRule:
     plan, flat, space, policy = stage.plan, stage.flat, stage.space, answer.policy
     listed = jax.vmap(stage.listed)(policy.option)
     parts = [*(listed[e] for e in plan.listed), *policy.free.T, value.ravel()]
@@ -187,8 +174,9 @@ def _make_rule(stage: Stage, given: Given, answer: Answer, value: Array) -> Grid
         reach = margin * (high - low) + 4 * stage.eps * jnp.maximum(jnp.abs(low), jnp.abs(high))
         ends.append([low - reach, high + reach])
     low, high = jnp.array(ends, float).reshape(-1, 2).T
+    discounted = outlook.discount is not None
     space = space._replace(setting=None)  # type: ignore[arg-type]
-    return GridRule(plan, space, table, ahead, (low, high), outlook.discount is not None)
+    return GridRule(plan, space, table, ahead, (low, high), spline_value, discounted)
 
 
 def _refuse_too_large(plan: Plan, dtype: Any) -> None:

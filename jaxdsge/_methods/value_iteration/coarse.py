@@ -5,6 +5,8 @@ this puts the policy within a point or two of the answer, however fine the grid.
 it: a bad start only costs more sweeps.
 """
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -27,7 +29,7 @@ def coarse_start(problem: Finite, dtype: jnp.dtype) -> tuple[Array, Array]:
     m, nodes = len(positions), jnp.asarray(positions, dtype)
     anchor = problem.outlook.anchor // run * m + m // 2
     outlook = problem.outlook._replace(anchor=anchor)
-    states = (np.arange(lines, dtype=np.int32)[:, None] * run + positions).ravel()
+    states = (jnp.arange(lines, dtype=jnp.int32)[:, None] * run + positions).ravel()
     firsts = jnp.arange(runs, dtype=jnp.int32) * run
 
     def stencil(at: Array) -> tuple[Array, list[Array]]:
@@ -51,10 +53,14 @@ def coarse_start(problem: Finite, dtype: jnp.dtype) -> tuple[Array, Array]:
 
             return _search.zoom_search(objective, point, run)
 
-        found = jax.vmap(jax.vmap(search, (None, 0, 0)), (0, None, 0))(states, firsts, points)
+        def at_state(i: Array) -> _search.Best:
+            return jax.vmap(search, (None, 0, 0))(pick(states, i), firsts, points[i])
+
+        tile = _search.tile_size(problem.cost) // (2 * runs)
+        found = _search.in_tiles(at_state, len(states), tile, problem.mesh)
         winner = found.value.argmax(axis=1).astype(jnp.int32)
         option = winner * run + jnp.take_along_axis(found.index, winner[:, None], 1)[:, 0]
-        place = stencil(problem.successor(jnp.asarray(states), option))
+        place = stencil(problem.successor(states, option))
         reward = (found.value.max(axis=1) - read(ahead, *place)).reshape(rows, -1)
         value, _ = howard(
             lambda v: reward + read(outlook.ahead(v), *place).reshape(rows, -1),
@@ -67,7 +73,7 @@ def coarse_start(problem: Finite, dtype: jnp.dtype) -> tuple[Array, Array]:
         moving = (jnp.abs(found.index - points).max() > 1) & jnp.isfinite(value.sum())
         return count + 1, value, found.index, winner, moving | (count == 0)
 
-    stay = jnp.broadcast_to(jnp.asarray(states % run)[:, None], (lines * m, runs))
+    stay = jnp.broadcast_to(divide(states, run)[1][:, None], (lines * m, runs))
     first = jnp.int32(0), jnp.zeros((rows, lines * m // rows), dtype), stay, stay[:, 0], True
     _, value, points, winner, _ = lax.while_loop(
         lambda c: c[-1] & (c[0] < _MOST_SWEEPS), sweep, first
@@ -76,16 +82,14 @@ def coarse_start(problem: Finite, dtype: jnp.dtype) -> tuple[Array, Array]:
     fine = jnp.arange(run, dtype=jnp.int32)
     start, weights = lax.optimization_barrier(stencil(fine))
 
-    def spread(table: Array) -> Array:
-        """(lines, m, ...) to (lines, run, ...)."""
-        shape = (run,) + (1,) * (table.ndim - 2)
-        return sum(w.reshape(shape) * table[:, start + a] for a, w in enumerate(weights))
+    def spread(at: Callable[[Array], Array]) -> Array:
+        """(lines, run), from a function that reads (lines, run) at given coarse positions."""
+        terms = [w * at(start + a) for a, w in enumerate(weights)]
+        return sum(terms[1:], terms[0])
 
     winner = winner.reshape(lines, m)[:, jnp.minimum((fine + stride // 2) // stride, m - 1)]
-    points = spread(points.reshape(lines, m, runs).astype(dtype))
-    point = (
-        jnp.take_along_axis(points, winner[..., None], 2)[..., 0] if runs > 1 else points[..., 0]
-    )
+    points, line = points.reshape(lines, m, runs), jnp.arange(lines)[:, None]
+    point = spread(lambda at: points[line, at, winner] if runs > 1 else points[:, at, 0])
     index = jnp.clip(jnp.round(point), 0, run - 1).astype(jnp.int32) + winner * run
     value = jnp.where(jnp.isfinite(value.sum()), value, 0.0)
-    return spread(value.reshape(lines, m)).reshape(problem.shape), index.ravel()
+    return spread(lambda at: value.reshape(lines, m)[:, at]).reshape(problem.shape), index.ravel()

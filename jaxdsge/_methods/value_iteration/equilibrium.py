@@ -20,7 +20,7 @@ from jaxdsge.kernels import _newton, _search
 from ..._declare.functions import fischer_burmeister
 from .interpolated import Iterate, first_iterate, ramp, sweep
 from .plan import Plan, entries, has_feedback
-from .recursion import when
+from .recursion import Start, when
 from .stage import Stage, read
 
 # The market starts to move once the value of the first guess is this accurate.
@@ -110,7 +110,7 @@ def _clear(stage: Stage, value: Array | None, market: Array) -> Clearing:
         found = root.error <= stage.eps**0.5
         return jnp.where(found, root.x, start) * size, found
 
-    solved, cleared = _search.in_tiles(in_row, len(market), _search.tile_size(256))
+    solved, cleared = _search.in_tiles(in_row, len(market), _search.tile_size(256), stage.plan.mesh)
     change = jnp.max(jnp.abs(solved - market[:, which]) / size)
     return Clearing(market.at[:, which].set(solved), cleared, change)
 
@@ -134,9 +134,9 @@ def solve_prices(stage: Stage, *, tolerance: Array, max_iterations: Array) -> Cl
 
 
 def solve_equilibrium(
-    stage: Stage, value: Array, *, tolerance: Array, max_iterations: Array
+    stage: Stage, start: Start, *, tolerance: Array, max_iterations: Array
 ) -> tuple[Iterate, Clearing]:
-    """The value and the market together, from `value` and the first guess in `stage`."""
+    """The value and the market together, from `start` and the first guess in `stage`."""
 
     def advance(carry: tuple) -> tuple:
         last, before, moving, steps = carry
@@ -156,8 +156,8 @@ def solve_equilibrium(
         error = jnp.maximum(last.error, clearing.change)
         return (error > tolerance) & (last.iterations < max_iterations)
 
-    start = first_iterate(stage, value), _unsolved(stage), jnp.array(False), _safe_steps(stage)
-    return lax.while_loop(unfinished, advance, start)[:2]
+    first = first_iterate(stage, start.value), _unsolved(stage), start.resumed, _safe_steps(stage)
+    return lax.while_loop(unfinished, advance, first)[:2]
 
 
 def _safe_steps(stage: Stage) -> Array:

@@ -12,6 +12,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.sharding import Mesh
+from jax.typing import ArrayLike
 
 from jaxdsge.kernels import _search
 from jaxdsge.kernels._search import Best
@@ -33,6 +35,7 @@ class Finite(NamedTuple):
             states that differ only along it.
         strides: the steps in the options' number along their other ordered axes.
         cost: of one reward, relative to a plain formula.
+        mesh: the devices that share the searches, if several.
     """
 
     payoff: Callable[[Array, Array], tuple[Array, Array | None]]
@@ -43,6 +46,7 @@ class Finite(NamedTuple):
     run: int
     strides: tuple[int, ...]
     cost: int
+    mesh: Mesh | None
 
     @property
     def states(self) -> int:
@@ -120,7 +124,7 @@ class _Climber:
             return jax.vmap(jax.vmap(problem.payoff), (None, 0))(states, options)
 
         tile = 4 * _search.tile_size(problem.cost) // len(offsets)
-        payoffs = _search.join_tiles(around, problem.states, tile, axis=1)
+        payoffs = _search.join_tiles(around, problem.states, tile, 1, problem.mesh)
         return _Band(centre, payoffs, jnp.full(centre.shape, self.offsets.index(0), jnp.int8))
 
     def worth(self, option: Array, payoff: tuple[Array, Array | None], ahead: Array) -> Array:
@@ -164,7 +168,8 @@ class _Climber:
             error = jnp.where(finished, p.error, error)
             at_edge = jnp.any(jnp.abs(index - band.centre) >= NEAR[-1])
             moved += at_edge if wide else ~p.settled
-            p = p._replace(value=value, index=index, error=error, iterations=p.iterations + 1)
+            count = p.iterations + (moves > 0)
+            p = p._replace(value=value, index=index, error=error, iterations=count)
             going = usable & ~finished & ~jnp.isnan(error) & (moved < moves) & (p.iterations < most)
             return p, band, at_edge, moved, going
 
@@ -222,7 +227,8 @@ def _halve(problem: Finite, objective: _search.Objective) -> Best:
         return lax.fori_loop(jnp.int32(0), jnp.int32(problem.options // run), in_run, nothing)
 
     objective = jax.jit(objective)
-    found = _search.in_tiles(along, problem.states // run, _search.tile_size(problem.cost) // run)
+    tile = _search.tile_size(problem.cost) // run
+    found = _search.in_tiles(along, problem.states // run, tile, problem.mesh)
     return jax.tree.map(jnp.ravel, found)
 
 
@@ -262,7 +268,9 @@ def _audit(problem: Finite, ahead: Array, best: Best, value: Array) -> tuple[Arr
         confirmed = jnp.all(found.value <= _with_slack(best.value[states], value))
         return confirmed, supported, jnp.any(found.value == -jnp.inf)
 
-    found = _search.in_tiles(along, lines, tile // (samples.shape[1] * problem.options))
+    found = _search.in_tiles(
+        along, lines, tile // (samples.shape[1] * problem.options), problem.mesh
+    )
     return found[0].all(), found[1].all(), found[2].any()
 
 
@@ -275,17 +283,19 @@ def _with_slack(worth: Array, value: Array) -> Array:
 def solve_finite(
     problem: Finite,
     value: Array,
-    index: Array | None,
+    index: Array,
     *,
+    cold: ArrayLike,
     climb: bool,
     monotone: bool,
     trusted: bool,
     tolerance: Array,
     max_iterations: Array,
 ) -> Progress:
-    """Solve from a first `value` (rows, own) and, if known, a first policy `index` (states,).
+    """Solve from a first `value` (rows, own) and a first policy `index` (states,).
 
     Args:
+        cold: whether to ignore that policy, and begin with a search.
         climb: whether to use bands, which pays on a large grid.
         monotone: whether to begin with the monotone search. It gives way to the full one if
             the reward lacks increasing differences, or a better option turns up elsewhere.
@@ -294,8 +304,7 @@ def solve_finite(
     beside = [sign * stride for stride in problem.strides for sign in (1, -1)]
     others = [stride + step for stride in beside for step in (-1, 0, 1)]
     climber = _Climber(problem, (*NEAR, *others) if climb else (0,), tolerance)
-    no, cold = jnp.array(False), index is None
-    index = jnp.zeros(problem.states, jnp.int32) if index is None else index
+    no = jnp.array(False)
 
     def shortcut(p: Progress, band: _Band, ahead: Array, held: Best, force: Array) -> tuple:
         """The best options by the monotone search, and what the checks make of them."""
@@ -328,7 +337,7 @@ def solve_finite(
         def in_full(_: Best) -> Best:
             tile = _search.tile_size(problem.cost)
             return _search.full_search(
-                problem.objective(ahead), problem.states, problem.options, tile
+                problem.objective(ahead), problem.states, problem.options, tile, problem.mesh
             )
 
         if monotone:
@@ -339,7 +348,8 @@ def solve_finite(
         gains = best.value > _with_slack(held.value, p.value)
         feasible, settled = best.value > -jnp.inf, ~gains.any() & ~force
         endless = no if payoff[1] is None else settled & (payoff[1].min() >= 1)
-        failed = ~feasible.all() | jnp.isnan(p.error) | (p.iterations >= max_iterations) | endless
+        spent = (p.iterations >= max_iterations) & ~force
+        failed = ~feasible.all() | jnp.isnan(p.error) | spent | endless
         done = settled & (p.error <= tolerance)
         error = jnp.where(settled | jnp.isnan(p.error), p.error, jnp.maximum(p.error, 1.0))
         index = jnp.where(gains, best.index, p.index)

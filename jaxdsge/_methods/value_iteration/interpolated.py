@@ -17,6 +17,8 @@ from .stage import Result, Scalars, Situation, Stage, read
 # How far a law of motion may leave the grid, in widths, where nothing can keep it nearer.
 _LEEWAY = (0.0, 0.1, 1.0, 30.0)
 _MOST_SCANNED = 48
+# Give up after so many sweeps in a row in which some state finds no maximum.
+_MOST_LOST = 12
 
 
 class Policy(NamedTuple):
@@ -153,9 +155,22 @@ def improve(stage: Stage, outlook: Outlook, value: Array, last: Policy, scan: Ar
     options = last.option
     if plan.options > 1:
         options = _search.full_search(
-            lambda i, j: best_of(i, j).worth, plan.states, plan.options, tile
+            lambda i, j: best_of(i, j).worth, plan.states, plan.options, tile, plan.mesh
         ).index
-    return _search.in_tiles(lambda i: best_of(i, options[i]), plan.states, tile)
+    return _search.in_tiles(lambda i: best_of(i, options[i]), plan.states, tile, plan.mesh)
+
+
+def _improve_with_leeway(stage: Stage, outlook: Outlook, last: Iterate, scan: ArrayLike) -> Policy:
+    """Where no choice keeps a law of motion on the grid, let it leave, and try again."""
+    if not stage.plan.laws:
+        return improve(stage, outlook, last.value, last.policy, scan)
+
+    def attempt(carry: tuple[Array, Policy]) -> tuple[Array, Policy]:
+        policy = improve(stage, outlook, last.value, carry[1], scan)
+        mendable = (policy.worth == -jnp.inf) & (policy.leeway < len(_LEEWAY) - 1)
+        return mendable.any(), policy._replace(leeway=policy.leeway + mendable)
+
+    return lax.while_loop(lambda c: c[0], attempt, (jnp.array(True), last.policy))[1]
 
 
 def follow(stage: Stage, outlook: Outlook, policy: Policy) -> Callable[[Array], Array]:
@@ -200,7 +215,7 @@ def sweep(
     The error is NaN if the iteration cannot go on.
     """
     outlook = stage.outlook()
-    policy = improve(stage, outlook, last.value, last.policy, scan)
+    policy = _improve_with_leeway(stage, outlook, last, scan)
     worth, reward = policy.worth.reshape(last.value.shape), policy.reward.reshape(last.value.shape)
     stranded = policy.worth == -jnp.inf
     floor = typical(worth, reward)
@@ -213,10 +228,9 @@ def sweep(
         gain=1e-3,
         most=jnp.where(stranded.any(), 0, steps),
     )
-    # Where no choice keeps a law of motion on the grid, let it leave, and try again.
-    mendable = stranded & (policy.leeway < len(_LEEWAY) - 1) & bool(stage.plan.laws)
-    policy = policy._replace(leeway=policy.leeway + mendable)
-    error = jnp.where(stranded.any(), jnp.where(mendable.any(), 1.0, jnp.nan), error + 0 * drift)
+    if stage.plan.cubic:  # if the spline makes this policy unstable, take one plain step
+        value, drift = jnp.where(drift <= 4 * error, value, worth), error
+    error = jnp.where(stranded.any(), jnp.nan, error + 0 * drift)
     return Iterate(jnp.where(stranded.any(), last.value, value), policy, error, last.iterations + 1)
 
 
@@ -234,11 +248,14 @@ def solve_interpolated(
 ) -> Iterate:
     """Modified policy iteration from `value` (rows, own)."""
 
-    def advance(last: Iterate) -> Iterate:
-        return sweep(stage, last, True, ramp(stage, last.iterations), tolerance)
+    def advance(carry: tuple[Iterate, Array]) -> tuple[Iterate, Array]:
+        last = sweep(stage, carry[0], True, ramp(stage, carry[0].iterations), tolerance)
+        return last, jnp.where(last.policy.ok.all(), 0, carry[1] + 1)
 
-    def unfinished(last: Iterate) -> Array:
+    def unfinished(carry: tuple[Iterate, Array]) -> Array:
+        last, lost = carry
         endless = (last.iterations > 20) & (last.policy.discount.min() >= 1)
-        return (last.error > tolerance) & (last.iterations < max_iterations) & ~endless
+        hopeless = endless | (lost >= _MOST_LOST)
+        return (last.error > tolerance) & (last.iterations < max_iterations) & ~hopeless
 
-    return lax.while_loop(unfinished, advance, first_iterate(stage, value))
+    return lax.while_loop(unfinished, advance, (first_iterate(stage, value), jnp.int32(0)))[0]

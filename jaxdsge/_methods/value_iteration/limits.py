@@ -74,7 +74,7 @@ def price_constraints(
         held = (at.jacobian[: plan.flat.constraints.size, :n] != 0).any(axis=0)
         return _maximize.quadratic_step(at, near & False)[1], held
 
-    return _search.in_tiles(at_state, plan.states, _search.tile_size(32 * len(moved)))
+    return _search.in_tiles(at_state, plan.states, _search.tile_size(32 * len(moved)), plan.mesh)
 
 
 def edge_codes(stage: Stage, policy: Policy, held: Array | None) -> Array:

@@ -49,12 +49,12 @@ def explain(solution: Solution) -> str:
             "objective must be concave in a continuous choice and have a maximum. Declare its "
             "bounds as `constraints`, or give it a `grid`."
         )
-    if status == Status.MARKETS_DO_NOT_CLEAR:
-        if not evidence["rooted"]:
-            return (
-                f"No equilibrium was found at {where}. Check that `equations` and `aggregates` "
-                "have a solution there, or narrow the grid."
-            )
+    if not evidence["rooted"]:
+        return (
+            f"No equilibrium was found at {where}. Check that `equations` and `aggregates` "
+            "have a solution there, or narrow the grid."
+        )
+    if not evidence["market_settled"]:
         return (
             "The agent's policy and the aggregates did not converge to each other. Raise "
             "`max_iterations`, narrow the grid, or use TimeIteration."

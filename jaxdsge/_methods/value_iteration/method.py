@@ -2,17 +2,18 @@
 
 `plan` gives each variable its part, `space` lays out the grids, and `stage` evaluates one period.
 `finite` solves the Bellman equation on the grid, `interpolated` between its points, and
-`equilibrium` with aggregates. `assemble` runs them, and returns a `rule.GridRule`.
+`equilibrium` with aggregates. `assemble` runs them from a `start`, and returns a `rule.GridRule`.
 """
 
 from collections.abc import Mapping
 from numbers import Real
-from typing import Any
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
+from jax.sharding import Mesh
 
 from ..._declare.bellman import Bellman
-from ..._errors import ModelError, check_choice, check_count, listing
+from ..._errors import ModelError, check_choice, check_count, check_mesh, listing
 from ..._pytree import pytree, static
 from ..._solution.solution import Solution
 from ..base import Method
@@ -44,6 +45,7 @@ class ValueIteration(Method):
         tolerance: on the relative residual of the Bellman equation.
         max_iterations: the most improvements of the policy.
         dtype: `jnp.float32` halves the memory.
+        mesh: devices among which to split the states.
     """
 
     grid: Mapping[str, Any] | None = None
@@ -53,6 +55,9 @@ class ValueIteration(Method):
     tolerance: float | None = static(default=None)
     max_iterations: int | None = static(default=None)
     dtype: Any = static(default=None)
+    mesh: Mesh | None = static(default=None)
+
+    _resumable: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         check_choice("interpolation", self.interpolation, (None, "linear", "cubic"))
@@ -66,6 +71,7 @@ class ValueIteration(Method):
             raise ModelError(f"`tolerance` must be a number between 0 and 1, not {tolerance!r}.")
         if self.dtype not in (None, float, jnp.dtype("float32"), jnp.dtype("float64")):
             raise ModelError(f"`dtype` must be jnp.float32 or jnp.float64, not {self.dtype!r}.")
+        check_mesh(self.mesh)
         vars(self)["grid"] = check_grid(self.grid)
 
     def _objection(self, problem: Any) -> str | None:

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
+from jax.sharding import Mesh
 
 from ..._declare.flat_bellman import FlatBellman
 from ..._declare.layout import entry_labels
@@ -49,6 +50,7 @@ class Plan:
         sizes: the number of points of each entry of `indexed`, `interpolated` and `listed`.
         shock_sizes, outside_sizes: the same for the continuous shocks and for `outside`.
         chain_sizes: the number of states of each Markov chain.
+        mesh: the devices that share the work at each state, if several.
     """
 
     flat: FlatBellman
@@ -62,6 +64,7 @@ class Plan:
     chain_sizes: tuple[int, ...]
     shock_sizes: tuple[int, ...]
     outside_sizes: tuple[int, ...]
+    mesh: Mesh | None
 
     def shape(self, entries: Iterable[int]) -> tuple[int, ...]:
         """The number of points of each of the agent's `entries`."""
@@ -183,6 +186,7 @@ def make_plan(
     interpolation: str | None,
     shock_nodes: int | None,
     chain_sizes: tuple[int, ...],
+    mesh: Mesh | None,
 ) -> Plan:
     """Assign the roles, and choose the sizes that the user left open."""
     choices, own = entries(flat, flat.choices), entries(flat, flat.own_lags)
@@ -233,6 +237,7 @@ def make_plan(
         chain_sizes,
         tuple(exogenous[entry] for entry in shocks),
         tuple(map(outside_size, outside_entries(flat))),
+        mesh,
     )
 
 

@@ -7,15 +7,25 @@ and the second axis runs over the states that the agent's choices do move.
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxdsge.kernels import _linalg
+from jaxdsge.kernels import _krylov, _linalg
 
 # The most of Howard's steps between two improvements of the policy.
 MOST_STEPS = 2000
+# With more rows than this, their transition matrix is never formed.
+_DENSE_ROWS = 600
+
+
+class Start(NamedTuple):
+    """A first value (rows, own), and whether it is an iterate of this very problem."""
+
+    value: Array
+    resumed: Array
 
 
 class Outlook(NamedTuple):
@@ -42,11 +52,28 @@ class Outlook(NamedTuple):
         """What to add in each row, (rows,), for the true value; and whether that is finite."""
         if self.discount is None:
             return jnp.zeros_like(value[:, 0]), jnp.array(True)
-        identity = jnp.eye(len(value), dtype=value.dtype)
-        step = self.discount[:, None] * self.expect(identity)
-        flows = jnp.stack([step @ value[:, self.anchor], jnp.ones_like(self.discount)], axis=1)
-        level, annuity = _linalg.solve(identity - step, flows).T
-        return level, jnp.all(annuity > 0) & (self.discount.min() < 1)
+        rows, discount = len(value), self.discount[:, None]
+        later = discount * self.expect(value[:, self.anchor, None])
+        flows = jnp.hstack([later, jnp.ones_like(later)])
+
+        def net(x: Array) -> Array:
+            return x - discount * self.expect(x)
+
+        def iterate(flow: Array) -> Array:
+            goal = float(jnp.finfo(flow.dtype).eps) ** 0.7
+            return _krylov.solve(net, flow[:, None], tolerance=goal, max_iterations=20_000)[:, 0]
+
+        if rows <= _DENSE_ROWS:
+            level, annuity = _linalg.solve(net(jnp.eye(rows, dtype=value.dtype)), flows).T
+        else:
+            level, annuity = jax.vmap(iterate)(flows.T)
+        return level, jnp.all(annuity > 0) & (discount.min() < 1)
+
+    def relative(self, value: Array) -> Array:
+        """A true value, less its `level`."""
+        if self.discount is None:
+            return value
+        return value - self.discount[:, None] * self.expect(value[:, self.anchor, None])
 
 
 def divide(index: Array, size: int) -> tuple[Array, Array]:

@@ -49,6 +49,7 @@ class GridRule(Rule):
         ahead: (*rows, *own) coefficients of the continuation value, if the rule needs them to
             place a switch or a kink between two points.
         bounds: the domain.
+        spline_value: the value that gave the market, if that is not the table's own.
     """
 
     plan: Plan = static()
@@ -56,6 +57,7 @@ class GridRule(Rule):
     table: Array
     ahead: Array | None
     bounds: tuple[Array, Array]
+    spline_value: Array | None
     discounted: bool = static()
 
     def __call__(self, state: State, setting: Setting) -> Array:
@@ -78,6 +80,13 @@ class GridRule(Rule):
         )
         market = flat.named(jnp.stack([situation.now[e] for e in range(flat.n_y)]), flat.endogenous)
         return self._guard(own | {name: market[name] for name in flat.aggregates})
+
+    def individual_domain(self) -> tuple[Array, Array]:
+        (low, high), states = self.bounds, self.plan.flat.states.tolist()
+        for entry in self.plan.own:
+            ends, place = self.space.points[entry][np.array([0, -1])], states.index(entry)
+            low, high = low.at[place].set(ends[0]), high.at[place].set(ends[1])
+        return low, high
 
     def domain(self) -> tuple[Array, Array]:
         return self.bounds

@@ -50,6 +50,10 @@ def unravel(index: Array, shape: Sequence[int]) -> list[Array]:
     return [index, *digits[::-1]][: len(shape)]
 
 
+def _middle(shape: Sequence[int]) -> int:
+    return int(np.ravel_multi_index([n // 2 for n in shape], shape)) if shape else 0
+
+
 class Stage:
     """A `Plan` with its `Space`."""
 
@@ -110,12 +114,28 @@ class Stage:
     @property
     def scale(self) -> Array:
         """(n_free,): the size of a large change in each free choice."""
-        size = jnp.maximum(jnp.abs(self.guess), np.abs(self.flat.guess[list(self.plan.free)]))
+        size, declared = jnp.abs(self.guess), np.abs(self.flat.guess[list(self.plan.free)])
+        size = jnp.where(size > 1e-4 * declared, size, declared)
         size = jnp.where(size > 1e-8, size, 1.0).astype(self.dtype)
         for i, entry in enumerate(self.plan.free):
             if entry in self.plan.interpolated:
                 size = size.at[i].set(jnp.ptp(self.space.points[entry]))
         return size
+
+    def with_guess_in_domain(self) -> "Stage":
+        """The stage with a guess at which the reward exists mid-grid, for it sets the `scale`."""
+        plan, guess, setting = self.plan, self.guess, self.space.setting
+        middle = (plan.table[0] // 2) * plan.table[1] + _middle(plan.shape(plan.own))
+        situation, option = self.situation(jnp.int32(middle)), _middle(plan.shape(plan.listed))
+
+        def programme(free: Array) -> tuple[Array, Array]:
+            result = self.result(situation, self.chosen(jnp.int32(option), free))
+            return jax.lax.stop_gradient((result.reward, result.slack[:0]))
+
+        tries = _maximize.ladder_length(len(plan.free))
+        found = _maximize.best_start(programme, lambda i: _maximize.ladder(guess, i), 1, tries)
+        steady = setting.steady.at[np.array(plan.free)].add(found - guess)
+        return Stage(plan, self.space._replace(setting=setting._replace(steady=steady)))
 
     def within_period(self, state: Array, option: Array) -> tuple[Result, _maximize.Maximum]:
         """The best free choices, where they do not affect tomorrow. The reward may be -inf."""
@@ -158,8 +178,7 @@ class Stage:
 
     def outlook(self) -> Outlook:
         plan = self.plan
-        shape = plan.shape(plan.own)
-        anchor = int(np.ravel_multi_index([n // 2 for n in shape], shape)) if shape else 0
+        anchor = _middle(plan.shape(plan.own))
         rows = jnp.arange(plan.table[0], dtype=jnp.int32)
 
         def discount(row: Array) -> Array:

@@ -8,16 +8,18 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdsge.kernels._gradients import lazily
+from jaxdsge.kernels._search import on_every_device
 
 from .agent import Answer, Controls, answer_of, solve_agent
 from .derivatives import Root, choices_of, differentiable
 from .equilibrium import Clearing, solve_equilibrium, solve_prices, with_market
 from .plan import Plan
+from .recursion import Start
 from .space import Space
 from .stage import Stage
 
-# The space, a first value (rows, own), and whether the inputs are fit to iterate on.
-Inputs = tuple[Space, Array, Array]
+# The last entry says whether the others are fit to iterate on.
+Inputs = tuple[Space, Start, Array]
 
 
 def _limited(controls: Controls, valid: Array) -> Controls:
@@ -47,7 +49,8 @@ def agent_tables(plan: Plan, controls: Controls, inputs: Inputs) -> Answer:
         # Under linear interpolation choices stick at the grid's points, so the spline's
         # derivative is the one that means something.
         spline = dataclasses.replace(plan, cubic=True)
-        smooth = agent_tables(spline, controls, (inputs[0], answer.value, inputs[2]))
+        start = inputs[1]._replace(value=answer.value)
+        smooth = agent_tables(spline, controls, (inputs[0], start, inputs[2]))
         factor = jnp.where(smooth.error <= controls.tolerance, 1.0, jnp.nan).astype(
             smooth.error.dtype
         )
@@ -59,7 +62,7 @@ def agent_tables(plan: Plan, controls: Controls, inputs: Inputs) -> Answer:
             answer, jax.tree.map(moved, root, Root(smooth.value, choices_of(smooth.policy), None))
         )
 
-    return lazily(solve, attach, inputs)
+    return lazily(on_every_device(solve, plan.mesh), attach, inputs)
 
 
 @jax.custom_jvp
@@ -85,7 +88,7 @@ def price_tables(plan: Plan, controls: Controls, inputs: Inputs) -> Clearing:
         assert root.market is not None
         return clearing._replace(market=root.market)
 
-    return lazily(solve, attach, inputs)
+    return lazily(on_every_device(solve, plan.mesh), attach, inputs)
 
 
 def equilibrium_tables(plan: Plan, controls: Controls, inputs: Inputs) -> tuple[Answer, Clearing]:
@@ -105,4 +108,4 @@ def equilibrium_tables(plan: Plan, controls: Controls, inputs: Inputs) -> tuple[
         assert root.market is not None
         return _with_root(answer, root), clearing._replace(market=root.market)
 
-    return lazily(solve, attach, inputs)
+    return lazily(on_every_device(solve, plan.mesh), attach, inputs)

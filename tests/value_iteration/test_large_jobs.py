@@ -1,0 +1,78 @@
+"""Solves that stop and carry on, and solves split among devices."""
+
+import os
+import subprocess
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxdsge as jd
+
+
+def planner(lag, now, p):
+    return jnp.log(now.z * lag.k**p.alpha - now.k)
+
+
+def household(lag, now, p):
+    return jnp.log(now.z * lag.K**p.alpha * (p.alpha * lag.k / lag.K + 1 - p.alpha) - now.k)
+
+
+def growth(period, **options):
+    chain = {"z": jd.MarkovChain([0.98, 1.02], [[0.9, 0.1], [0.2, 0.8]])}
+    return jd.Bellman(period, {"k": 0.15}, 0.9, exogenous=chain, params={"alpha": 0.3}, **options)
+
+
+def grid(points):
+    return {"k": np.linspace(0.1, 0.22, points)}
+
+
+CASES = {
+    "grid": (growth(planner), jd.ValueIteration(grid(2100), max_iterations=1)),
+    "equilibrium": (
+        growth(household, aggregates={"K": "k"}),
+        jd.ValueIteration(grid(21), interpolation="linear", max_iterations=6),
+    ),
+}
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_short_solves_carry_on_to_the_answer(case):
+    model, method = CASES[case]
+
+    def short(guess):
+        return method._solve(model, model._resolve(None), guess)
+
+    solution = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(short, None))
+    short, statuses = jax.jit(short), []
+    while len(statuses) < 40 and 0 not in statuses:
+        solution = short(solution)
+        statuses.append(int(solution.status))
+    assert statuses[-1] == 0 and set(statuses[:-1]) == {jd.Status.NOT_CONVERGED}
+    k = np.linspace(0.12, 0.2, 5)
+    np.testing.assert_allclose(
+        solution.policy({"k": k}, {"z": 1.02})["k"], 0.2754 * k**0.3, atol=6e-5
+    )
+
+
+def compare_meshes():
+    mesh = jax.make_mesh((3,), ("devices",))
+    for points, interpolation in [(2101, None), (20, "cubic")]:
+        one, three = (
+            jd.solve(CASES["grid"][0], jd.ValueIteration(grid(points), None, interpolation, mesh=m))
+            for m in (None, mesh)
+        )
+        assert len(three.rule.table.devices()) == 3
+        np.testing.assert_allclose(three.rule.table, one.rule.table, rtol=1e-11)
+
+
+def test_three_devices_agree_with_one():
+    flags = os.environ["XLA_FLAGS"] + " --xla_force_host_platform_device_count=3"
+    environment = os.environ | {"XLA_FLAGS": flags, "JAX_PLATFORMS": "cpu"}
+    subprocess.run([sys.executable, __file__], env=environment, check=True, timeout=900)
+
+
+if __name__ == "__main__":
+    compare_meshes()
