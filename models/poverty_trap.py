@@ -2,7 +2,8 @@
 
 After Baxter (1991), section 3.3, which prints no schedule. Here the share of output that a firm
 keeps rises smoothly from `poor` to `rich` as aggregate capital passes `threshold`. The tax or
-subsidy is settled lump sum. Where the economy ends up depends on where it starts.
+subsidy is settled lump sum. Where the economy ends up depends on where it starts. Near the
+threshold expectations decide, so the policy jumps there, and the solution is one of several.
 """
 
 import jax
@@ -30,11 +31,11 @@ model = jd.Bellman(
         "beta": 0.95,
         "delta": 0.1,
         "poor": 0.55,
-        "rich": 1.15,
+        "rich": 1.3,
         "threshold": 2.8,
         "width": 0.4,
         "low": 0.98,
         "high": 1.02,
     },
 )
-method = jd.TimeIteration(grid={"k": jnp.linspace(0.5, 6.0, 111)})
+method = jd.TimeIteration(grid={"k": jnp.linspace(0.5, 6.0, 221)}, interpolation="linear")

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._declare.flat import FlatModel
-from .._errors import ModelError, check_choice
+from .._errors import ModelError, check_choice, check_mesh
 from .._pytree import pytree, static
 from . import domain
 from .euler.method import EulerMethod, Plan
@@ -42,6 +42,7 @@ class TimeIteration(EulerMethod):
             default 1e-10, or 1e-5 in single precision.
         max_iterations: each is worth many plain steps.
         dtype: `jnp.float32` for single precision.
+        mesh: a mesh of devices, among which the nodes are split.
     """
 
     grid: Mapping[str, Any] | None = None
@@ -52,10 +53,12 @@ class TimeIteration(EulerMethod):
     tolerance: float | None = static(default=None)
     max_iterations: int = static(default=1000)
     dtype: Any = static(default=None)
+    mesh: Any = static(default=None)
 
     def __post_init__(self) -> None:
         self._check_shared_options()
         check_choice("interpolation", self.interpolation, ("linear", "cubic"))
+        check_mesh(self.mesh)
         vars(self).update(
             grid=domain.check_grid(self.grid), bounds=domain.check_bounds(self.bounds)
         )
@@ -82,7 +85,7 @@ class TimeIteration(EulerMethod):
             space = SparseChebyshev(
                 "smolyak", len(axes), default_level(len(axes)), True, flat.smooth
             )
-            return Plan(space, given, nodes, dtype=self.dtype)
+            return Plan(space, given, nodes, dtype=self.dtype, mesh=self.mesh)
 
         fine = not flat.smooth or self.interpolation == "linear"
         for_lag, for_shock = (_KINKED_POINTS if fine else _SMOOTH_POINTS).get(len(axes), (4, 3))
@@ -94,7 +97,7 @@ class TimeIteration(EulerMethod):
             return (grids[axis] - grids[axis][0]) / (grids[axis][-1] - grids[axis][0])
 
         space = Splines.on(list(map(unit_grid, axes)), self.interpolation, float(flat.smooth))
-        return Plan(space, given, nodes, dtype=self.dtype)
+        return Plan(space, given, nodes, dtype=self.dtype, mesh=self.mesh)
 
     def _too_large(self, space: Space) -> tuple[str, str]:
         sides = f" ({' × '.join(f'{n:,}' for n in space.shape)})" * (len(space.shape) > 1)

@@ -1,5 +1,6 @@
 """Perfect-foresight paths."""
 
+import importlib
 from collections.abc import Mapping
 from functools import partial, singledispatch
 from typing import Any, NamedTuple
@@ -13,6 +14,8 @@ from jaxdsge.kernels._stacked import MOST_STALLS, Search
 
 from .._compile import compiled
 from .._declare.bellman import as_model, lacks_equations
+from .._declare.economy import Economy
+from .._declare.limits import Tightest
 from .._declare.model import Model
 from .._declare.signature import Problem, Setting
 from .._errors import (
@@ -75,6 +78,8 @@ def transition(
     if not isinstance(model, Problem):
         raise ModelError(f"Expected a Model, Bellman or Economy, not {type(model).__name__}.")
     check_count("periods", periods)
+    if isinstance(model, Economy):  # that module registers itself with `transition_of`
+        importlib.import_module(".households.transition", __package__)
     with progress("Solving the transition"):
         return transition_of(
             model, int(periods), initial, shocks, values, terminal, params, throw, **options
@@ -173,6 +178,7 @@ class _Evidence(NamedTuple):
     linear: tuple[Array, dict[str, Any]]
     search: Search
     distance: Array
+    tightest: Tightest
 
 
 def _stacking(
@@ -215,17 +221,20 @@ def _transition(
         linear_status, linear_evidence, distance = fine, {}, jnp.zeros(0)
         if not settles:  # then the path has no use for it, and it need not exist
             setting = setting._replace(steady=lax.stop_gradient(setting.steady))
-        end, ramp = foresight.open_end(x_before.dtype), _ramp(model, request, x_before, horizon)
-        search = _search_twice(foresight, setting, after.status == 0, course, ramp, limits)
+        end = foresight.open_end(x_before.dtype)
+        starts = _starts(foresight, setting, request, course)
+        search = _search_in_turn(foresight, setting, after.status == 0, course, starts, limits)
 
     inside = flat.reads.p_inside
     changing = {name: changes(x[1:]) for name, x in outlook.params.items() if name in inside}
     before_status = before.status if inherits else fine
     after_status = after.status if settles else fine
+    tightest = flat.limits.tightest(search.path)
     status = first_failure(
         (outlook.valid & ~jnp.array(list(changing.values()), bool).any(), Status.BAD_INPUT),
         *((part == 0, part) for part in (before_status, after_status, linear_status)),
         (search.ok, search_status(search)),
+        (tightest.inside, Status.INFEASIBLE),
         ((distance <= horizon_tolerance).all(), Status.HORIZON_TOO_SHORT),
     )
     y = foresight.differentiable(search.path, setting, end, course)
@@ -240,44 +249,54 @@ def _transition(
         (linear_status, linear_evidence),
         search._replace(path=search.path[:0]),
         distance,
+        tightest,
     )
     return Values(named_values(flat, x), status, ("period",), dated), lax.stop_gradient(evidence)
 
 
-def _ramp(model: Model, request: _Request, x_before: Array, periods: int) -> Array:
-    """A path (periods, n_y) straight from the initial values to the terminal ones or the guess."""
-    flat = model.flat
+def _starts(
+    foresight: Foresight, setting: Setting, request: _Request, course: Course
+) -> list[tuple[Course, Array]]:
+    """Paths (periods, n_y) to start from, each with the course that it is meant for.
+
+    They stay at the steady state; go straight from the initial values to the terminal ones or the
+    guess; and stay at the guess.
+    """
+    flat, periods = foresight.flat, len(course.z) - 2
     guess = starting_point(flat, request.params, request.guess)
     guess = jnp.where(jnp.isfinite(guess), guess, 1.0)
     first, last = flat.assign(guess, request.initial), flat.assign(guess, request.terminal or {})
-    share = np.arange(1, periods + 1, dtype=x_before.dtype)[:, None] / periods
-    return (first + share * (last - first))[:, : flat.n_y]
+    share = np.arange(1, periods + 1, dtype=guess.dtype)[:, None] / periods
+
+    def still(x: Array) -> tuple[Course, Array]:
+        origin = foresight.at_rest(setting._replace(steady=x), course, None)
+        return origin, jnp.broadcast_to(x[: flat.n_y], (periods, flat.n_y))
+
+    ramp = (first + share * (last - first))[:, : flat.n_y]
+    return [still(setting.steady), (course, ramp), still(guess)]
 
 
-def _search_twice(
-    foresight: Foresight, setting: Setting, rests: Array, course: Course, ramp: Array, limits: Any
+def _search_in_turn(
+    foresight: Foresight, setting: Setting, rests: Array, course: Course, starts: list, limits: Any
 ) -> Search:
-    """Start from the steady state if there is one, and failing that from `ramp`."""
-    setting, course, ramp = lax.stop_gradient((setting, course, ramp))
-    still = jnp.broadcast_to(setting.steady[: ramp.shape[1]], ramp.shape)
-    starts = (foresight.at_rest(setting, course, None), still), (course, ramp)
+    """Try each of `starts` until one leads to a path. The first needs a steady state: `rests`."""
+    setting, course, starts = lax.stop_gradient((setting, course, starts))
+    end, first = foresight.open_end(setting.steady.dtype), jnp.where(rests, 0, 1)
 
     @jax.jit
-    def attempt(from_rest: Array) -> Search:
-        origin, start = jax.tree.map(partial(jnp.where, from_rest), *starts)
-        return foresight.search(
-            setting, foresight.open_end(ramp.dtype), course, origin, start, limits
-        )
+    def attempt(i: Array) -> Search:
+        origin, start = jax.tree.map(lambda *each: jnp.stack(each)[i], *starts)
+        return foresight.search(setting, end, course, origin, start, limits)
 
     def again(carry: tuple[Array, Search]) -> tuple[Array, Search]:
-        count, earlier = carry
-        found = attempt(count == 0)
-        keeps = (count == 1) & rests & ~found.ok  # the first failure is the more telling
-        return count + 1, jax.tree.map(partial(jnp.where, keeps), earlier, found)
+        i, earlier = carry
+        found = attempt(i)
+        # The first failure is the most telling, unless its start was undefined.
+        keeps = ((earlier.iterations > 1) | earlier.singular) & ~found.ok
+        return i + 1, jax.tree.map(partial(jnp.where, keeps), earlier, found)
 
-    blank = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), jax.eval_shape(attempt, rests))
-    begin = jnp.where(rests, 0, 1), blank
-    return lax.while_loop(lambda carry: (carry[0] < 2) & ~carry[1].ok, again, begin)[1]
+    blank = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), jax.eval_shape(attempt, first))
+    return lax.while_loop(lambda s: (s[0] < len(starts)) & ~s[1].ok, again, (first, blank))[1]
 
 
 def _explain(model: Model, periods: int, request: _Request, evidence: _Evidence) -> str:
@@ -301,8 +320,11 @@ def _explain(model: Model, periods: int, request: _Request, evidence: _Evidence)
             f"The final steady state has no unique stable manifold for the path to end on. "
             f"{explain_first_order(flat, *evidence.linear)} For a finite horizon, give `terminal`."
         )
+    edge = flat.limits.explain(evidence.tightest, dated=True)
     if not evidence.search.ok:
-        return foresight.explain(evidence.search, horizon)
+        return f"{foresight.explain(evidence.search, horizon)} {edge}".strip()
+    if evidence.status == Status.INFEASIBLE:
+        return f"No feasible path was found. {edge}"
     worst = int(np.argmax(evidence.distance))
     return (
         f"The horizon is too short: after {periods} periods the path is still far from the final "

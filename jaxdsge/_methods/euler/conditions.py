@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.sharding import Mesh
 
-from jaxdsge.kernels import _linalg
+from jaxdsge.kernels import _devices, _linalg
 from jaxdsge.kernels._implicit import implicit
 from jaxdsge.kernels._quadrature import Quadrature
 
@@ -38,7 +39,8 @@ class Conditions:
     """F(lag, y, E f(y', z')) = 0, with y' a function in `space` of next period's state.
 
     A node is a node of `space` in one joint state of the chains, which moves fastest. The
-    `expected` coefficients describe only the variables that are read inside E.
+    `expected` coefficients describe only the variables that are read inside E. The nodes are
+    dealt among the devices of `mesh`.
     """
 
     flat: FlatModel = static()
@@ -46,6 +48,7 @@ class Conditions:
     space: Space
     box: Box
     draws: Quadrature
+    mesh: Mesh | None = static(default=None)
 
     @property
     def forward(self) -> np.ndarray:
@@ -69,11 +72,13 @@ class Conditions:
             return State(point[:n_lag], exogenous.in_regime(z, regime, shocks), regime)
 
         points = self.box.from_unit(self.space.nodes().astype(self.box.low.dtype))
-        regimes = np.tile(expectation.all_regimes(shocks), (len(points), 1))
+        regimes = jnp.tile(expectation.all_regimes(shocks), (len(points), 1))
         return jax.vmap(state)(jnp.repeat(points, self.regimes, axis=0), regimes)
 
     def fit(self, values: Array) -> Array:
-        """The coefficients of the functions that take `values` (nodes, n)."""
+        """The coefficients of the functions that take `values`: of y, or of its forward part."""
+        if (box := self._box_of(values.shape[-1])) is not None:
+            values = box.bend(values)
         return self.space.fit(values.reshape(self.space.size, self.regimes * values.shape[-1]))
 
     def expected(self, y: Array) -> Array:
@@ -87,7 +92,21 @@ class Conditions:
 
     def _in_every_regime(self, coefficients: Array, lag: Array, z: Array) -> Array:
         values = self.space.evaluate(coefficients, self.box.to_unit(self.point(lag, z)))
-        return values.reshape(self.regimes, len(values) // self.regimes)
+        values = values.reshape(self.regimes, len(values) // self.regimes)
+        box = self._box_of(values.shape[-1])
+        return values if box is None else box.unbend(values)
+
+    def _box_of(self, count: int) -> Box | None:
+        """The axis of each of `count` fitted variables. None if none of them is a stock.
+
+        A stock is fitted in the same units as its lag, since a slow one is nearly linear in that.
+        """
+        entries = np.arange(count) if count == self.flat.n_y else self.forward
+        is_state = entries[:, None] == self.flat.states
+        if not is_state.any():
+            return None
+        low, high, curved = (side[is_state.argmax(axis=1)] for side in self.box)
+        return Box(low, high, curved & is_state.any(axis=1))
 
     def shrunk(self, centre: Array, share: Array) -> "Conditions":
         """An easier problem: the box and all risk scaled by `share`, about `centre` (n_x,)."""
@@ -186,16 +205,30 @@ class Conditions:
         """`solve` at every node."""
         reads = self.space.touched + self.regimes * self.flat.n_y
         entries = len(self.draws.weights) * reads * (self.flat.n_y + 1)
-        return _in_batches(
-            lambda state, start, retreat: self.solve(state, expected, start, retreat, scale),
-            (self.nodes(), start, retreat),
-            max(_BATCH_ENTRIES // entries, 1),
-        )
+
+        def solve(shared: tuple[Conditions, Array, Array], nodes: tuple) -> Solved:
+            here, expected, scale = shared
+            return _devices.map_in_chunks(
+                lambda node: here.solve(node[0], expected, node[1], node[2], scale),
+                nodes,
+                max(_BATCH_ENTRIES // entries, 1),
+            )
+
+        return self._split(solve, (self, expected, scale), (self.nodes(), start, retreat))
 
     def corrections(self, y: Array, expected: Array, inverse: Array) -> Array:
         """The residuals at every node in the units of y: the Newton steps (nodes, n_y)."""
-        residuals = jax.vmap(self.residuals, (0, 0, None))(y, self.nodes(), expected)
-        return -(inverse * residuals[:, None]).sum(axis=-1)
+
+        def step(shared: tuple[Conditions, Array], node: tuple[Array, State, Array]) -> Array:
+            (here, expected), (y, state, inverse) = shared, node
+            return -(inverse * here.residuals(y, state, expected)).sum(axis=1)
+
+        return self._split(jax.vmap(step, (None, 0)), (self, expected), (y, self.nodes(), inverse))
+
+    def _split(self, function: Callable, shared: Any, nodes: Any) -> Any:
+        if self.mesh is None:
+            return function(shared, nodes)
+        return _devices.over_devices(function, self.mesh, shared)(nodes)
 
 
 class _Newton(NamedTuple):
@@ -221,15 +254,3 @@ def scale_of(y: Array) -> Array:
 
 def _with_jacobian(f: Callable[[Array], Array], x: Array) -> tuple[Array, Array]:
     return jax.jacfwd(lambda x: (f(x),) * 2, has_aux=True)(x)
-
-
-def _in_batches(f: Callable[..., Any], inputs: tuple, most: int) -> Any:
-    """`vmap(f)(*inputs)` in equal batches of at most `most`, so that `f` is compiled once."""
-    count = len(inputs[-1])
-    if count <= most:
-        return jax.vmap(f)(*inputs)
-    batches = -(-count // most)
-    size = -(-count // batches)
-    rows = np.minimum(np.arange(batches * size), count - 1).reshape(batches, size)
-    results = lax.map(lambda batch: jax.vmap(f)(*batch), jax.tree.map(lambda x: x[rows], inputs))
-    return jax.tree.map(lambda x: x.reshape(batches * size, *x.shape[2:])[:count], results)

@@ -13,7 +13,7 @@ from jaxdsge.kernels import _markov
 from ..._pytree import replace
 from ..._solution.rule import State
 from .conditions import Conditions, choose
-from .iteration import Attempt, continue_outward, unsolved
+from .iteration import Attempt, Path, continue_outward, not_attempted
 from .spaces import Box
 
 _PATHS, _PERIODS = 24, 400
@@ -34,31 +34,40 @@ class Start(NamedTuple):
     horizon: Array
 
 
+class Bookmark(NamedTuple):
+    """Where a search stands: all that it needs to carry on after an interruption."""
+
+    box: Box  # to try next
+    path: Path  # to follow, if `warm`
+    warm: Array
+    rule: Array  # which of `Start`'s to start from otherwise
+    boxes: Array
+    retreats: Array
+
+
 class Covered(NamedTuple):
-    """The last box solved, and the share of simulated periods outside its default bounds."""
+    """The last box solved, and the share of simulated periods outside its default bounds.
+
+    After an interruption the box is the one in hand.
+    """
 
     box: Box
     attempt: Attempt
     outside: Array
 
 
-class _Search(NamedTuple):
-    box: Box  # to try next
-    y: Array  # to start from, if `warm`
-    warm: Array
-    rule: Array  # which of `Start`'s to start from otherwise
-    best: Covered  # the last success, or the first failure
-    boxes: Array
-    retreats: Array
-    done: Array
-
-
 def solve_and_cover(
-    conditions: Conditions, free: np.ndarray, start: Start, tolerance: Array, budget: Array
-) -> Covered:
+    conditions: Conditions,
+    free: np.ndarray,
+    start: Start,
+    tolerance: Array,
+    budget: Array,
+    earlier: Bookmark | None,
+) -> tuple[Covered, Bookmark]:
     """Solve on `conditions.box`, whose `free` (d,) axes may move.
 
-    They shrink if there is no solution to be found, and widen if a simulation nears an end.
+    They shrink if there is no solution to be found, and widen if a simulation nears an end. The
+    search resumes from `earlier` if that is `warm`, as the bookmark of an interrupted search is.
     """
     flat, centre = conditions.flat, start.centre
     middle = conditions.point(centre[flat.states], centre[flat.n_y :])
@@ -73,38 +82,55 @@ def solve_and_cover(
     def nodes(box: Box) -> State:
         return replace(conditions, box=box).nodes()
 
-    def advance(s: _Search) -> _Search:
-        here, used = replace(conditions, box=s.box), s.best.attempt.iterations
+    def advance(carry: tuple[Bookmark, Covered, Array]) -> tuple[Bookmark, Covered, Array]:
+        s, best, _ = carry
+        here, used = replace(conditions, box=s.box), best.attempt.iterations
         horizon = jnp.where(s.rule == 0, start.horizon, 2)
         # A box that can barely be solved is solved badly, so one that may shrink does so early.
         finest = jnp.where(movable.any() | (s.rule > 0), 0.1, 0.005)
-        y = jnp.where(s.warm, s.y, jax.vmap(start.rule, (0, None))(here.nodes(), s.rule))
-        found = continue_outward(here, centre, y, horizon, tolerance, budget - used, finest)
+        cold = Path.towards(jax.vmap(start.rule, (0, None))(here.nodes(), s.rule), centre, horizon)
+        path = choose(s.warm, s.path, cold)
+        found, path = continue_outward(
+            here, centre, path, horizon, tolerance, budget - used, finest
+        )
         found = found._replace(iterations=used + found.iterations)
         # After a failure: the next crude rule if there is one to try, else a smaller box.
         retry = (s.rule < _LAST_RULE) & (not movable.any())
         box = in_logs(choose(free & ~retry, s.box.shrunk(middle, _RETREAT), s.box))
-        retreats = s.retreats + ~retry
-        rule = jnp.where(retry, s.rule + 1, start.first)
-        done = found.ok | s.best.attempt.ok | (retreats > _MOST_RETREATS * free.any())
-        y, outside, grows = s.y, s.best.outside, jnp.array(False)
+        rule, retreats = jnp.where(retry, s.rule + 1, start.first), s.retreats + ~retry
+        new = Bookmark(box, path, jnp.array(False), rule, s.boxes + 1, retreats)
+        done = found.ok | best.attempt.ok | (retreats > _MOST_RETREATS * free.any())
+        outside = best.outside
         if movable.any():
             fitted = here.fit(found.solved.y)
             wider, outside = _widen(s.box, _visit(here, fitted, centre), movable)
             grows = found.ok & ((wider.low < s.box.low) | (wider.high > s.box.high)).any()
-            box, done = choose(grows, in_logs(wider), box), done & ~grows
-            y = jax.vmap(here.evaluate, (None, 0))(fitted, nodes(box))
-        best = choose(found.ok | (s.boxes == 0), Covered(s.box, found, outside), s.best)
+            y = jax.vmap(here.evaluate, (None, 0))(fitted, nodes(in_logs(wider)))
+            onward = s._replace(box=in_logs(wider), path=Path.towards(y, centre, horizon))
+            new = choose(grows, onward._replace(warm=grows, boxes=new.boxes), new)
+            done &= ~grows
+        done = (done | (new.boxes >= _MOST_BOXES)) & ~found.interrupted
+        new = choose(found.interrupted, s._replace(path=path, warm=found.interrupted), new)
+        reached = s.box.shrunk(middle, jnp.where(found.interrupted, path.share + path.stride, 1))
+        latest = jnp.where(found.interrupted, path.trial, found.solved.y)
+        found = found._replace(solved=found.solved._replace(y=latest))
+        keeps = found.ok | found.interrupted | (used == 0)
+        best = choose(keeps, Covered(reached, found, outside), best)
         best = best._replace(attempt=best.attempt._replace(iterations=found.iterations))
-        done |= (found.iterations >= budget) | (s.boxes + 1 >= _MOST_BOXES)
-        return _Search(box, y, grows, rule, best, s.boxes + 1, retreats, done)
+        return new._replace(warm=new.warm & ~done), best, done | found.interrupted
 
-    box = in_logs(conditions.box)
+    box, count, no = in_logs(conditions.box), jnp.int32(0), jnp.array(False)
     y = jnp.zeros((conditions.space.size * conditions.regimes, flat.n_y), centre.dtype)
-    zero, count, no = jnp.zeros((), centre.dtype), jnp.int32(0), jnp.array(False)
-    nothing = Covered(box, Attempt(unsolved(y), zero, count, no), zero)
-    first = _Search(box, y, no, start.first, nothing, count, count, no)
-    return lax.while_loop(lambda s: ~s.done, advance, first).best
+    first = Bookmark(box, Path.towards(y, centre, start.horizon), no, start.first, count, count)
+    if earlier is not None and _shapes(earlier) == _shapes(first):
+        first = choose(earlier.warm, earlier._replace(box=choose(free, earlier.box, box)), first)
+    nothing = Covered(box, not_attempted(y), jnp.zeros((), centre.dtype))
+    bookmark, best, _ = lax.while_loop(lambda carry: ~carry[2], advance, (first, nothing, no))
+    return best, bookmark
+
+
+def _shapes(tree: Bookmark) -> list[tuple]:
+    return [(x.shape, x.dtype) for x in jax.tree.leaves(tree)]
 
 
 def _visit(conditions: Conditions, rule: Array, centre: Array) -> Array:

@@ -14,6 +14,18 @@ from .conditions import Conditions, Solved, choose, scale_of
 _PATIENCE = 30  # iterations without a new smallest error before an attempt is given up
 
 
+class Pace(NamedTuple):
+    """The horizon of the next step, the least error so far, and the iterations since then."""
+
+    horizon: Array
+    least: Array
+    idle: Array
+
+    @classmethod
+    def fresh(cls, horizon: Array) -> "Pace":
+        return cls(horizon, jnp.full_like(horizon, jnp.inf), jnp.int32(0))
+
+
 class Attempt(NamedTuple):
     """T(y) at every node, and max |T(y) - y| relative to each variable's size."""
 
@@ -21,6 +33,7 @@ class Attempt(NamedTuple):
     error: Array
     iterations: Array
     ok: Array
+    interrupted: Array  # by the budget, while there was still hope
 
 
 class _Iterate(NamedTuple):
@@ -33,15 +46,13 @@ class _Iterate(NamedTuple):
 
 class _Progress(NamedTuple):
     at: _Iterate
-    horizon: Array
+    pace: Pace
     iterations: Array
-    least: Array
-    idle: Array
 
 
 def iterate(
-    conditions: Conditions, start: Array, horizon: Array, tolerance: Array, budget: Array
-) -> Attempt:
+    conditions: Conditions, start: Array, pace: Pace, tolerance: Array, budget: Array
+) -> tuple[Attempt, Pace]:
     """Time iteration from `start` (nodes, n_y), many periods to a step.
 
     A step solves (I - (1 - 1/h) T') Δ = T(y) - y by GMRES, which is worth about h plain steps:
@@ -56,42 +67,44 @@ def iterate(
         return (at.error <= tolerance) & (at.moved <= jnp.sqrt(tolerance))
 
     def unfinished(s: _Progress) -> Array:
-        alive = s.at.solved.ok.all() & (s.idle < _PATIENCE)
-        return alive & ~converged(s.at) & (s.iterations < budget)
+        return s.at.solved.ok.all() & (s.pace.idle < _PATIENCE) & ~converged(s.at)
 
     def advance(s: _Progress) -> _Progress:
-        at, plain = s.at, s.horizon <= 1
-        scale = scale_of(at.solved.y)
+        at, horizon, first = s.at, s.pace.horizon, s.iterations == 0
+        plain, scale = first | (horizon <= 1), scale_of(at.solved.y)
         gap = (at.solved.y - at.y) / scale
-        change = lax.cond(plain, lambda: gap, lambda: _leap(conditions, at, scale, s.horizon))
+        change = lax.cond(plain, lambda: gap, lambda: _leap(conditions, at, scale, horizon))
         y = at.y + change * scale
         solved = conditions.solve_nodes(conditions.expected(y), y, at.solved.y, scale)
         new_gap = ((solved.y - y) / scale)[:, forward]
         new = _Iterate(y, solved, _most(new_gap), _rms(new_gap), _most(change[:, forward]))
 
-        predicted = (change - gap)[:, forward] / jnp.where(plain, 1.0, s.horizon - 1)
+        predicted = (change - gap)[:, forward] / jnp.where(plain, 1.0, horizon - 1)
         surprise = jnp.minimum(_rms(new_gap - predicted), new.spread) / at.spread
         accepted = plain | (solved.ok.all() & ((surprise < 2) | (new.error <= tolerance)))
-        longer = jnp.minimum(s.horizon * jnp.where(surprise < 0.3, 16, 2), 1e8)
-        shorter = jnp.minimum(s.horizon, 1000) / jnp.where(accepted, 2, 8)
+        longer = jnp.minimum(horizon * jnp.where(surprise < 0.3, 16, 2), 1e8)
+        shorter = jnp.minimum(horizon, 1000) / jnp.where(accepted, 2, 8)
         following = jnp.where(accepted & (surprise < 1), longer, shorter)
-        following = jnp.where(plain, jnp.where(s.iterations == 0, horizon, 4), following)
+        following = jnp.where(plain, jnp.where(first, horizon, 4), following)
         at = choose(accepted, new, at)
-        idle = jnp.where(at.error < 0.99 * s.least, 0, s.idle + 1)
-        least = jnp.where(idle == 0, at.error, s.least)
-        return _Progress(at, following, s.iterations + 1, least, idle)
+        idle = jnp.where(at.error < 0.99 * s.pace.least, 0, s.pace.idle + 1)
+        least = jnp.where(idle == 0, at.error, s.pace.least)
+        return _Progress(at, Pace(following, least, idle), s.iterations + 1)
 
-    far, zero = jnp.array(jnp.inf, start.dtype), jnp.int32(0)
-    first = _Iterate(start, unsolved(start), far, far, far)
-    last = lax.while_loop(
-        unfinished, advance, _Progress(first, jnp.ones_like(far), zero, far, zero)
-    )
+    far = jnp.array(jnp.inf, start.dtype)
+    first = _Progress(_Iterate(start, _unsolved(start), far, far, far), pace, jnp.int32(0))
+    last = lax.while_loop(lambda s: unfinished(s) & (s.iterations < budget), advance, first)
     ok = converged(last.at) & last.at.solved.ok.all()
-    return Attempt(last.at.solved, last.at.error, last.iterations, ok)
+    return Attempt(last.at.solved, last.at.error, last.iterations, ok, unfinished(last)), last.pace
 
 
-def unsolved(y: Array) -> Solved:
-    """A placeholder with the shapes of a solution at every node."""
+def not_attempted(y: Array) -> Attempt:
+    """A placeholder with the shapes of an attempt from `y`."""
+    far, no = jnp.array(jnp.inf, y.dtype), jnp.array(False)
+    return Attempt(_unsolved(y), far, jnp.int32(0), no, no)
+
+
+def _unsolved(y: Array) -> Solved:
     blank = jnp.zeros(y.shape + y.shape[-1:], y.dtype)
     return Solved(y, blank, jnp.zeros_like(y), jnp.ones(len(y), bool))
 
@@ -119,46 +132,58 @@ def _rms(x: Array) -> Array:
     return jnp.sqrt((x**2).sum() / max(x.size, 1))
 
 
-class _Path(NamedTuple):
+class Path(NamedTuple):
+    """How far a continuation from the centre of the box has come."""
+
     share: Array  # of the problem that is solved
     y: Array  # its solution
-    slope: Array  # dy / d share
-    stride: Array
-    attempt: Attempt
+    stride: Array  # the further share that is being tried
+    trial: Array  # the iterate for that
+    pace: Pace
+
+    @classmethod
+    def towards(cls, trial: Array, centre: Array, horizon: Array) -> "Path":
+        """The whole way in one stride, from `centre` (n_x,) to `trial` (nodes, n_y)."""
+        one, still = jnp.ones_like(horizon), jnp.broadcast_to(centre[: trial.shape[1]], trial.shape)
+        return cls(0 * one, still, one, trial, Pace.fresh(horizon))
 
 
 def continue_outward(
     conditions: Conditions,
     centre: Array,
-    start: Array,
+    path: Path,
     horizon: Array,
     tolerance: Array,
     budget: Array,
     finest: Array | float,
-) -> Attempt:
+) -> tuple[Attempt, Path]:
     """`iterate`; and if that fails, grow the box and the risk outward from `centre` (n_x,).
 
     It gives up when a stride of `finest`, as a share of the whole way, is too long.
     """
 
-    def unfinished(s: _Path) -> Array:
-        return (s.share < 1) & (s.stride > finest) & (s.attempt.iterations < budget)
+    def unfinished(path: Path) -> Array:
+        return (path.share < 1) & ((path.stride > finest) | (path.stride == 1 - path.share))
 
-    def advance(s: _Path) -> _Path:
-        share = jnp.minimum(s.share + s.stride, 1.0)
-        stride, used = share - s.share, s.attempt.iterations
+    def advance(carry: tuple[Attempt, Path]) -> tuple[Attempt, Path]:
+        earlier, s = carry
+        share, used = s.share + s.stride, earlier.iterations
         easier = conditions.shrunk(centre, share)
-        found = iterate(easier, s.y + stride * s.slope, horizon, tolerance, budget - used)
-        found = found._replace(iterations=used + found.iterations)
-        y = found.solved.y
-        onward = _Path(share, y, (y - s.y) / stride, 2 * stride, found)
-        return choose(found.ok, onward, s._replace(stride=stride / 2, attempt=found))
+        found, pace = iterate(easier, s.trial, s.pace, tolerance, budget - used)
+        y, fresh = found.solved.y, Pace.fresh(horizon)
+        stride = jnp.minimum(2 * s.stride, 1 - share)
+        onward = Path(share, y, stride, y + (y - s.y) * stride / s.stride, fresh)
+        back = Path(s.share, s.y, s.stride / 2, (s.y + s.trial) / 2, fresh)
+        paused = s._replace(trial=y, pace=pace)
+        path = choose(found.ok, onward, choose(found.interrupted, paused, back))
+        return found._replace(iterations=used + found.iterations), path
 
-    one = jnp.ones((), start.dtype)
-    still = jnp.broadcast_to(centre[: conditions.flat.n_y], start.shape)
-    nothing = Attempt(unsolved(start), one * jnp.inf, jnp.int32(0), jnp.array(False))
-    last = lax.while_loop(unfinished, advance, _Path(0 * one, still, start - still, one, nothing))
-    return last.attempt._replace(ok=last.share == 1)
+    attempt, path = lax.while_loop(
+        lambda carry: unfinished(carry[1]) & (carry[0].iterations < budget),
+        advance,
+        (not_attempted(path.trial), path),
+    )
+    return attempt._replace(ok=path.share == 1, interrupted=unfinished(path)), path
 
 
 def differentiable(conditions: Conditions, solved: Solved) -> Array:

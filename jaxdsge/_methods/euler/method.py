@@ -1,7 +1,7 @@
 """What time iteration and projection share: the start, the solve and the messages."""
 
 import abc
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -46,10 +46,13 @@ class Plan(NamedTuple):
     nodes: int | None
     quadrature: str = "auto"
     dtype: Any = None
+    mesh: Any = None
 
 
 class EulerMethod(Method):
     """A method that solves the equilibrium conditions at the nodes of a function space."""
+
+    _resumable: ClassVar[bool] = True
 
     shock_nodes: int | None
     refine: bool | None
@@ -98,7 +101,7 @@ class EulerMethod(Method):
             low, high = low.at[axis].set(ends[0]), high.at[axis].set(ends[1])
         box = Box(low[axes], high[axes], jnp.zeros(len(axes), bool))
         space = lax.stop_gradient(plan.space)
-        conditions = cast(Conditions(flat, setting, space, box, draws), dtype)
+        conditions = cast(Conditions(flat, setting, space, box, draws, plan.mesh), dtype)
         proper = (box.low < box.high).all() & space.proper()
         before = first_failure(
             (local.status == 0, local.status),
@@ -110,7 +113,10 @@ class EulerMethod(Method):
         tolerance = jnp.array(self.tolerance or (1e-10 if precise else 1e-5), dtype)
         budget = jnp.where(before == 0, self.max_iterations, 0)
         start = local.start((low + high) / 2, dtype)
-        found = solve_and_cover(lax.stop_gradient(conditions), free, start, tolerance, budget)
+        earlier = None if guess is None else guess.evidence.get("bookmark")
+        found, bookmark = solve_and_cover(
+            lax.stop_gradient(conditions), free, start, tolerance, budget, earlier
+        )
         conditions, attempt = replace(conditions, box=found.box), found.attempt
         y, finished = self._finish(conditions, found, tolerance)
         rule = FittedRule.through(
@@ -122,8 +128,9 @@ class EulerMethod(Method):
 
         status = first_failure(
             (before == 0, before),
+            (~attempt.interrupted, Status.NOT_CONVERGED),
             (attempt.solved.ok.all(), Status.INFEASIBLE),
-            (attempt.ok | (attempt.iterations >= budget) | (attempt.error < 1e-4), Status.DIVERGED),
+            (attempt.ok | (attempt.error < 1e-4), Status.DIVERGED),
             (attempt.ok & finished, Status.NOT_CONVERGED),
         )
         stats = {
@@ -133,7 +140,8 @@ class EulerMethod(Method):
             "steady_state_found": local.found,
         }
         evidence = local.evidence | _evidence(conditions, found) | {"tolerance": tolerance}
-        evidence |= {"proper": proper, "finished": finished}
+        evidence |= {"proper": proper, "finished": finished | ~attempt.ok}
+        evidence["bookmark"] = bookmark._replace(warm=bookmark.warm & (before == 0))
         return Solution(problem, flat, self, setting, rule, status, stats, evidence)
 
     def _draws(self, flat: FlatModel, plan: Plan, regimes: int) -> Quadrature:
@@ -179,6 +187,12 @@ class EulerMethod(Method):
                 f"equation {cause}. If that state is infeasible, leave it out of the grid or the "
                 "bounds. Otherwise try smaller shocks, and pass that solution as `guess=`."
             )
+        if known["bookmark"].warm:
+            return (
+                f"{name} did not converge in {self.max_iterations} iterations. Raise "
+                "`max_iterations`, or solve with throw=False and pass the result as `guess=` to "
+                "carry on."
+            )
         if not known["finished"]:
             return "Least squares did not converge. Try criterion='galerkin', or narrower bounds."
         progress = (
@@ -191,7 +205,7 @@ class EulerMethod(Method):
                 f"{name} diverged: {progress}. Check that an equilibrium exists and stays within "
                 "the bounds, or solve with smaller shocks and pass that solution as `guess=`."
             )
-        return f"{name} did not converge: {progress}. Raise `max_iterations` or `tolerance`."
+        return f"{name} stalled: {progress}. Raise `tolerance`, or change the grid or the basis."
 
     def _warnings(self, solution: Solution) -> list[str]:
         known, labels = solution.evidence, solution.signature.lags.labels

@@ -27,11 +27,9 @@ class Box(NamedTuple):
     curved: Array
 
     def to_unit(self, point: Array) -> Array:
-        """The position (d,) in the unit cube. Far below the box a log follows its tangent."""
+        """The position (d,) in the unit cube."""
         low, high = self._positive()
-        ratio = jnp.where(self.curved, point / low, 1.0)
-        above = jnp.where(ratio < 0.5, 0.5, ratio)
-        logged = (jnp.log(above) + 2 * (ratio - above)) / jnp.log(high / low)
+        logged = _log(jnp.where(self.curved, point / low, 1.0)) / jnp.log(high / low)
         return jnp.where(self.curved, logged, (point - self.low) / (self.high - self.low))
 
     def from_unit(self, unit: Array) -> Array:
@@ -39,6 +37,16 @@ class Box(NamedTuple):
         low, high = self._positive()
         straight = self.low + unit * (self.high - self.low)
         return jnp.where(self.curved, low * (high / low) ** unit, straight)
+
+    def bend(self, values: Array) -> Array:
+        """`values` (..., d), in logs where their axis is, and still about their own size."""
+        low = self._positive()[0]
+        return jnp.where(self.curved, low * _log(jnp.where(self.curved, values / low, 1.0)), values)
+
+    def unbend(self, values: Array) -> Array:
+        """The inverse of `bend`."""
+        low = self._positive()[0]
+        return jnp.where(self.curved, low * _exp(jnp.where(self.curved, values / low, 0.0)), values)
 
     def _positive(self) -> tuple[Array, Array]:
         return jnp.where(self.curved, self.low, 1.0), jnp.where(self.curved, self.high, 2.0)
@@ -48,6 +56,18 @@ class Box(NamedTuple):
         gap = 1 - share
         low, high = (end + gap * (centre - end) for end in (self.low, self.high))
         return Box(low, high, self.curved)
+
+
+def _log(x: Array) -> Array:
+    """The logarithm, continued by its tangent below a half."""
+    above = jnp.where(x < 0.5, 0.5, x)
+    return jnp.log(above) + 2 * (x - above)
+
+
+def _exp(x: Array) -> Array:
+    """The inverse of `_log`."""
+    above = jnp.where(x < -math.log(2), -math.log(2), x)
+    return jnp.exp(above) + (x - above) / 2
 
 
 @pytree
