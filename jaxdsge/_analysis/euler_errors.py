@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._compile import compiled
+from .._declare.economy import Economy
 from .._declare.signature import Signature
 from .._errors import ModelError, blank_unless, check_count, concrete, listing, warn
 from .._methods.domain import axis_indices, bounds_by_axis, check_bounds
@@ -44,7 +45,8 @@ def euler_errors(
     The equations of a `Model` are evaluated as written. For a `Bellman`, `foc_x` is the marginal
     benefit of the choice x over its marginal cost, less one; for a static choice it is the
     relative change in x that would make it optimal. Judd (1992), "Projection methods for solving
-    aggregate growth models".
+    aggregate growth models". For an `Economy`, it is the households' `foc` for their asset in the
+    stationary equilibrium.
 
     By default the states are simulated. In a model without shocks they cover the solution's
     domain, or else lie within a tenth of the steady state.
@@ -64,12 +66,18 @@ def euler_errors(
     check_count("points", points)
     if shock_nodes is not None:
         check_count("shock_nodes", shock_nodes)
+    key = jax.random.key(0) if check_key(key) is None else key
+    if isinstance(solution.problem, Economy):
+        from .household_errors import household_errors
+
+        if lag is not None or now is not None:
+            raise ModelError("For an Economy, choose the households' assets with `bounds`.")
+        return household_errors(solution, check_bounds(bounds or {}) or {}, key, points)
     flat, equations = solution.signature, conditions_of(solution).equations
     if bounds is not None and (lag is not None or now is not None):
         raise ModelError("Give the states either as `bounds`, or as `lag` and `now`.")
     given = None if lag is None and now is None else read_policy_states(flat, lag, now)
     box = None if bounds is None else bounds_by_axis(flat, check_bounds(bounds))
-    key = jax.random.key(0) if check_key(key) is None else key
     errors, broken, incidents = _errors(solution, box, given, key, points, shock_nodes)
     if incidents is not None:
         report_incidents(solution, Incidents(incidents.not_finite, None, None))

@@ -1,0 +1,84 @@
+"""The Euler errors of households in a stationary equilibrium."""
+
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxdsge.kernels import _interpolate
+
+from .._compile import compiled
+from .._declare.flat_household import Point
+from .._errors import ModelError, blank_unless, unknown_name
+from .._methods.households import steps, within
+from .._methods.households.plan import rounding
+from .._solution.values import Values
+
+
+def household_errors(solution: Any, bounds: dict[str, Any], key: Array, points: int) -> Values:
+    """{foc_a: (points,)}: the marginal benefit of saving over its marginal cost, less one.
+
+    Households are drawn from the distribution, and moved off the grid or spread over `bounds`.
+    Where a limit on saving binds, only a wish to move away from it is an error.
+    """
+    flat = solution.signature.household
+    if type(solution.method).__name__ == "KrusellSmith":
+        raise ModelError(
+            "The Euler errors of households are those of a stationary equilibrium. Solve by "
+            "Stationary for them; under aggregate risk, judge the forecast errors."
+        )
+    if flat.limits_read_assets:
+        raise ModelError(
+            f"A limit on saving depends on lag.{flat.asset}, so the Euler equation needs its "
+            "multiplier, which the solution does not hold. Compare with a finer grid instead."
+        )
+    for name in set(bounds) - {flat.asset}:
+        raise unknown_name(name, [flat.asset], "state of a household in `bounds`:")
+    return _errors(solution, bounds.get(flat.asset), key, points)
+
+
+@partial(compiled, static_argnums=3)
+def _errors(solution: Any, span: Any, key: Array, points: int) -> Values:
+    rule, date = solution.rule, solution.date
+    households = rule.households
+    flat, grid = households.flat, households.grid
+    shape = flat.ages or 1, len(flat.options), flat.n_e, len(grid)
+    mass, savings = (rule.distribution[name].reshape(shape) for name in ("mass", flat.asset))
+    shares = rule.repeating.plan.share.reshape(shape)
+
+    def margins(age: Array, e: Array, held: Array) -> tuple[Point, Array, Array]:
+        """A household's decision, and the slopes of its reward in assets held and saved."""
+        cell, t = _interpolate.bracket(grid, held)
+        share, saved = (
+            (1 - t) * x[age, :, e, cell] + t * x[age, :, e, cell + 1] for x in (shares, savings)
+        )
+        option, shock = share.argmax(), flat.risk(date, age).values[e]
+        point = Point(held, saved[option], shock, jnp.asarray(flat.options)[option], age, date)
+        found = within.search(flat, point, jnp.asarray(flat.within_guess))
+        return point, *within.slopes(flat, point, within.settle(flat, point, found), found)
+
+    def error(age: Array, e: Array, held: Array) -> Array:
+        point, _, on_saved = margins(age, e, held)
+        older = jnp.minimum(age + 1, shape[0] - 1)
+        later = jax.vmap(lambda e: margins(older, e, point.saved)[1])(jnp.arange(flat.n_e))
+        odds = flat.risk(date, older).moves[e]
+        discount = steps.situation(households, date, age)[0].discount[e]
+        gap = discount * (odds @ jnp.where(odds > 0, later, 0.0)) / -on_saved - 1
+        low, high = flat.saving_limits(point)
+        gap = jnp.where(point.saved <= low + rounding(households), jnp.maximum(gap, 0.0), gap)
+        gap = jnp.where(point.saved >= high - rounding(households), jnp.minimum(gap, 0.0), gap)
+        return jnp.where(discount > 0, gap, 0.0)  # those certain to die have no choice
+
+    who, where = jax.random.split(key)
+    mass = mass.sum(axis=1)
+    drawn = jax.random.choice(who, mass.size, (points,), p=mass.ravel())
+    age, e, cell = jnp.unravel_index(drawn, mass.shape)
+    if span is None:
+        cell = jnp.minimum(cell, len(grid) - 2)
+        held = grid[cell] + jax.random.uniform(where, (points,)) * jnp.diff(grid)[cell]
+    else:
+        held = jnp.linspace(*span, points)
+    errors = blank_unless(solution.ok, jax.vmap(error)(age.astype(jnp.int32), e, held))
+    return Values({f"foc_{flat.asset}": errors}, solution.status, ("point",))
