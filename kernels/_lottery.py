@@ -11,14 +11,16 @@ from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
-from jax.scipy.linalg import lu_factor, lu_solve
+from jax.scipy.linalg import solve_triangular
 from jax.typing import ArrayLike
 
 from . import _krylov
 
-_COARSE_STATES = 160
-_SMOOTHING_STEPS = 24
+_COARSE_STATES = 96
+# Plain steps for each search direction. They double every few directions, up to a limit.
+_SMOOTHING_STEPS, _DOUBLE_EVERY, _MOST_DOUBLINGS = 24, 8, 4
 _MEMORY = 20
 
 
@@ -120,20 +122,37 @@ class Motion(NamedTuple):
 def _hats(n: int, n_e: int, dtype: jnp.dtype) -> Array:
     """Linear interpolation (n, m) from a coarse grid."""
     m = min(n, max(_COARSE_STATES // n_e, 6))
-    place = jnp.arange(n, dtype=dtype) * ((m - 1) / (n - 1))
-    return jnp.maximum(1 - jnp.abs(place[:, None] - jnp.arange(m, dtype=dtype)), 0.0)
+    place = np.linspace(0, m - 1, n)
+    return jnp.asarray(np.maximum(1 - np.abs(place[:, None] - np.arange(m)), 0.0), dtype)
 
 
-def coarsen(motion: Motion) -> tuple[Array, Array]:
-    """The LU factors of I - T, projected on a coarse grid by Galerkin's method."""
+class Coarse(NamedTuple):
+    """The LU `factors` of a matrix whose rows are put in this `order`."""
+
+    factors: Array
+    order: Array
+
+    def solve(self, rhs: Array, transposed: bool) -> Array:
+        """Solve with the matrix, or with its transpose."""
+        lower = partial(solve_triangular, self.factors, lower=True, unit_diagonal=True)
+        upper = partial(solve_triangular, self.factors)
+        if transposed:
+            return jnp.zeros_like(rhs).at[self.order].set(lower(upper(rhs, trans=1), trans=1))
+        return upper(lower(take(rhs, self.order)))
+
+
+def coarsen(motion: Motion) -> Coarse:
+    """I - T, projected on a coarse grid by Galerkin's method."""
     (cell, low, high), moves, drain = motion
     _, n_e, n = cell.shape
     hats = _hats(n, n_e, low.dtype)
     terms = low[..., None] * take(hats, cell) + high[..., None] * take(hats, cell + 1)
-    blocks = jnp.einsum("ni,enj->iej", hats, sum(terms[1:], terms[0]) - drain * hats[0])
+    terms = jnp.swapaxes(sum(terms[1:], terms[0]) - drain * hats[0], 0, 1)
+    blocks = (hats.T @ terms.reshape(n, -1)).reshape(hats.shape[1], n_e, -1)
     same = jnp.eye(n_e, dtype=low.dtype)[:, None, :, None] * (hats.T @ hats)[:, None, :]
     size = n_e * hats.shape[1]
-    return lu_factor((same - moves[:, None, :, None] * blocks).reshape(size, size))
+    factors, _, order = lax.linalg.lu((same - moves[:, None, :, None] * blocks).reshape(size, size))
+    return Coarse(factors, order)
 
 
 def iterate(
@@ -142,31 +161,34 @@ def iterate(
     *,
     tolerance: ArrayLike,
     forward: bool = False,
-    factors: tuple[Array, Array] | None = None,
-    max_iterations: int = 200,
+    factors: Coarse | None = None,
+    max_iterations: int = 64,
 ) -> _krylov.Solved:
     """Solve x = T x + `rhs`, or x = Tᵀ x + `rhs` if `forward`. Not differentiable.
 
     Each search direction comes from two grids: a direct solve on a coarse one takes out the
     slow, smooth modes, and plain steps take out the rough ones. So the cost is linear in the
-    grid, however slowly the chain mixes. Directions are combined by conjugate residuals
-    (Eisenstat, Elman and Schultz 1983), which unlike GMRES spends no product on restarts.
+    grid, however slowly the chain mixes. Where the coarse grid misses a long, steady drift, more
+    plain steps make up for it. Directions are combined by conjugate residuals (Eisenstat, Elman
+    and Schultz 1983), which unlike GMRES may change its preconditioner as it goes.
     """
-    step = motion.forward if forward else motion.backward
     hats = _hats(rhs.shape[1], rhs.shape[0], rhs.dtype)
     factors = coarsen(motion) if factors is None else factors
+    # XLA's product with a transpose is several times slower, so hide that these are transposes.
+    spread, moved = lax.optimization_barrier((hats.T, motion.moves.T))
+    step = motion._replace(moves=moved.T).forward if forward else motion.backward
 
     def smooth(_: Array, pair: tuple[Array, Array]) -> tuple[Array, Array]:
         x, rest = pair
         # The coarse solve leaves no mass in any state of the chain, so nothing to drain.
-        return x + rest, push(motion.lottery, motion.moves.T @ rest) if forward else step(rest)
+        return x + rest, push(motion.lottery, moved @ rest) if forward else step(rest)
 
     def improve(state: tuple) -> tuple:
         x, residual, directions, images, count = state
         b = residual.reshape(rhs.shape)
-        coarse = lu_solve(factors, (b @ hats).ravel(), trans=int(forward))
-        rough = coarse.reshape(len(b), -1) @ hats.T
-        found, rest = lax.fori_loop(0, _SMOOTHING_STEPS, smooth, (rough, b - rough + step(rough)))
+        rough = factors.solve((b @ hats).ravel(), forward).reshape(len(b), -1) @ spread
+        steps = _SMOOTHING_STEPS << jnp.minimum(count // _DOUBLE_EVERY, _MOST_DOUBLINGS)
+        found, rest = lax.fori_loop(0, steps, smooth, (rough, b - rough + step(rough)))
         direction, image = found.ravel(), (b - rest).ravel()
         overlap = images @ image
         direction, image = direction - overlap @ directions, image - overlap @ images

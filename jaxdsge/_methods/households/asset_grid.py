@@ -17,7 +17,8 @@ from .steps import all_ages, situation
 
 _POINTS, _POINTS_FOR_SEARCH = 500, 300
 # The default grid is even in log(a - limit + _PIVOT * size), up to _REACH * size above the limit.
-_PIVOT, _REACH = 0.05, 200.0
+# With infinite lives its last points spread out, to end _TAIL times further.
+_PIVOT, _REACH, _TAIL = 0.05, 100.0, 10.0
 _REACH_IN_A_LIFE = 60.0
 
 
@@ -77,6 +78,7 @@ def place(flat: FlatHousehold, points: Array | None, smooth: bool, date: Date) -
         return Households((points + (first - points[0]) * taper).at[0].set(first), flat, smooth)
     limit = jnp.where(jnp.isfinite(limit), limit, -flat.scale)
     size = jnp.maximum(flat.scale, jnp.abs(limit))
-    reach = _REACH_IN_A_LIFE if flat.ages else _REACH
-    shape = np.geomspace(_PIVOT, _PIVOT + reach, _POINTS if smooth else _POINTS_FOR_SEARCH) - _PIVOT
+    reach, tail = (_REACH_IN_A_LIFE, 1.0) if flat.ages else (_REACH, _TAIL)
+    along = np.linspace(0, 1, _POINTS if smooth else _POINTS_FOR_SEARCH)
+    shape = _PIVOT * ((1 + reach / _PIVOT) ** along * tail ** (along**16) - 1)
     return Households(limit + size * shape, flat, smooth)

@@ -25,7 +25,7 @@ class Findings(NamedTuple):
     Attributes:
         valid: whether the chains and the demography are what they must be, by age.
         unique: whether the chain determines the shares of its states.
-        idle: the share of the grid at which nobody, in any state, changes their wealth.
+        idle: the share of the grid at which every state saves alike, and keeps its wealth.
         discount: the mean discount factor.
         patience: the largest discounted gross return among those at the top of the grid.
         at_top, at_bottom: the shares of households whom the grid's ends hold back.
@@ -89,10 +89,11 @@ def _at_age(households: Households, date: Date, age: Array, plan: Plan, mass: Ar
     held_back = (saved <= grid[0] + tiny) & (low < grid[0] - tiny)
     if flat.ages:
         held_back &= now.discount[:, None] > 0
+    alike = jnp.ptp(saved, axis=(0, 1)) <= 10 * tiny
     living_on_nothing = (mass * ~plan.feasible).sum() > 0.01 * mass.sum()
     return {
         "valid": flat.risk(date, age).valid,
-        "idle": (jnp.abs(saved - grid) <= 10 * tiny).all(axis=(0, 1)).mean(),
+        "idle": (alike & (jnp.abs(saved - grid) <= 1e-4 * (flat.scale + jnp.abs(grid)))).mean(),
         "discount": now.discount @ flat.risk(date, age).initial,
         "patience": jnp.where(there > 0, there * patience, 0.0).sum() / (there.sum() + 1e-300),
         "at_top": topmost.sum(),
@@ -139,9 +140,10 @@ def examine(system: System, equilibrium: Equilibrium, mass: Array) -> tuple[Arra
     finite = jnp.array([jnp.isfinite(x).all() for x in date.params.values()], bool).all()
     unbounded = forever & (f.patience >= 1 - 1e-12) & (len(system.inputs) == 0)
     feasible = ~(f.stranded > 1e-9).any() & ~(forever & (f.hopeless > -jnp.inf))
+    works = f.cleared & f.converged & feasible
     status = first_failure(
         (equilibrium.setting.shocks.valid & f.valid.all(), Status.BAD_INPUT),
-        (f.grid_sorted & holds_newborns & (finite | f.cleared), Status.BAD_INPUT),
+        (f.grid_sorted & holds_newborns & (finite | works), Status.BAD_INPUT),
         (f.unique & ~(forever & (f.idle > 0.25)), Status.DISTRIBUTION_NOT_UNIQUE),
         (~(forever & (f.discount >= 1)), Status.INFINITE_VALUE),
         (jnp.isfinite(system.cheap(equilibrium.setting)).all(), Status.NAN_AT_GUESS),
@@ -278,6 +280,8 @@ def _edges(system: System, f: Any) -> str:
         text = (
             f"A share {f.at_top:.3g} of households is at the top of {grid}, {f.grid_ends[1]:.6g}."
         )
+        if system.method.grid is None:
+            text += f" The default grid scales with the guess for {household.asset!r} in `choices`."
         if household.ages or f.patience < 1 - 1e-12:
             return f"{text} Raise the grid's upper end."
         text += f" The discount factor times the gross return is {f.patience:.6g}, not below one"

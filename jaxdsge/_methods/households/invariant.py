@@ -137,13 +137,16 @@ def _newton(households: Households, date: Date, last: Decisions, tolerance: Arra
         horizon = jnp.where(first, 1.0, horizon)
 
         def update() -> Array:
-            motion = slope.motion._replace(lottery=slope.motion.lottery.scaled(1 - 1 / horizon))
+            # In logs the slope is old / new times that in levels. Erring low keeps it stable.
+            shrink = jnp.where(positive, old / new, 1.0).min(axis=0, initial=1.0)
+            lottery = slope.motion.lottery.scaled(shrink * (1 - 1 / horizon))
+            motion = slope.motion._replace(lottery=lottery)
             accuracy = jnp.clip(jnp.maximum(error, 0.1 * tolerance / error), 1e-6, 0.02)
             found = _lottery.iterate(
                 motion,
                 residual / slope.unit,
                 tolerance=accuracy * (1 if smooth else 1e-3),
-                max_iterations=40,
+                max_iterations=24,
             )
             change = found.x * slope.unit
             return jnp.where(positive, old * jnp.exp(jnp.clip(change / old, -5, 5)), old + change)

@@ -5,6 +5,7 @@ estimate heterogeneous-agent models". The steps are linearised by automatic diff
 """
 
 from collections.abc import Mapping
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -79,44 +80,44 @@ def fake_news(
 
     _, linear = jax.linearize(one_period, {n: getattr(date, n) for n in directions}, rest.expected)
 
+    def on_expected(change: Array) -> tuple[Array, Array, Array]:
+        """`linear` at an unchanged date. Differentiating it again drops the date's terms."""
+        still = {name: jax.tree.map(jnp.zeros_like, getattr(date, name)) for name in directions}
+        return jax.jvp(partial(linear, still), (change,), (change,))[1]
+
     def news(direction: dict) -> tuple[Array, Array]:
-        """What a change s periods ahead does to today's aggregates and tomorrow's savers."""
+        """What a change s periods ahead does to tomorrow's savers and today's aggregates."""
 
-        def earlier(expected: Array, s: Array) -> tuple[Array, tuple[Array, Array]]:
-            change = jax.tree.map(lambda x: jnp.where(s == 0, x, 0.0), direction)
-            expected, savers, totals = linear(change, expected)
-            return expected, (savers.ravel(), totals)
+        def earlier(now: tuple, _: None) -> tuple[tuple, tuple[Array, Array]]:
+            expected, savers, totals = now
+            return on_expected(expected), (savers.ravel(), totals)
 
-        return lax.scan(earlier, jnp.zeros_like(rest.expected), jnp.arange(length))[1]
+        return lax.scan(earlier, linear(direction, jnp.zeros_like(rest.expected)), length=length)[1]
 
     def advance(savers: Array) -> tuple[Array, Array]:
         return steps.forward(households, aggregates, date, rest.repeating, savers)
 
     (_, totals), pull_back = jax.vjp(advance, rest.savers)
 
-    def expectations(unit: Array) -> Array:
-        """What a saver adds to one aggregate, t periods later."""
+    def later(effects: Array, _: None) -> tuple[Array, Array]:
+        """What a saver adds to each aggregate, one period further on."""
+        return jax.vmap(lambda x: pull_back((x, jnp.zeros_like(totals)))[0])(effects), effects
 
-        def later(effect: Array, _: None) -> tuple[Array, Array]:
-            return pull_back((effect, jnp.zeros_like(totals)))[0], effect.ravel()
-
-        return lax.scan(later, pull_back((jnp.zeros_like(rest.savers), unit))[0], length=length)[1]
-
-    effects = lax.map(expectations, jnp.eye(len(totals)))
+    first = jax.vmap(lambda unit: pull_back((jnp.zeros_like(rest.savers), unit))[0])
+    on_savers = lax.scan(later, first(jnp.eye(len(totals))), length=length)[1]
 
     def jacobian(direction: dict) -> Array:
         savers, today = news(direction)
-        fake = jnp.concatenate(
-            [today.T[:, None], jnp.einsum("otn,sn->ots", effects, savers)], axis=1
-        )
-        fake = fake[:, :horizon]
-        fake = jnp.pad(fake, [(0, 0), (0, horizon - fake.shape[1]), (0, horizon - length)])
+        after = on_savers.reshape(length * len(totals), -1) @ savers.T
+        fake = jnp.concatenate([today.T[None], after.reshape(length, len(totals), length)])[
+            :horizon
+        ]
+        fake = jnp.pad(fake, [(0, horizon - len(fake)), (0, 0), (0, horizon - length)])
 
         def accumulate(above: Array, row: Array) -> tuple[Array, Array]:
             row = row + jnp.pad(above[:, :-1], [(0, 0), (1, 0)])
             return row, row
 
-        return lax.scan(accumulate, 0 * fake[:, 0], jnp.swapaxes(fake, 0, 1))[1]
+        return lax.scan(accumulate, jnp.zeros_like(fake[0]), fake)[1]
 
-    on_savers = jnp.swapaxes(effects, 0, 1).reshape(length, len(totals), *rest.savers.shape)
     return jnp.transpose(lax.map(jacobian, directions), (2, 0, 1, 3)), on_savers

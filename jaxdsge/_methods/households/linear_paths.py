@@ -45,7 +45,8 @@ class LinearPaths(NamedTuple):
         """
         dated = path[:-2], path[1:-1], path[2:]
         residuals = sum(x @ slope.T for x, slope in zip(dated, self.local, strict=True))
-        supplied = (self.households @ dated[1][:, self.inputs].T[:, :, None]).sum(axis=(1, 3)).T
+        faced = jnp.broadcast_to(dated[1][:, self.inputs].T, self.households.shape[:3])
+        supplied = jnp.einsum("oits,ois->oit", self.households, faced).sum(axis=1).T
         return residuals - jnp.pad(supplied, [(0, 0), (len(self.rows) - supplied.shape[1], 0)])
 
     def solve(self, residuals: Array) -> Array:

@@ -143,7 +143,10 @@ def clear(
         gaps = markets.demand(point) - new.amounts
         ok = new.ok & jnp.isfinite(gaps).all()
         ratio = jnp.linalg.norm(gaps / s.sizes) / jnp.linalg.norm(old_gaps)
-        accept = trial & (s.fresh | (ok & (~s.balanced | (ratio < 1 - 1e-3 * s.length))))
+        # Until the cheap equations hold, gaps may grow. But do not leap to where supply is numb.
+        plausible = ~new.saturated | (s.length < 0.1)
+        closer = jnp.where(s.balanced, ratio < 1 - 1e-3 * s.length, plausible)
+        accept = trial & (s.fresh | (ok & closer))
         reject = trial & ~accept
 
         scale = jnp.maximum(jnp.abs(s.base), 0.1 * unit)[inputs]

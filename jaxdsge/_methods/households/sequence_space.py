@@ -199,9 +199,9 @@ def _starts(
     if wealth := [name for name in owners if name in flat.lags]:
         floor = 0.0 if flat.household.ages else grid[0]
         above = setting.steady[flat.variables.slices[wealth[0]].start] - floor
-        slopes = jnp.diff(households.on_savers, axis=-1) / jnp.diff(grid)
         moved = (rest.savers * (grid - floor))[..., 1:] / jnp.where(above == 0, jnp.inf, above)
-        richer = jnp.tensordot(slopes, moved, moved.ndim)
+        shift = -jnp.diff(moved / jnp.diff(grid), prepend=0.0, append=0.0)
+        richer = jnp.tensordot(households.on_savers, shift, shift.ndim)
         richer = jnp.pad(richer, [(0, horizon - len(richer)), (0, 0)])
         supplied = supplied.at[flat.lags.slices[wealth[0]].start].add(richer)
     residuals = -jnp.pad(supplied, [(0, 0), (0, 0), (flat.n_y - flat.totals.size, 0)])

@@ -39,7 +39,7 @@ class Stationary(Method):
 
     Args:
         grid: {asset: points}, starting at the borrowing limit. The default has 500 points, dense
-            near the limit, and reaches 200 times the asset's guess.
+            near the limit, and reaches 1000 times the asset's guess.
         solver: "endogenous_grid", for a concave problem; "value_iteration", which searches
             globally; or "auto", which takes the second if there is a kink or a discrete choice.
         distribution: "histogram" (lotteries between grid points), "cdf" (the distribution
