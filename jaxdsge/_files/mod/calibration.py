@@ -23,6 +23,8 @@ from .expressions import (
 )
 from .state import Stage, State
 
+DYNARE_TOLERANCE = 1e-5
+
 
 @dataclass(frozen=True)
 class Calibration:
@@ -37,7 +39,7 @@ class Calibration:
         guesses: a starting point for every variable.
         means, stderr, covariance: of the exogenous variables.
         continuum: whether a unit root may leave the steady state free.
-        unchecked: whether `closed` is taken although it does not solve the equations.
+        tolerance: the relative residual that `closed` may leave.
     """
 
     values: dict[str, Expr]
@@ -50,7 +52,7 @@ class Calibration:
     stderr: dict[str, Expr]
     covariance: dict[frozenset[str], Expr]
     continuum: bool = False
-    unchecked: bool = False
+    tolerance: float = DYNARE_TOLERANCE
 
     def express(self, roots: Collection[Expr], given: Collection[str]) -> list[Expr]:
         """`roots` in terms of the `given` parameters. A value that was later replaced is fixed."""

@@ -68,7 +68,7 @@ def read_command(state: State, last: Statement | None) -> Command:
         "stoch_simul",
         tuple(dict.fromkeys(listed)) or variables,
         tuple(dict.fromkeys(chosen)) or shocks,
-        order=1 if declared.linear else order,
+        order=1 if declared.linear or _flag(options, "linear") else order,
         irf=_count(options, "irf", 40, span),
         hp_filter=_number(options, "hp_filter", 0, span) or None,
         loglinear=_flag(options, "loglinear"),

@@ -1,15 +1,20 @@
 """What a file declares. As in Dynare, these parts count wherever in the file they stand."""
 
+import re
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from ..._errors import ModelError, unknown_name
+from . import functions
 from .expressions import ZERO, Expr, leaves, node
 from .keywords import DECLARATIONS, REFUSED_ANYWHERE
 from .scanner import Statement, scan
 from .source import Source, Span
 from .syntax import parse, parse_command
 
+_NOSTRICT = re.compile(r"\s*// *--\+ *options:.*\bnostrict\b")
+_OPERATORS = ("diff", "steady_state", "inf", "nan")
 _ON_THE_FLY = {"e": "endogenous", "x": "exogenous", "p": "parameter"}
 
 
@@ -41,6 +46,7 @@ class Declarations:
     rows: list[Row] = field(default_factory=list)
     external: dict[str, Span] = field(default_factory=dict)
     linear: bool = False
+    strict: bool = True  # unless the first line has Dynare's option nostrict
     model: Span | None = None
     closed_form: list[Span] = field(default_factory=list)
     observed: list[str] = field(default_factory=list)
@@ -74,7 +80,7 @@ class Declarations:
 
 
 def declare(source: Source, file: str) -> Declarations:
-    found = Declarations(file, len(source.text))
+    found = Declarations(file, len(source.text), strict=not _NOSTRICT.match(source.text))
     for statement in scan(source, found.kinds):
         word, span = statement.word, statement.span
         if word in REFUSED_ANYWHERE:
@@ -87,6 +93,8 @@ def declare(source: Source, file: str) -> Declarations:
             found.model = found.model or statement.whole
             found.linear |= "linear" in parse_command(span)[0]
             _model(found, statement.body)
+            if not found.strict:
+                _declare_the_rest(found)
         elif word == "steady_state_model":
             found.closed_form += statement.body
         elif word == "predetermined_variables":
@@ -108,7 +116,26 @@ def declare(source: Source, file: str) -> Declarations:
                 found.kinds[found.require(name, span, *_ON_THE_FLY.values())] = str(kind)
         else:
             found.statements.append(statement)
+    if not found.strict:
+        used = {name for name, _ in _mentions(found)}
+        found.kinds = {x: k for x, k in found.kinds.items() if x in used or k != "endogenous"}
     return found
+
+
+def _mentions(found: Declarations) -> Iterator[tuple[str, Span]]:
+    """Each name in the model block that is not that of a function."""
+    for value, span in [*found.locals.values(), *((x.residual, x.span) for x in found.rows)]:
+        for at in leaves([value], "name", "call", "declared"):
+            name = at.value[0] if at.op == "declared" else at.value
+            built_in = functions.arities(name) or name.lower() in _OPERATORS
+            if name in found.kinds or not (built_in or name in found.external):
+                yield name, span
+
+
+def _declare_the_rest(found: Declarations) -> None:
+    for name, span in _mentions(found):
+        if name not in found.kinds:
+            found.add(name, "exogenous", span)
 
 
 def _names(found: Declarations, word: str, span: Span) -> None:

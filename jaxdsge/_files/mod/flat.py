@@ -13,7 +13,6 @@ from ..._declare.layout import Layout
 from ..._declare.signature import Setting
 from .equations import System, split_future
 from .expressions import Expr, leaves, node, variable
-from .guesses import DYNARE_TOLERANCE
 from .parameters import ModParameters, evaluate, exogenous
 from .program import compile_model, take
 
@@ -29,7 +28,7 @@ class FlatMod(FlatModel):
 
     def __init__(self, system: System, parameters: ModParameters) -> None:
         self.system, self.calibration = system, parameters.calibration
-        self.steady_tolerance = np.inf if self.calibration.unchecked else DYNARE_TOLERANCE
+        self.steady_tolerance = self.calibration.tolerance
         self.on_continuum = self.calibration.continuum
         guesses = {
             name: np.nan_to_num(x.number or 0.0, posinf=0.0, neginf=0.0)

@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..._errors import ModelError
-from .calibration import Calibration, Earlier, calibrate
+from .calibration import DYNARE_TOLERANCE, Calibration, Earlier, calibrate
 from .equations import System, at_rest
 from .expressions import (
     ZERO,
@@ -25,12 +25,10 @@ from .expressions import (
     walk,
 )
 from .reader import ModFile
-from .state import Stage
-
-DYNARE_TOLERANCE = 1e-5
+from .search import Equations, find_root
+from .state import Stage, State
 
 _ATTEMPTS = 20
-_MOST_UNKNOWNS = 600
 _MOST_STAGES = 100
 
 
@@ -44,9 +42,8 @@ def prepare(file: ModFile, stage: Stage, supplied: Mapping[str, float]) -> Calib
         levels, exact = {x: earlier.guess(before.levels.get(x, ZERO)) for x in names}, False
         if names and index < _MOST_STAGES:
             try:
-                found, exact = _improve(
-                    calibrate(state, before, file.system, {}, supplied, earlier), file.system
-                )
+                found = calibrate(state, before, file.system, {}, supplied, earlier)
+                found, exact = _improve(_with_helpers(found, file.system), file.system)
                 levels = found.guesses
             except ModelError:  # the file is not complete yet
                 pass
@@ -56,34 +53,81 @@ def prepare(file: ModFile, stage: Stage, supplied: Mapping[str, float]) -> Calib
             if exact:
                 earlier.numbers[solved] = constant(levels[name].number or 0.0)
     calibration = calibrate(state, stage, file.system, file.estimated, supplied, earlier)
-    calibration, solved = _improve(calibration, file.system)
-    if solved or not stage.closed:
-        return calibration
-    # Dynare takes a closed form as it is, with initval for the rest, if it nearly holds.
-    nearly = _largest_residual(calibration, file.system) < DYNARE_TOLERANCE
-    if not nearly and "nocheck" in state.options:
+    calibration = _with_helpers(calibration, file.system)
+    whole = replace(calibration, closed=calibration.guesses)
+    if (stage.closed or state.declared.linear) and not supplied and _always(whole, file.system):
+        return whole
+    improved, solved = _improve(calibration, file.system)
+    if solved:
+        return improved
+    # Dynare takes a steady state that nearly holds, with initval for what a closed form omits.
+    errors = abs(_residuals(whole, file.system, {}))
+    if errors.max() < _allowed(state):
+        if errors.max() > 1e-8:
+            worst = (file.system.equations + file.system.pins)[int(errors.argmax())].name
+            state.note(f"As in Dynare, the steady state may miss {worst!r} by {errors.max():.1g}.")
+        return replace(whole, tolerance=_tolerance(whole, file.system, errors))
+    if stage.closed and "nocheck" in state.options:
         state.note("The steady state does not solve the equations, but is used, as nocheck asks.")
-        return replace(calibration, closed=calibration.guesses, unchecked=True)
-    return replace(calibration, closed=calibration.guesses) if nearly else calibration
+        return replace(whole, tolerance=np.inf)
+    return improved
 
 
-def _largest_residual(calibration: Calibration, system: System) -> float:
-    nothing = np.zeros((0, 1))
-    return float(abs(_Equations(calibration, system, [])(nothing, nothing)).max())
+def _allowed(state: State) -> float:
+    """The largest absolute residual that Dynare would accept."""
+    try:
+        (text,) = state.options.get("tolf", ())
+        return max(float(text.lower().replace("d", "e")), DYNARE_TOLERANCE)
+    except ValueError:
+        return DYNARE_TOLERANCE
+
+
+def _tolerance(calibration: Calibration, system: System, errors: np.ndarray) -> float:
+    """A relative tolerance that leaves room for the absolute `errors`."""
+    names = list(calibration.guesses)
+    x = np.array([calibration.guesses[name].number for name in names])
+    with np.errstate(all="ignore"):
+        equations = Equations(system, _numbers(calibration), names)
+        _, terms = equations.slopes(x, np.where(abs(x) < 1e-13, 1e-3, abs(x)))
+        return float(np.nanmax([DYNARE_TOLERANCE, *(10 * errors / terms)]))
+
+
+def _residuals(calibration: Calibration, system: System, given: Mapping[str, float]) -> np.ndarray:
+    """The residuals at the guesses, with the `given` parameters overridden."""
+    roots = {parameter(name): x for name, x in calibration.values.items()}
+    roots |= {variable(name): x for name, x in (calibration.guesses | calibration.means).items()}
+    numbers = dict(zip(roots, calibration.evaluate(roots.values(), given), strict=True))
+    return Equations(system, numbers, []).at(np.zeros(0))
+
+
+def _always(calibration: Calibration, system: System) -> bool:
+    """Whether the guesses are the steady state whatever the parameters, so no search is needed.
+
+    Zero is, in most linear models. The test moves at random every parameter that a user may set.
+    """
+    random = np.random.default_rng(0)
+    moved = {
+        name: (x.number or 0.01) * random.uniform(0.98, 0.99)
+        for name, x in calibration.values.items()
+        if name not in calibration.locked
+    }
+    return all(abs(_residuals(calibration, system, given)).max() < 1e-12 for given in ({}, moved))
+
+
+def _with_helpers(calibration: Calibration, system: System) -> Calibration:
+    closed = calibration.closed | _helpers(system, calibration, calibration.closed)
+    guesses = calibration.guesses | _helpers(system, calibration, calibration.guesses)
+    return replace(calibration, closed=closed, guesses=guesses)
 
 
 def _improve(calibration: Calibration, system: System) -> tuple[Calibration, bool]:
-    """`calibration` with helpers and better guesses, and whether those solve the equations."""
-    closed = calibration.closed | _helpers(system, calibration, calibration.closed)
-    guesses = calibration.guesses | _helpers(system, calibration, calibration.guesses)
-    calibration = replace(calibration, closed=closed, guesses=guesses)
-    names = [name for name in guesses if name not in closed]
-    if not names or len(names) > _MOST_UNKNOWNS:
-        return replace(calibration, continuum=bool(names)), False
-    with np.errstate(all="ignore"):
-        guesses = _feasible(calibration, system)
-        start = np.array([guesses[name].number for name in names])
-        x, solved, continuum = _newton(_Equations(calibration, system, names), start)
+    """`calibration` with better guesses, and whether those solve the equations."""
+    names = [name for name in calibration.guesses if name not in calibration.closed]
+    if not names:
+        return calibration, False
+    guesses = _feasible(calibration, system)
+    start = np.array([guesses[name].number for name in names])
+    x, solved, continuum = find_root(Equations(system, _numbers(calibration), names), start)
     if solved:
         for name, old, new in zip(names, start, x, strict=True):
             if abs(new - old) > 1e-9 * abs(old):  # a formula that is right is kept
@@ -133,58 +177,3 @@ def _feasible(calibration: Calibration, system: System) -> dict[str, Expr]:
             )
         guesses |= _helpers(system, calibration, guesses)
     return dict(calibration.guesses)
-
-
-class _Equations:
-    """The steady-state equations in NumPy, as functions of the variables in `names`."""
-
-    def __init__(self, calibration: Calibration, system: System, names: list[str]) -> None:
-        self.roots = [
-            x.residual if x.slack is None else node("min", x.slack, x.residual)
-            for x in system.equations + system.pins
-        ]
-        self.numbers = _numbers(calibration)
-        index = {name: i for i, name in enumerate(names)}
-        self.unknowns = {}
-        for at in leaves(self.roots, "variable", "steady"):
-            name = at.value[0] if at.op == "variable" else at.value
-            self.numbers[at] = self.numbers[variable(name)]
-            if name in index:
-                self.unknowns[at] = index[name], at is variable(name)
-
-    def __call__(self, today: np.ndarray, other: np.ndarray) -> np.ndarray:
-        """The residuals (m, k) at k points (n, k), for today and for every other date."""
-        given = {at: (today if now else other)[i] for at, (i, now) in self.unknowns.items()}
-        values = compute(self.roots, self.numbers | given)
-        return np.array([value + np.zeros(today.shape[1]) for value in values])
-
-    def slopes(self, x: np.ndarray, size: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The Jacobian in units of `size`, and the size of each equation's terms."""
-        steps, still = np.diag(1e-5 * size), np.zeros((len(x), 2 * len(x)))
-        today, other = np.hstack([steps, -steps, still]), np.hstack([still, steps, -steps])
-        a, b, c, d = np.split(self(x[:, None] + today, x[:, None] + other) / 2e-5, 4, axis=1)
-        terms = (abs(a - b) + abs(c - d)).sum(axis=1)
-        return a - b + c - d, np.where(terms > 1e-9, terms, 1.0)
-
-
-def _newton(equations: _Equations, start: np.ndarray) -> tuple[np.ndarray, bool, bool]:
-    """Damped steps of least length. Returns x, whether it is a root, and whether one of many."""
-    x, lengths = start, 0.5 ** np.arange(25)
-    for _ in range(60):
-        size = np.maximum(abs(x), np.where(start == 0, 1.0, 1e-2 * abs(start)))
-        jacobian, terms = equations.slopes(x, size)
-        jacobian, value = jacobian / terms[:, None], equations(x[:, None], x[:, None])[:, 0] / terms
-        if not (np.isfinite(jacobian).all() and np.isfinite(value).all()):
-            break
-        left, spectrum, right = np.linalg.svd(jacobian, full_matrices=False)
-        regular = spectrum > 1e-9
-        if abs(value).max() < 1e-13:
-            return x, True, bool(spectrum[-1] < 1e-7)
-        step = -size * (right[regular].T @ (left[:, regular].T @ value / spectrum[regular]))
-        trials = x[:, None] + step[:, None] * lengths
-        errors = np.linalg.norm(equations(trials, trials) / terms[:, None], axis=0)
-        better = errors < (1 - lengths / 10) * np.linalg.norm(value)
-        if not better.any():
-            return x, bool(abs(value).max() < 1e-9), bool(spectrum[-1] < 1e-7)
-        x = trials[:, np.argmax(better)]
-    return start, False, True

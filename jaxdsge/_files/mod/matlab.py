@@ -15,20 +15,30 @@ from . import functions
 from .expressions import ONE, ZERO, Expr, apply, constant, fold, total
 
 MAX_WORK = 300_000
+MAX_ENTRIES = 10_000
 
 Value = np.ndarray | str | tuple[Any, ...]
 
 
 class Unreadable(Exception):
-    """An expression whose value only MATLAB could give. `name` is the part to point at."""
+    """An expression whose value only MATLAB could give.
 
-    def __init__(self, reason: str, name: str = "") -> None:
+    `name` is the part to point at, and `cause` the earlier unknown, if any, that is to blame.
+    """
+
+    def __init__(self, reason: str, name: str = "", cause: Expr | None = None) -> None:
         super().__init__(reason)
-        self.name = name
+        self.name, self.cause = name, cause
 
 
 class TooMuchWork(Exception):
     """The file's MATLAB code has used up `MAX_WORK`."""
+
+
+def check_size(entries: float) -> None:
+    """A large matrix is storage for results, which the model does not need."""
+    if not entries <= MAX_ENTRIES:
+        raise Unreadable(f"a matrix has more than the limit of {MAX_ENTRIES:,} entries")
 
 
 def matrix(*entries: Expr) -> np.ndarray:
@@ -51,7 +61,8 @@ def scalar(value: Value) -> Expr:
 def known(entry: Expr) -> float:
     """The value of an entry under the file's own calibration."""
     if entry.number is None or math.isnan(entry.number):
-        raise Unreadable(entry.value if entry.op == "unknown" else "a value is not yet known")
+        cause = entry if entry.op == "unknown" else None
+        raise Unreadable(cause.value if cause else "a value is not yet known", cause=cause)
     return entry.number
 
 
@@ -72,6 +83,23 @@ _REDUCTIONS: dict[str, Callable[[list[Expr]], Expr]] = {
 }
 
 
+def _on_text(name: str, args: list[Value]) -> Value | None:
+    """The functions with which a file builds a name, or finds its position in `M_`."""
+    kinds = [*map(type, args)]
+    exact = (name, kinds) in (("strmatch", [str, tuple, str]), ("varlist_indices", [str, tuple]))
+    if exact or (name == "strcmp" and kinds in ([str, str], [str, tuple], [tuple, str])):
+        text, among = args[:2] if kinds[0] is str else args[::-1]
+        entries = among if isinstance(among, tuple) else (among,)
+        same = matrix(*(constant(isinstance(x, str) and x == text) for x in entries))
+        return _on_text("find", [same]) if exact else same
+    if name == "find" and kinds == [np.ndarray]:
+        return matrix(*(constant(i) for i, x in enumerate(numeric(args[0]).T.flat, 1) if known(x)))
+    if name in ("num2str", "int2str") and kinds == [np.ndarray]:
+        number = known(scalar(args[0]))
+        return str(int(number)) if number.is_integer() else None
+    return None
+
+
 class Evaluator:
     """Evaluates syntax, given `lookup(name)`, which returns None for a name that it lacks."""
 
@@ -88,7 +116,8 @@ class Evaluator:
         def visit(at: Expr, args: list[Value]) -> Value:
             sizes = [arg.shape for arg in args if isinstance(arg, np.ndarray)]
             if at.op in ("binary", "call") and len(sizes) > 1:
-                self.spend(math.prod(map(max, zip(*sizes, strict=True))))
+                check_size(entries := math.prod(map(max, zip(*sizes, strict=True))))
+                self.spend(entries)
             self.spend(1 + sum(a.size if isinstance(a, np.ndarray) else len(a) for a in args))
             if at.op in ("name", "call"):
                 held = lookup(at.value)
@@ -107,6 +136,8 @@ class Evaluator:
         if isinstance(index, str) and index == ":":
             return np.arange(length)
         numbers = [known(entry) for entry in numeric(index).ravel("F")]
+        if len(numbers) == length and 0 in numbers and {*numbers} <= {0, 1}:
+            return np.flatnonzero(numbers)
         if not all(1 <= x <= MAX_WORK and x.is_integer() for x in numbers):
             raise Unreadable("an index is not a positive whole number")
         return np.array(numbers, dtype=int) - 1
@@ -152,7 +183,8 @@ class Evaluator:
             first, *middle, last = map(scalar, args)
             step = middle[0] if middle else ONE
             count = max(math.floor(known((last - first) / step) + 1e-10) + 1, 0)
-            self.spend(count)
+            check_size(count)
+            self.spend(3 * count)
             return matrix(*(first + constant(i) * step for i in range(count))).T
         if at.op != "binary":
             raise Unreadable("this operator belongs in the model block")
@@ -161,11 +193,31 @@ class Evaluator:
         if sign == "*" and a.size > 1 and b.size > 1:
             self.spend(a.size * b.shape[1])
             return a.dot(b)
-        if (sign == "/" and b.size > 1) or (sign == "^" and a.size * b.size > 1):
-            raise Unreadable("matrix division and matrix powers are not supported")
+        if sign == "\\":
+            return self._solve(a, b) if a.size > 1 else _each(Expr.__truediv__, b, a)
+        if sign == "/" and b.size > 1:
+            return self._solve(b.T, a.T).T
+        if sign == "^" and a.size * b.size > 1:
+            raise Unreadable("matrix powers are not supported")
         if sign[0] in "&|":
             return _each(functools.partial(_logical, sign[0]), a, b)
         return _each(functools.partial(apply, sign.lstrip(".")), a, b)
+
+    def _solve(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        """a \\ b by Gauss-Jordan elimination, with the pivots of the file's own calibration."""
+        count, rows = len(a), np.hstack([a, b])
+        if a.shape != (count, count):
+            raise Unreadable("least squares are not supported")
+        self.spend(count * rows.size)
+        for j in range(count):
+            pivot = j + int(np.argmax([abs(known(entry)) for entry in rows[j:, j]]))
+            rows[[j, pivot]] = rows[[pivot, j]]
+            if not known(rows[j, j]):
+                raise Unreadable("this matrix is singular")
+            lead = rows[j : j + 1] / matrix(rows[j, j])
+            rows = rows - rows[:, j : j + 1] * lead
+            rows[j] = lead[0]
+        return rows[:, count:]
 
     def _call(self, name: str, args: list[Value], lookup: Callable[[str], Value | None]) -> Value:
         if name in functions.CONSTANTS and not args:
@@ -183,10 +235,11 @@ class Evaluator:
         elif name in ("zeros", "ones", "eye", "NaN", "nan") and len(args) in (1, 2):
             shape = [int(known(entry)) for arg in args for entry in numeric(arg).ravel()]
             rows, columns = shape * 2 if len(shape) == 1 else shape
-            self.spend(abs(rows * columns) + abs(rows) + abs(columns))
-            fill = {"zeros": 0.0, "ones": 1.0}.get(name, math.nan)
-            numbers = np.eye(rows, columns) if name == "eye" else np.full((rows, columns), fill)
-            return _each(constant, numbers)
+            check_size(max(abs(rows * columns), abs(rows), abs(columns)))
+            self.spend(abs(rows * columns) / 10)
+            fill = {"zeros": ZERO, "eye": ZERO, "ones": ONE}.get(name, constant(math.nan))
+            filled = np.full((rows, columns), fill, dtype=object)
+            return np.where(np.eye(rows, columns) * (name == "eye"), matrix(ONE), filled)
         elif name in ("length", "numel", "size") and args:
             size = args[0].shape if isinstance(args[0], np.ndarray) else (1, len(args[0]))
             if name != "size":
@@ -197,14 +250,21 @@ class Evaluator:
             return self._index(both, args[1:]) if args[1:] else both
         elif name == "linspace" and len(args) == 3:
             first, last, count = map(scalar, args)
-            self.spend(abs(known(count)))
+            check_size(known(count))
+            self.spend(3 * abs(known(count)))
             step = (last - first) / (count - ONE)
             return matrix(*(first + constant(i) * step for i in range(int(known(count))))).T
-        elif name == "strcmp" and [*map(type, args)] == [str, str]:
-            return matrix(constant(args[0] == args[1]))
-        elif name == "strmatch" and [*map(type, args)] == [str, tuple, str]:
-            found_at = [i for i, x in enumerate(args[1], 1) if isinstance(x, str) and x == args[0]]
-            return matrix(*map(constant, found_at))
+        elif name == "inv" and len(args) == 1:
+            size = matrix(constant(len(numeric(args[0]))))
+            return self._solve(numeric(args[0]), numeric(self._call("eye", [size], lookup)))
+        elif name == "diag" and len(args) == 1:
+            array = numeric(args[0])
+            if min(array.shape) > 1:
+                return matrix(*array.diagonal())
+            check_size(array.size**2)
+            return np.where(np.eye(array.size), array, matrix(ZERO))
+        elif (answer := _on_text(name, args)) is not None:
+            return answer
         if args:
             raise Unreadable(f"the MATLAB function or matrix {name!r} is not available", name)
         raise Unreadable(f"{name!r} is not declared, and has no value", name)

@@ -18,13 +18,15 @@ _STRING = re.compile(r"""(?<![\w)\]}.'])'(?:[^'\n]|'')*+'|"[^"\n]*\"""")
 _NAME = re.compile(r"(?<![\w.])[A-Za-z_]\w*(?:\.[A-Za-z_]\w*)*", re.A)
 _BRACKET_OR_EQUALS = re.compile(r"[(\[{]|[)\]}]|(?<![=<>~!])=(?!=)")
 _MODEL_DATA = re.compile(
-    r"M_(?!\.(\w+_(tex|long)|dname)$)(\..*)?|oo_(\.(\w*steady_state|\w+_simul|initval_series))?"
+    r"M_(?!\.(\w+_(tex|long)|dname|sigma_e_is_diagonal)$)(\..*)?"
+    r"|oo_(\.(\w*steady_state|\w+_simul|initval_series))?"
     r"|options_|ys0_|ex0_|estim_params_(\..*)?"
 )
 _CHANGES_GLOBALS = re.compile(
     r"set_param_value|assignin|evalin|\bM_\.\w+[^=\n;%]*(?<![<>~!])=(?!=)"
 )
-_OPTIONS = ("order", "irf", "hp_filter", "loglinear", "periods", "relative_irf")
+_WRITABLE = ("M_.params", "M_.Sigma_e")
+_OPTIONS = ("order", "irf", "hp_filter", "loglinear", "periods", "relative_irf", "linear")
 
 
 def refusal(span: Span, name: str) -> ModelError:
@@ -59,8 +61,8 @@ def check_calls(state: State, span: Span) -> None:
 def execute(state: State, span: Span) -> bool:
     """Run a statement. Returns whether it was followed, rather than skipped."""
     bare = _without_strings(span.text)
-    if bare.count("(") != bare.count(")"):
-        raise span.error("syntax error: the parentheses of this statement do not match.")
+    if any(bare.count(opens) != bare.count(closes) for opens, closes in ("()", "[]", "{}")):
+        raise span.error("syntax error: the brackets of this statement do not match.")
     depth = 0
     first = _NAME.match(bare.lstrip())
     word = first[0] if first else ""
@@ -133,7 +135,7 @@ def _assign(state: State, left: Span, right: Span) -> bool:
     name = target.value
     if name.startswith("options_."):
         return _set_option(state, name.removeprefix("options_."), value, left)
-    if target.op == "call" and (name == "M_.params" or not _MODEL_DATA.fullmatch(name)):
+    if target.op == "call" and (name in _WRITABLE or not _MODEL_DATA.fullmatch(name)):
         value = _replace_entries(state, target, value, left)
     if name == "M_.params" and isinstance(value, np.ndarray):
         names = state.declared.named("parameter")
@@ -142,6 +144,12 @@ def _assign(state: State, left: Span, right: Span) -> bool:
         for parameter, entry in zip(names, value.ravel(), strict=True):
             if entry is not state.parameter(parameter):
                 state.set_parameter(parameter, entry, left)
+        return True
+    if name == "M_.Sigma_e" and isinstance(value, np.ndarray):
+        count = len(state.declared.named("exogenous"))
+        if value.shape != (count, count):
+            raise refusal(left, name)
+        state.shocks.set_matrix(value)
         return True
     if _MODEL_DATA.fullmatch(name):
         raise refusal(left, name)
@@ -177,6 +185,7 @@ def _replace_entries(state: State, target: Expr, value: Value, span: Span) -> Va
             state.evaluator.positions(i, n) for i, n in zip(indices, old.shape, strict=True)
         )
         shape = max(old.shape[0], rows.max() + 1), max(old.shape[1], columns.max() + 1)
+        matlab.check_size(shape[0] * shape[1])
         state.evaluator.spend(shape[0] * shape[1] / 50 + len(rows) * len(columns))
         new = np.full(shape, ZERO, dtype=object)
         new[: old.shape[0], : old.shape[1]] = old
@@ -198,6 +207,9 @@ def _set_option(state: State, name: str, value: Value, span: Span) -> bool:
         raise refusal(span, f"options_.{name}")
     if name == "steadystate.nocheck" and number:
         state.options["nocheck"] = []
+        return True
+    if name == "solve_tolf" and number:
+        state.options["tolf"] = [repr(number)]
         return True
     if name in ("qz_criterium", "bandpass.indicator", "one_sided_hp_filter"):
         state.options[name.replace(".indicator", "_filter")] = [repr(number)]

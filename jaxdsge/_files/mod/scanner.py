@@ -8,7 +8,7 @@ import re
 from collections.abc import Container, Iterator
 from dataclasses import dataclass
 
-from .keywords import BLOCKS, STATEMENTS
+from .keywords import BLOCKS, DECLARATIONS, STATEMENTS
 from .source import Source, Span
 
 _COMMENT = r"//[^\n]*|%[^\n]*|/\*.*?(?:\*/|\Z)"
@@ -22,6 +22,9 @@ _MATLAB = re.compile(
     re.S | re.X | re.M,
 )
 _BARE = re.compile(r"\s*(?:else|try|otherwise)\b(?=\s*\S)")
+_CALLS = ("var(", "data(", "periods(", "forecast(", "check(")
+_RESID = re.compile(r"\w+ *(\([^()\n]*\))?(?= *(\n|//|%|\Z))")
+_NEXT_LINE = re.compile(r"""'[^']*'|"[^"\n]*"|([(\[])|([)\]])|\n *([A-Za-z_]\w*)( *=)?""")
 _END_OF_VERBATIM = re.compile(r"%[^\n]*|(\bend\s*;)", re.I)
 
 
@@ -50,13 +53,18 @@ def scan(source: Source, declared: Container[str]) -> Iterator[Statement]:
         if at == len(text):
             return
         word = _keyword(text, at, declared)
-        if word == "matlab" or (word == "=" and in_matlab):
+        if word == "matlab" or (in_matlab and (word == "=" or text.startswith(_CALLS, at))):
             span, at = _matlab(source, at, len(text))
             in_matlab = True
             yield Statement("matlab", span, span)
             continue
         in_matlab = False
-        whole, at = _dynare(source, at)
+        if word == "resid" and (bare := _RESID.match(text, at)):  # MATLAB's, so `;` is optional
+            whole, at = Span(source, at, bare[0]), bare.end()
+        else:
+            whole, at = _dynare(source, at)
+        if word != "=" and word not in DECLARATIONS:
+            _check_ends(whole, declared)
         body: list[Span] = []
         if word == "verbatim":
             end = next((x for x in _END_OF_VERBATIM.finditer(text, at) if x[1]), None)
@@ -84,6 +92,19 @@ def scan_matlab(source: Source, start: int, end: int) -> Iterator[Span]:
         span, start = _matlab(source, start, end)
         if span.text.strip():
             yield span
+
+
+def _check_ends(command: Span, declared: Container[str]) -> None:
+    """Without its semicolon, a command that is skipped would hide the statement after it."""
+    depth = 0
+    for found in _NEXT_LINE.finditer(command.text):
+        depth += bool(found[1]) - bool(found[2])
+        if found[3] and not depth:
+            word = found[3].lower()
+            if found[4] or (found[3] not in declared and (word in STATEMENTS or word in BLOCKS)):
+                raise command.cut(found.start(3)).error(
+                    "syntax error: a semicolon is missing at the end of the line before."
+                )
 
 
 def _keyword(text: str, at: int, declared: Container[str]) -> str:
@@ -148,8 +169,8 @@ def _matlab(source: Source, start: int, limit: int) -> tuple[Span, int]:
         elif found["stop"] == "\n" and text[opened[-1]] == "(":
             end = found.start()  # a fault, but only if the statement is ever run
             break
-    if opened and text[opened[-1]] != "(":
-        raise source.place(opened[-1]).error(
-            f"syntax error: this `{text[opened[-1]]}` is not closed."
-        )
+    if opened and text[opened[0]] != "(":  # likewise
+        line_end = text.find("\n", opened[0], end)
+        end = end if line_end < 0 else line_end
+        comments = [comment for comment in comments if comment.end() <= end]
     return Span(source, start, _blank(text, start, end, comments, "")), min(end + 1, limit)

@@ -144,6 +144,8 @@ class _Runner:
             state.load(span)
         elif word == "steady":
             state.steady(statement)
+        elif word in ("check", "estimation", "identification", "unit_root_vars"):
+            state.keep_options(statement)
         elif word == "resid" and state.doubt is None:
             state.run_closed_form()
         elif word == "periods":

@@ -79,6 +79,27 @@ class Shocks:
                 else:
                     self.covariance[frozenset((names[i], names[j]))] = self.scalar(entry, span)
 
+    def matrix(self) -> np.ndarray:
+        """MATLAB's `M_.Sigma_e`."""
+        names = self.declared.named("exogenous")
+        entries = np.full((len(names), len(names)), ZERO, dtype=object)
+        for i, name in enumerate(names):
+            entries[i, i] = apply("^", self.stderr.get(name, ZERO), TWO)
+        for pair, value in self.covariance.items():
+            if pair <= {*names}:
+                i, j = map(names.index, pair)
+                entries[i, j] = entries[j, i] = value
+        return entries
+
+    def set_matrix(self, entries: np.ndarray) -> None:
+        """Assign `M_.Sigma_e`. An entry that changes on one side of the diagonal does on both."""
+        names = self.declared.named("exogenous")
+        for i, j in reversed(np.argwhere(entries != self.matrix())):
+            if i == j:
+                self.stderr[names[i]] = _root(entries[i, j])
+            else:
+                self.covariance[frozenset((names[i], names[j]))] = entries[i, j]
+
     def set_stderr(self, name: str, value: Expr) -> None:
         self.stderr[name] = apply("abs", value)
 

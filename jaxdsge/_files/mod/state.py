@@ -93,12 +93,16 @@ class State:
             return matlab.matrix(self.shocks.stderr.get(subject, ZERO))
         if name == "M_.params":
             return matlab.matrix(*map(self.parameter, self.declared.named("parameter")))
+        if name == "M_.Sigma_e":
+            self.evaluator.spend(len(self.declared.named("exogenous")) ** 2 / 10)
+            return self.shocks.matrix()
         if name in ("oo_.steady_state", "oo_.exo_steady_state"):
             names = self.declared.named("exogenous" if "exo" in name else "endogenous")
             return matlab.matrix(*(self.levels.get(x, ZERO) for x in names))
-        if found := re.fullmatch(r"M_\.(endo|exo|param)_names", name):
-            kinds = {"endo": "endogenous", "exo": "exogenous", "param": "parameter"}
-            return tuple(self.declared.named(kinds[found[1]]))
+        if found := re.fullmatch(r"M_\.(orig_endo_nbr|endo_names|(exo|param)_(names|nbr))", name):
+            kinds = {None: "endogenous", "exo": "exogenous", "param": "parameter"}
+            names = self.declared.named(kinds[found[2]])
+            return matlab.matrix(constant(len(names))) if "nbr" in name else tuple(names)
         owner = self.workspace.get(name.partition(".")[0])
         if isinstance(owner, np.ndarray) and owner.size == 1 and owner.item().op == "unknown":
             return owner
@@ -109,6 +113,8 @@ class State:
         try:
             return self.evaluator.evaluate(syntax, lookup)
         except Unreadable as reason:
+            if reason.cause:
+                return matlab.matrix(reason.cause)
             if strict and "not declared" in str(reason) and "." not in reason.name:
                 raise self.declared.undeclared(reason.name, span) from None
             return matlab.matrix(unknown(f"{span.locate(reason.name or ';')}: {reason}"))
@@ -155,6 +161,9 @@ class State:
         if statement.word == "endval":
             self.before_endval = dict(self.levels)
         for span in statement.body:
+            target = span.text.partition("=")[0].strip()
+            if not self.declared.strict and target not in self.declared.kinds:
+                continue
             name, syntax = self._assignment(span, "endogenous", "exogenous", "parameter")
             if self.declared.kinds[name] == "parameter":
                 raise span.error(
@@ -232,11 +241,17 @@ class State:
                     self.set_by_closed_form.add(name)
         return values
 
-    def steady(self, statement: Statement) -> None:
+    def keep_options(self, statement: Statement) -> None:
+        """The options of a command that last, and bear on the steady state."""
         options = parse_command(statement.span)[0]
         self.options |= {
-            key: options[key] for key in ("nocheck", "homotopy_mode") if key in options
+            key: options[key] for key in ("nocheck", "homotopy_mode", "tolf") if key in options
         }
+        if "diffuse_filter" in options or statement.word == "unit_root_vars":
+            self.options["nocheck"] = []
+
+    def steady(self, statement: Statement) -> None:
+        self.keep_options(statement)
         if self.options.get("homotopy_mode", ["0"]) != ["0"]:
             for name, value in self.homotopy.items():
                 if self.declared.kinds[name] == "parameter":
