@@ -31,7 +31,7 @@ from .._solution.paths import (
     status_after,
 )
 from .._solution.rule import PopulationMoments
-from .._solution.simulate import check_key
+from .._solution.simulate import check_key, is_large
 from .._solution.solution import Solution, check_solution
 from .._solution.values import Values
 from .moment_results import Moments, Statistics, summarise
@@ -190,7 +190,7 @@ def _shared_correlations(level: Array, cycle: Array, seen: Array) -> Array:
     return jnp.where(varies & varies.T, corr, jnp.nan)
 
 
-@partial(compiled, static_argnums=(2, 4))
+@partial(compiled, optimize=lambda *args: args[4] and is_large(*args[4][:2]), static_argnums=(2, 4))
 def _of_solution(
     solution: Solution, hp: Any, log: Log, key: Array | None, sizes: tuple[int, int, int] | None
 ) -> tuple[Moments, Array, Array, Incidents | None]:

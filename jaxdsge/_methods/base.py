@@ -3,6 +3,7 @@
 import abc
 import importlib
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
@@ -107,16 +108,11 @@ def solve_by(
     return solution
 
 
+@partial(compiled, optimize=lambda _, method, *rest: method._optimize, static_argnums=(0, 4))
 def run_method(
     problem: Any, method: Method, params: dict[str, Any], guess: Any, blank: bool = True
 ) -> Solution:
     """The compiled solve. Unless `blank`, a failure keeps its last iterate in place of NaN."""
-    return _COMPILED[method._optimize](problem, method, params, guess, blank)
-
-
-def _solve(
-    problem: Any, method: Method, params: dict[str, Any], guess: Any, blank: bool = True
-) -> Solution:
     if guess is not None and not isinstance(guess, Solution):
         flat, setting = problem.flat, problem.flat.setting(params)
         setting = setting._replace(steady=flat.assign(setting.steady, guess))
@@ -124,6 +120,3 @@ def _solve(
         guess = Solution(problem, flat, None, setting, None, status, {}, {"given": guess})
     solution = method._solve(problem, params, lax.stop_gradient(guess))
     return blank_failure(solution) if blank else solution
-
-
-_COMPILED = {flag: compiled(_solve, optimize=flag, static_argnums=(0, 4)) for flag in (False, True)}

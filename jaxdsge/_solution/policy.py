@@ -127,7 +127,11 @@ def _policy(solution: Any, lag: dict[str, Array], now: dict[str, Array]) -> tupl
         y = rule(state, setting) if values is None else setting.steady[: flat.n_y]
         values = flat.named(jnp.concatenate([y, state.z.astype(y.dtype)])) | (values or {})
         moved = flat.exogenous.layout.unpack(~jnp.isclose(asked, state.z))
-        return values, outside_domain(rule, state), {name: moved[name].any() for name in now}
+        outside = outside_domain(rule, state, individual=bool(apart))
+        if apart and outside is not None:
+            crowd = state._replace(lag=flat.assign(past, apart)[flat.states])
+            outside = jnp.logical_or(outside, jnp.asarray(outside_domain(rule, crowd)))
+        return values, outside, {name: moved[name].any() for name in now}
 
     values, outside, strays = jax.vmap(at_one, axis_size=math.prod(batch))(lag, now)
     shown = {name: values[name].reshape(batch + shape) for name, shape in flat.shown.shapes.items()}

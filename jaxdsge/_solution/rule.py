@@ -74,6 +74,10 @@ class Rule:
         """The bounds on `concatenate([lag, z])` outside which the rule is extrapolated."""
         return None
 
+    def individual_domain(self) -> tuple[Array, Array] | None:
+        """`domain`, for one agent whose lags differ from the aggregates'."""
+        return self.domain()
+
     def state_space(self, setting: Setting, signature: Signature) -> _covariance.StateSpace | None:
         """The law of x less its steady state, if the rule is linear."""
         return None
@@ -105,9 +109,9 @@ class Rule:
         return {}
 
 
-def outside_domain(rule: Rule, state: State) -> Array | None:
+def outside_domain(rule: Rule, state: State, individual: bool = False) -> Array | None:
     """Which entries of `concatenate([lag, z])` lie outside the rule's domain, if it has one."""
-    bounds = rule.domain()
+    bounds = rule.individual_domain() if individual else rule.domain()
     if bounds is None:
         return None
     point, (low, high) = jnp.concatenate([state.lag, state.z]), bounds

@@ -153,6 +153,11 @@ def check_key(key: Any) -> Any:
     return key
 
 
+def is_large(periods: int, paths: int) -> bool:
+    """Whether a simulation repays the time to compile it well."""
+    return periods * paths >= 500_000
+
+
 def path_key(key: Array | None, index: Array) -> Array | None:
     """The key of one path."""
     return None if key is None else jax.random.fold_in(key, index)
@@ -220,7 +225,7 @@ def _scenario_of(scenario: Scenario, index: Array, periods: int) -> Scenario:
     return Scenario(one.initial, extend(one.shocks, "constant"), extend(one.values, "edge"))
 
 
-@partial(compiled, static_argnums=(3, 4, 5, 6, 7))
+@partial(compiled, optimize=lambda *args: is_large(*args[3:5]), static_argnums=(3, 4, 5, 6, 7))
 def _simulate(
     solution: Solution,
     key: Array | None,
