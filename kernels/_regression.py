@@ -50,16 +50,15 @@ def design(regressors: Array, weights: Array, ridge: ArrayLike = 0.0) -> Design:
     weighted = jnp.where(root > 0, root * regressors, 0.0)
     size = jnp.linalg.norm(weighted, axis=0)
     size = jnp.where(size > 0, size, 1.0)
-    triangle = jnp.linalg.qr(jnp.pad(weighted / size, ((0, max(k - n, 0)), (0, 0))), mode="r")
+    columns, triangle = jnp.linalg.qr(jnp.pad(weighted / size, ((0, max(k - n, 0)), (0, 0))))
     # LAPACK's SVD may never return from a NaN.
     finite = jnp.isfinite(triangle).all()
-    _, singular, directions = jnp.linalg.svd(jnp.where(finite, triangle, 0.0))
+    rotation, singular, directions = jnp.linalg.svd(jnp.where(finite, triangle, 0.0))
     kept = singular > jnp.finfo(dtype).eps ** 0.65 * singular[0]
     singular = jnp.where(kept, singular, 1.0)
-    to_coefficients = directions.T * (kept / singular) / size[:, None]
     return Design(
-        (root * weighted @ to_coefficients).T,
-        to_coefficients,
+        jnp.where(kept, (root * columns[:n]) @ rotation, 0.0).T,
+        directions.T * (kept / singular) / size[:, None],
         (kept * singular)[:, None] * directions * size,
         kept * singular**2 / (singular**2 + ridge),
     )

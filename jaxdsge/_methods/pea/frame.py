@@ -122,7 +122,8 @@ def build_frame(
     inverse = _linalg.inverse(rows[:, None] * by_y * y_size) * rows
     # Where w is zero at rest, its unit is the change that moves some variable by its own size.
     unit = jnp.maximum(jnp.abs(w), 1 / jnp.abs(inverse @ by_w).max(axis=0, initial=1.0))
-    spread = jnp.maximum(deviation[entries], (cloud.high - cloud.low) / 4)
+    spread = jnp.sqrt((cloud.root**2).sum(axis=1) + cloud.blur**2 / 3)
+    spread = jnp.where(cloud.bounded, jnp.maximum(spread, (cloud.high - cloud.low) / 4), spread)
     no = jnp.zeros(flat.n_w, bool)
     frame = Frame(
         steady, steady < 0, linear.slopes, y_size, spread, w, no, unit, w_on_point, w_on_y
@@ -152,7 +153,7 @@ def build_frame(
     found = jax.vmap(jax.vmap(errors, (None, 0, 0)), (0, None, None))(choices, *probes)
     y_error, w_error = (jnp.abs(jnp.nan_to_num(x, nan=1e10)).mean(axis=1) for x in found)
     best = jnp.log(y_error + 1e-10).sum(axis=1).argmin()
-    w_logged = w_error[best, 1] < w_error[best, 0]
+    w_logged = (w_error[best, 1] < w_error[best, 0]) & (jnp.abs(w) > 1e-6 * unit)
     unit = jnp.where(w_logged, w, unit)
     w_on_point, w_on_y = w_on_point / unit[:, None], w_on_y / unit[:, None]
     frame = frame._replace(logged=choices[best], w_logged=w_logged, w_unit=unit)
