@@ -117,7 +117,7 @@ def _start(system: System, diffuse: bool) -> tuple[Array, Array]:
     if not diffuse:
         cov = solve_stein(A, A.T, B @ B.T)
         return cov * jnp.where(dies_out(A), 1.0, jnp.nan), jnp.zeros_like(A)
-    trends = unit_root_projector(A)
+    trends = lax.cond(dies_out(A), jnp.zeros_like, unit_root_projector, A)  # spares its derivative
     stable, loading = A - trends @ A, B - trends @ B
     cov = solve_stein(stable, stable.T, loading @ loading.T)
     # Variance along a diffuse direction changes nothing, but keeps the first forecasts regular.
