@@ -1,10 +1,18 @@
 """What must happen before any other module of the package is imported."""
 
+import gc
 import os
 import sys
 from pathlib import Path
 
-import jax
+# Importing JAX leaves no garbage, and looking for some takes a tenth of its time.
+_collecting = gc.isenabled()
+gc.disable()
+try:
+    import jax
+finally:
+    if _collecting:
+        gc.enable()
 
 if "JAX_ENABLE_X64" not in os.environ:
     jax.config.update("jax_enable_x64", True)

@@ -18,6 +18,7 @@ def solve(matrix: Array, rhs: Array) -> Array:
 
 
 @jax.custom_jvp
+@jax.jit
 def _solve_small(matrix: Array, rhs: Array) -> Array:
     """Gauss-Jordan elimination with partial pivoting."""
     n = len(matrix)

@@ -127,9 +127,9 @@ def choose_method(loaded: Loaded, name: str | None = None, order: int | None = N
     if wanted is not None and not isinstance(method, wanted):
         method = wanted()
     if method is None:
-        applicable = applicable_methods(loaded.model)
-        local = any(isinstance(other, Perturbation) for other in applicable)
-        method = Perturbation() if local or not applicable else applicable[0]
+        method = Perturbation()
+        if method._objection(loaded.model) is not None:
+            method = next(iter(applicable_methods(loaded.model)), method)
     if order is None:
         return method
     if not isinstance(method, Perturbation):

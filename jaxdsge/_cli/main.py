@@ -1,6 +1,7 @@
 """The entry point: arguments, exit codes, and messages without tracebacks."""
 
 import argparse
+import gc
 import importlib
 import os
 import sys
@@ -30,7 +31,11 @@ def run() -> NoReturn:
     """The `jaxdsge` program."""
     if sys.argv[1:2] != ["bench"]:  # which times the compilation too
         _keep_compiled_code()
-    sys.exit(main())
+    # Tracing makes many objects and frees few, so collecting often, or at exit, only costs time.
+    gc.set_threshold(1_000_000)
+    code = main()
+    gc.freeze()
+    sys.exit(code)
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -90,6 +90,7 @@ def _crra_jvp(
     return _crra(log, c, eta), sum(terms[1:], terms[0])
 
 
+@partial(jax.jit, inline=True)
 def _box_cox(log_c: Array, power: Array) -> Array:
     """(exp(power log_c) - 1) / power, by its series where that would cancel."""
     x = power * log_c

@@ -87,7 +87,9 @@ class LinearRule(Rule):
         else:
             change = s[:-1] @ slopes.T
         x = to_levels(change, steady, self.logged)
-        largest = to_levels(jnp.abs(slopes) @ jnp.abs(s).max(axis=0), steady, self.logged)
+        # A state that overflows stays so. A level in logs can overflow for a while.
+        peak = jnp.abs(s[-1]) if self.logged is None else jnp.abs(s).max(axis=0)
+        largest = to_levels(jnp.abs(slopes) @ peak, steady, self.logged)
         lag, z = jnp.split(s[-1], [flat.lags.size])
         logged = None if self.logged is None else self.logged[flat.states]
         lag = to_levels(lag, steady[flat.states], logged)
