@@ -160,6 +160,12 @@ def decide(
     # A state with no feasible choice repels: its marginal value dwarfs every other.
     largest = lax.stop_gradient(jnp.where(feasible, worth, 0.0).max())
     worth = jnp.where(feasible, worth, 1e4 * jnp.where(largest > 0, largest, 1e4))
+    # Lotteries put a little mass where nothing is left to consume, although nobody chooses to go
+    # there. Its reward continues that of the next point, so that welfare stays meaningful.
+    beside = result.reward[:, 1:] - worth[:, 1:] * jnp.diff(grid)
+    reward = result.reward.at[:, :-1].set(
+        jnp.where(~feasible[:, :-1] & feasible[:, 1:], beside, result.reward[:, :-1])
+    )
 
     following = Start(result.within[None], end.held, end.found.choices, end.curvature)
     following = following._replace(origin=jnp.where(final, nodes, end.held))
@@ -170,7 +176,7 @@ def decide(
         share=jnp.ones((1, *gain.shape)),
         lottery=lottery,
         variables={name: x[None] for name, x in result.variables.items()},
-        reward=result.reward[None],
+        reward=reward[None],
         within=result.within[None],
         corners=result.corners[None],
         regret=regret[None],

@@ -134,6 +134,11 @@ class Result(NamedTuple):
     found: Within
 
 
+def _stored(flags: Array) -> Array:
+    """`flags`, computed once. XLA stores a quotient, but would repeat a test in every use."""
+    return 1 / jnp.where(flags, 1.0, jnp.nan) > 0
+
+
 def follow(
     households: Households, now: Situation, option: Array, saved: Array, start: Array
 ) -> Result:
@@ -141,6 +146,7 @@ def follow(
     flat = households.flat
     held = jnp.broadcast_to(households.grid, saved.shape)
     found = each_state(lambda at, h: within.search(flat, at, h), now, option, held, saved, start)
+    found = found._replace(feasible=_stored(found.feasible))
 
     def stand_in(x: Array) -> Array:
         """Infeasible states copy the richest, so that no NaN reaches a derivative."""
