@@ -1,0 +1,25 @@
+"""Every benchmark in docs/speed.md, each in its own process. `--full` adds the largest rows.
+
+Needs the extra `bench`, a C compiler, and for its rows, Dynare under Octave.
+"""
+
+import subprocess
+import sys
+from pathlib import Path
+
+SCRIPTS = """machine value_iteration simulation first_order higher_order global_methods pea
+households krusell_smith generations estimation dynare_files large_jobs command_line first_calls"""
+
+
+def main():
+    failed = []
+    for name in SCRIPTS.split():
+        print(f"\n== {name}", flush=True)
+        script = Path(__file__).with_name(f"{name}.py")
+        if subprocess.run([sys.executable, script, *sys.argv[1:]]).returncode:
+            failed.append(name)
+    sys.exit(f"Failed: {', '.join(failed)}" if failed else 0)
+
+
+if __name__ == "__main__":
+    main()
