@@ -34,6 +34,13 @@ def period(lag: jd.Period, now: jd.Period, p: jd.Period) -> tuple[Array, dict[st
     return utility, {"c": c, "utility": utility, "debt": debt, "deposit": deposit}
 
 
+def cost(with_cycles: Array, without: Array, eta: float) -> Array:
+    """The share by which consumption must rise under cycles to match the mean utility U without."""
+    if eta == 1:
+        return jnp.expm1(without - with_cycles)
+    return ((1 + (1 - eta) * without) / (1 + (1 - eta) * with_cycles)) ** (1 / (1 - eta)) - 1
+
+
 household = jd.Household(
     period,
     choices={"a": 1.0},

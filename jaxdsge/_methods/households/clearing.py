@@ -60,12 +60,12 @@ class Found(NamedTuple):
 
 
 class _AlongPath(LinearPaths):
-    """The linear system when `local` has a first axis of dates."""
+    """The linear system when `local` has a last axis of dates."""
 
     def times(self, path: Array) -> Array:
-        dated = jnp.stack([path[:-2], path[1:-1], path[2:]], axis=1)
-        supplied = LinearPaths.times(self._replace(local=jnp.zeros_like(self.local[0])), path)
-        return (self.local * dated[:, :, None]).sum(axis=(1, 3)) + supplied
+        dated = jnp.stack([path[:-2].T, path[1:-1].T, path[2:].T])
+        supplied = LinearPaths.times(self._replace(local=jnp.zeros_like(self.local[..., 0])), path)
+        return (self.local * dated[:, None]).sum(axis=(0, 2)).T + supplied
 
 
 class PathSystem(NamedTuple):
@@ -105,7 +105,7 @@ class PathSystem(NamedTuple):
 
     def _linear(self, path: Array, course: Course, at_rest: LinearPaths) -> LinearPaths:
         slopes = jax.vmap(jax.jacfwd(self._markets), (0, 0, None))
-        local = jnp.swapaxes(slopes(*self._rows(path, course), course.setting), 1, 2)
+        local = slopes(*self._rows(path, course), course.setting).transpose(2, 1, 3, 0)
         return _AlongPath(*at_rest._replace(local=local))
 
     def search(

@@ -23,7 +23,7 @@ _STEPS_PER_PRODUCT = 8
 
 
 class Grid(NamedTuple):
-    """The measured `axes` of the aggregate state, and for each the `splines` of its unit vectors."""
+    """The measured `axes` of the aggregate state, and the `splines` of each one's unit vectors."""
 
     axes: tuple[Array, ...]
     splines: tuple[Array, ...]

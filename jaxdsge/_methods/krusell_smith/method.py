@@ -16,6 +16,7 @@ from jaxdsge.kernels import _implicit, _mixing
 
 from ..base import Method
 from ..households import asset_grid, initial as beginning
+from ..households.sequence_space import SequenceSpace
 from ..households.stationary import Stationary
 from ..households.transition import typical_sizes
 from ..steady import starting_point
@@ -142,7 +143,10 @@ class KrusellSmith(Method):
         return burn_in if self.burn_in is None else self.burn_in, self.periods or periods
 
     def _at_rest(self, economy: Economy, params: dict[str, Any], guess: Any) -> Any:
-        """The stationary solution. Its default grid is thinned, as every period walks over it."""
+        """The stationary solution. Its default grid is thinned, as every period walks over it.
+
+        Where the market equations look ahead, only linear responses give a good first law.
+        """
         flat, method = economy.flat, self._stationary(economy.flat)
         household, smooth = flat.household, method._uses_endogenous_grid(flat.household)
         if asset_grid.asset_points(household, method.grid) is None:
@@ -152,7 +156,11 @@ class KrusellSmith(Method):
             places = np.linspace(0, len(fine) - 1, count)
             points = jnp.interp(places, np.arange(len(fine), dtype=float), fine)
             method = replace(method, grid={household.asset: points})
-        return method._equilibrium(economy, params, guess, ())
+        if not (flat.forward < flat.n_y).any():
+            return method._equilibrium(economy, params, guess, ())
+        linear = replace(SequenceSpace(), **vars(method))._solve(economy, params, guess)
+        status = jnp.where(_is_ill_posed(linear), linear.status, linear.evidence["stationary"])
+        return replace(linear, status=status)
 
     def _search(self, flat: FlatEconomy, stationary: Any) -> tuple[Search, Array, Array]:
         """The search, the share of `initial` that is off the grid, and whether it is proper."""
@@ -194,7 +202,7 @@ class KrusellSmith(Method):
         search, off_grid, proper = self._search(flat, stationary)
         rest, world, frame = stationary.rule, search.world, search.world.frame
         tolerance = self.tolerance or (1e-6 if rest.households.smooth else 1e-4)
-        first = _resume(search.first(rest.outlook), world, guess)
+        first = _resume(search.first(rest), world, guess)
         iterate, trial, count = search.run(first, self.damping, tolerance, self.max_iterations)
 
         cycle, simulated, data = trial.cycle, trial.sample, search.data(trial.sample)
@@ -203,7 +211,11 @@ class KrusellSmith(Method):
         named = cross_section_of(cycle, value, simulated.mass, simulated.weights)
         typical = _typical(search, simulated, self.initial is not None and not search.burn_in)
         rule = Forecasting(
-            **vars(rest) | {"distribution": named},
+            rest.households,
+            rest.repeating,
+            rest.expected,
+            rest.savers,
+            named,
             cycle=cycle,
             value=value,
             typical_w=typical[0],
@@ -229,6 +241,8 @@ class KrusellSmith(Method):
 
     def _explain(self, solution: Solution) -> str:
         flat, found = solution.problem.flat, solution.evidence["cycle"]
+        if _is_ill_posed(solution):
+            return SequenceSpace()._explain(solution)
         if found.stationary:
             message = self._stationary(flat)._explain(solution)
             return f"In the stationary equilibrium, with every shock at its mean: {message}"
@@ -237,6 +251,12 @@ class KrusellSmith(Method):
     def _warnings(self, solution: Solution) -> list[str]:
         frame = self._frame(solution.problem.flat)
         return messages.doubts(frame, solution.evidence["cycle"], solution.stats)
+
+
+def _is_ill_posed(solution: Solution) -> Any:
+    return (solution.status == Status.INDETERMINATE) | (
+        solution.status == Status.NO_STABLE_SOLUTION
+    )
 
 
 def _aggregates(frame: Frame) -> np.ndarray:

@@ -211,7 +211,7 @@ class KrusellSmithSolution(EconomySolution):
         path: Mapping[str, Any],
         initial: Mapping[str, Any] | None = None,
     ) -> Any:
-        """`statistic(distribution)` in each period of a simulation, as arrays (paths, periods, ...).
+        """`statistic(distribution)` in each period of a simulation: (paths, periods, ...).
 
         Args:
             statistic: a function of one period's households, which gives arrays or a dict of them.

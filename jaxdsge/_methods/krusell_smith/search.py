@@ -7,11 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxdsge._solution.rule import State
 from jaxdsge.kernels import _interpolate, _mixing
 
 from ..households import sweep
 from ..households.invariant import zeros_like_result
 from ..households.plan import Households
+from ..households.solution import AtRest
 from ..households.steps import Outlook, Step
 from . import decisions, sample
 from .cycle import Cycle
@@ -77,15 +79,31 @@ class Search(NamedTuple):
             tuple(b if a is None else a for a, b in zip(self.given, own, strict=True))
         )
 
-    def first(self, outlook: Outlook) -> Iterate:
-        """The first iterate, from the `outlook` of the stationary equilibrium."""
+    def first(self, rest: AtRest) -> Iterate:
+        """The first iterate, from the stationary equilibrium and any linear responses around it."""
         world, lags = self.world, self.world.frame.lags
         law = jnp.broadcast_to(world.first_law(), (world.regimes, *world.first_law().shape))
         start, width = world.measure(self.w[lags], lags), 2 * self._least_widths()
         bounds = jnp.stack([jnp.minimum(start, 0) - width, jnp.maximum(start, 0) + width])
+        if rest.dynamic:
+            data = Data.of(world, self.draws, self._linear_path(rest), self.burn_in)
+            fitted, spanned = sample.fit(world, data), self._bounds(data)
+            usable = jnp.isfinite(fitted).all()
+            law, bounds = jnp.where(usable, fitted, law), jnp.where(usable, spanned, bounds)
         count = world.regimes * len(_interpolate.mesh(self.grid(bounds).axes))
-        outlook = jax.tree.map(lambda x: jnp.broadcast_to(x, (count, *x.shape)), outlook)
+        outlook = jax.tree.map(lambda x: jnp.broadcast_to(x, (count, *x.shape)), rest.outlook)
         return Iterate(_mixing.start(law, _MEMORY), bounds, outlook)
+
+    def _linear_path(self, rule: AtRest) -> Array:
+        """w from period -1, under a linear `rule`."""
+        setting, flat = self.world.setting, self.world.frame.flat
+        first = State(self.w[flat.states], self.draws.z[0], self.draws.state[:0])
+
+        def advance(carry: Any, z: Array) -> tuple[Any, Array]:
+            carry, y = rule.step(carry, first._replace(z=z), setting)
+            return carry, jnp.concatenate([y, z, self.w[self.world.frame.n_x :]])
+
+        return jnp.vstack([self.w, lax.scan(advance, rule.start(first, setting), self.draws.z)[1]])
 
     def _least_widths(self) -> Array:
         return jnp.where(self.world.logged[self.world.frame.lags], 0.1, 0.01)
