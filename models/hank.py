@@ -56,10 +56,10 @@ model = jd.Economy(
     variables={"Y": 1.0, "w": 0.8, "pi": 0.0, "i": 0.005, "r": 0.005, "transfer": 0.1},
     exogenous=lambda p: {"m": jd.AR1(p.rho_m, p.sigma_m), "z": jd.AR1(p.rho_z, p.sigma_z)},
     params={
-        "beta": 0.982,
+        "beta": 0.982244,
         "eta": 2.0,
         "frisch": 0.5,
-        "vphi": 0.786,
+        "vphi": 0.786433,
         "rho_e": 0.966,
         "sd_e": 0.5,
         "B": 5.6,

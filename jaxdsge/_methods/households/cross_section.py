@@ -15,7 +15,11 @@ _NOISE = 1e-14
 
 def population(households: Households, date: Date, step: Step, savers: Array) -> Array:
     """The share of households in each state today. It is never negative, and sums to one."""
-    mass = steps.arrive(households, date, step.moves, savers)
+    return as_shares(households, steps.arrive(households, date, step.moves, savers))
+
+
+def as_shares(households: Households, mass: Array) -> Array:
+    """`mass` over its sum, without the noise that an iterative solve leaves where nobody is."""
     if not households.flat.ages:
         mass -= lax.stop_gradient(jnp.where(mass < jnp.maximum(_NOISE, -2 * mass.min()), mass, 0.0))
     return mass / mass.sum()

@@ -21,6 +21,7 @@ from ..steady import Targets, starting_point
 from . import asset_grid, cross_section, distributions, invariant, markets, steps
 from .invariant import Decisions
 from .plan import Households
+from .solution import Distribution
 from .steps import Outlook, Step
 
 
@@ -145,8 +146,9 @@ class System:
 
     def supply(self, setting: Setting, households: Households, step: Step, mass: Array) -> Array:
         def distribution() -> Values:
-            named = cross_section.by_name(households, step.plan, mass / mass.sum())
-            return Values(cross_section.without_branches(households, named))
+            shares = cross_section.as_shares(households, mass)
+            named = cross_section.by_name(households, step.plan, shares)
+            return Distribution(cross_section.without_branches(households, named))
 
         misses = [self._target(name, setting, distribution) for name in self.costly.names]
         return join([steps.totals(self.flat.aggregates, step.plan, mass), *misses])

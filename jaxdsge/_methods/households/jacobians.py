@@ -15,6 +15,7 @@ from jax import Array, lax
 
 from jaxdsge._declare.economy import FlatEconomy
 from jaxdsge._declare.flat_household import Date
+from jaxdsge.kernels import _lottery
 
 from . import steps
 from .solution import AtRest
@@ -99,9 +100,15 @@ def fake_news(
 
     (_, totals), pull_back = jax.vjp(advance, rest.savers)
 
+    def expect(effect: Array) -> Array:
+        if households.flat.ages:
+            return pull_back((effect, jnp.zeros_like(totals)))[0]
+        # The same, but several times quicker than the automatic transpose.
+        return rest.repeating.moves @ _lottery.pull(rest.repeating.plan.lottery, effect)
+
     def later(effects: Array, _: None) -> tuple[Array, Array]:
         """What a saver adds to each aggregate, one period further on."""
-        return jax.vmap(lambda x: pull_back((x, jnp.zeros_like(totals)))[0])(effects), effects
+        return lax.map(expect, effects), effects
 
     first = jax.vmap(lambda unit: pull_back((jnp.zeros_like(rest.savers), unit))[0])
     on_savers = lax.scan(later, first(jnp.eye(len(totals))), length=length)[1]

@@ -132,13 +132,15 @@ def clear(
     inputs, n_in = markets.inputs, len(markets.inputs)
     unit = jnp.where(u0 == 0, 1.0, jnp.abs(u0))
     loose = max(tolerance, markets.roughness)
-    difference = max(1e-6, markets.roughness)
+    # Supply is found more accurately than markets must clear, and differenced well above its error.
+    accuracy = min(max(1e-3 * tolerance, 1e-12), 1e-10)
+    difference = max(1e6 * accuracy, markets.roughness)
 
     def advance(s: _State) -> _State:
         probing = s.probe < n_in
         trial = ~probing & ~s.closing
         old_gaps = (markets.demand(s.base) - s.amounts) / s.sizes
-        new = markets.supply(s.point, s.last, s.renewal, s.anchor, jnp.array(1e-12))
+        new = markets.supply(s.point, s.last, s.renewal, s.anchor, jnp.array(accuracy))
         point = jnp.where(s.count == 0, markets.adopt(s.point, new), s.point)
         gaps = markets.demand(point) - new.amounts
         ok = new.ok & jnp.isfinite(gaps).all()
@@ -246,15 +248,15 @@ def clear(
         done=no,
     )
     if n_in == 0:
-        return _without_feedback(markets, first, unit)
+        return _without_feedback(markets, first, unit, accuracy)
     s = lax.while_loop(lambda s: ~s.done, advance, first)
     gaps = (markets.demand(s.base) - s.last.amounts) / s.last.sizes
     return Cleared(s.base, s.last, s.ok, gaps, s.residuals[: rows - k], s.condition, s.count)
 
 
-def _without_feedback(markets: Markets, s: _State, unit: Array) -> Cleared:
+def _without_feedback(markets: Markets, s: _State, unit: Array, accuracy: float) -> Cleared:
     """Where households read no unknown, solve them once and then the equations."""
-    supply = markets.supply(s.point, s.last, s.renewal, s.anchor, jnp.array(1e-12))
+    supply = markets.supply(s.point, s.last, s.renewal, s.anchor, jnp.array(accuracy))
     u, ok, residuals, condition = (
         markets.adopt(s.point, supply),
         supply.ok,

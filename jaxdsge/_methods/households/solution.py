@@ -60,7 +60,7 @@ class Distribution(Values):
             if name == held and len(nodes) > 2:
                 bins = np.concatenate([nodes[:1], (nodes[1:] + nodes[:-1]) / 2, nodes[-1:]])
                 bins = bins[np.unique(np.searchsorted(bins, np.linspace(*span, 61)))]
-            panel.hist(x, bins, span, density=True, weights=mass)
+            panel.hist(x, bins, range=span, density=True, weights=mass)
             panel.set_ylabel("density")
         return figure
 

@@ -74,6 +74,8 @@ class Stationary(Method):
     def _objection(self, problem: Any) -> str | None:
         if not isinstance(problem, Economy):
             return f"it solves an Economy, and this is a {type(problem).__name__}"
+        if jax.dtypes.canonicalize_dtype(float) != "float64":
+            return "it needs float64, which JAX_ENABLE_X64 has turned off"
         household = problem.flat.household
         if household.discrete and self.solver == "endogenous_grid":
             return f"the discrete choice {listing(household.discrete)} needs value iteration"
