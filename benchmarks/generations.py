@@ -32,7 +32,7 @@ def compile_time(full: bool) -> None:
     """Ten times the cohorts are the same lives, in periods a tenth as long."""
     jobs = {"steady state": jd.steady_state}
     if full:
-        jobs["first order"] = jd.solve
+        jobs["first order"] = lambda model, params: jd.solve(model, params=params)
         jobs["transition"] = lambda model, params: jd.transition(
             model, values={"zeta": 0.2}, params=params
         )
