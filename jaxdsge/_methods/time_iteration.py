@@ -18,7 +18,7 @@ __all__ = ["TimeIteration"]
 
 # Default points for (a lag, a shock), by the number of continuous states.
 _SMOOTH_POINTS = {1: (80, 31), 2: (32, 11), 3: (12, 7), 4: (7, 5)}
-_KINKED_POINTS = {1: (300, 201), 2: (60, 31), 3: (20, 13), 4: (9, 7)}
+_KINKED_POINTS = {1: (1000, 201), 2: (60, 31), 3: (20, 13), 4: (9, 7)}
 _MOST_QUADRATURE_NODES = 21
 
 

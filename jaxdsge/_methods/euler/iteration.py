@@ -81,7 +81,11 @@ def iterate(
 
         predicted = (change - gap)[:, forward] / jnp.where(plain, 1.0, horizon - 1)
         surprise = jnp.minimum(_rms(new_gap - predicted), new.spread) / at.spread
-        accepted = plain | (solved.ok.all() & ((surprise < 2) | (new.error <= tolerance)))
+        # A long step against the plain one heads for a fixed point that repels, such as the
+        # negative sum of a divergent series.
+        backward = ((change * gap)[:, forward].sum() < 0) & (at.error > 1e-4)
+        sound = solved.ok.all() & ~backward & ((surprise < 2) | (new.error <= tolerance))
+        accepted = plain | sound
         longer = jnp.minimum(horizon * jnp.where(surprise < 0.3, 16, 2), 1e8)
         shorter = jnp.minimum(horizon, 1000) / jnp.where(accepted, 2, 8)
         following = jnp.where(accepted & (surprise < 1), longer, shorter)

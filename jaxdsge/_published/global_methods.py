@@ -1,0 +1,257 @@
+"""Projection in Heer and Maussner's chapter 6, and time iteration in Baxter's three economies."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpy.polynomial import Chebyshev
+
+import jaxdsge as jd
+from jaxdsge.models import (
+    baxter,
+    benchmark_rbc,
+    equity_premium,
+    irreversible_investment,
+    poverty_trap,
+    ramsey,
+)
+
+from .check import Check, replication
+
+_CAPITAL = 44.0375075  # in the steady state of the Ramsey model
+_SCALED_CAPITAL = 3.027821  # in that of the benchmark model
+_RETURNS = (
+    "ours is 0.06 higher, though the premium agrees; it is the mean expected return, and the "
+    "book's is that of realised returns, which are very volatile here, in one set of samples"
+)
+_WEIGHTS = (
+    "the residual here is in units of consumption, and the book's is a ratio of marginal "
+    "utilities; that weights the states differently, and moves the coefficients by up to 3e-5"
+)
+
+
+def _ramsey_conditions(lag: Any, now: Any, E: Any, p: Any) -> dict[str, Any]:
+    """As the book solves them: consumption is the only function that is approximated."""
+    rate = 1 - p.delta + p.alpha * now.k ** (p.alpha - 1)
+    return {
+        "euler": p.beta * rate * E(lambda nxt: (nxt.c / now.c) ** -p.eta) - 1,
+        "resources": now.c + now.k - lag.k**p.alpha - (1 - p.delta) * lag.k,
+    }
+
+
+@replication(source="Heer and Maussner (2009), Table 6.1")
+def table_6_1(quick: bool) -> Iterator[Check]:
+    model = jd.Model(_ramsey_conditions, {"k": 44.0, "c": 2.3}, params=ramsey.model.params)
+    box, k = (0.5 * _CAPITAL, 1.5 * _CAPITAL), _CAPITAL * np.linspace(0.8, 1.2, 100)
+    columns = {
+        "collocation": ([2.262620, 0.476935, -0.032398, 0.004870, -0.000792], 7.558e-6),
+        "galerkin": ([2.262619, 0.477001, -0.032274, 0.004764, -0.000843], 5.377e-6),
+        "least_squares": ([2.262612, 0.477002, -0.032233, 0.004766, -0.000873], 5.471e-6),
+    }
+    for criterion, (coefficients, error) in list(columns.items())[: 1 if quick else None]:
+        solution = jd.solve(model, jd.Projection(4, criterion=criterion, bounds={"k": box}))
+        c = Chebyshev.fit(k, np.asarray(solution.policy({"k": k}).c), 4, domain=box)
+        following = k**0.27 + 0.989 * k - c(k)
+        implied = c(following) * (0.994 * (0.989 + 0.27 * following**-0.73)) ** -0.5
+        found, exact = np.abs(implied / c(k) - 1).max(), criterion == "collocation"
+        differs = None if exact else _WEIGHTS
+        yield Check(f"{criterion}: coefficients", coefficients, c.coef, atol=2e-6, differs=differs)
+        yield Check(f"{criterion}: Euler error", error, found, rtol=2e-3, at_most=not exact)
+
+
+def _largest_error(solution: Any, bounds: dict, points: int) -> float:
+    """The book's Euler error: the relative change of consumption that would remove the residual."""
+    found = jd.euler_errors(solution, bounds, points=points, shock_nodes=4)
+    ratio = np.asarray(found.euler if "euler" in found else found.foc_k)
+    return np.abs((1 + ratio) ** (-1 / float(solution.params.eta)) - 1).max()
+
+
+def _irreversible_in_logs(lag: Any, now: Any, E: Any, p: Any) -> dict[str, Any]:
+    """As the book solves it: the log of the expectation psi is a function of log k and z."""
+
+    def allocation(log_k: Any, date: Any) -> tuple[Any, Any]:
+        y = jnp.exp(date.z + p.alpha * log_k)
+        return y, jnp.minimum(jnp.exp(-date.log_psi / p.eta), y)
+
+    def worth(nxt: Any) -> Any:
+        y, c = allocation(now.log_k, nxt)
+        return c**-p.eta * p.alpha * y / jnp.exp(now.log_k) + (1 - p.delta) * jnp.exp(nxt.log_psi)
+
+    y, c = allocation(lag.log_k, now)
+    return {
+        "euler": p.beta * E(worth) / jnp.exp(now.log_psi) - 1,
+        "resources": c + jnp.exp(now.log_k) - y - (1 - p.delta) * jnp.exp(lag.log_k),
+    }
+
+
+def _in_logs(box: dict[str, Any]) -> dict[str, Any]:
+    return {"log_k": tuple(np.log(box["k"])), "z": box["z"]}
+
+
+def _productivity(p: Any) -> dict[str, Any]:
+    return {"z": jd.AR1(p.rho, p.sigma)}
+
+
+@replication(source="Heer and Maussner (2009), Table 6.2")
+def table_6_2(quick: bool) -> Iterator[Check]:
+    """The book prints no bounds. Errors are taken over the middle 90% of each state."""
+    problem, guesses = irreversible_investment.model, {"log_k": 3.8, "log_psi": -1.66}
+    model = jd.Model(_irreversible_in_logs, guesses, _productivity, problem.params)
+    found = np.exp(jd.steady_state(model).log_k)
+    yield Check("steady-state capital, recomputed", _CAPITAL, found, atol=1e-7)
+    if quick:
+        return
+    linear = {s: jd.moments(jd.solve(model, params={"sigma": s})).std for s in (0.0072, 0.05)}
+
+    def box(sigma: float, deviations: float) -> dict[str, Any]:
+        ends, std = np.array([-deviations, deviations]), linear[sigma]
+        return {"k": _CAPITAL * np.exp(ends * float(std.log_k)), "z": ends * float(std.z)}
+
+    rows: list[tuple[str, tuple, tuple[float, float]]] = [
+        ("Galerkin, degree 2", (2, "complete", "galerkin"), (6.196e-6, 6.177e-4)),
+        ("Galerkin, degree 3", (3, "complete", "galerkin"), (1.165e-7, 2.905e-4)),
+        ("Galerkin, degree 4", (4, "complete", "galerkin"), (1.950e-8, 2.661e-4)),
+        ("least squares, degree 4", (4, "complete", "least_squares"), (2.220e-8, 2.896e-4)),
+        ("collocation, degrees 3 and 4", ({"log_k": 3, "z": 4},), (1.817e-8, 2.719e-4)),
+    ]
+    for title, options, errors in rows:
+        for sigma, error in zip(linear, errors, strict=True):
+            method = jd.Projection(*options, bounds=_in_logs(box(sigma, 2.0)))
+            solution = jd.solve(model, method, {"sigma": sigma})
+            found = _largest_error(solution, _in_logs(box(sigma, 1.645)), 2500)
+            yield Check(f"{title}, sigma {sigma}", error, found, at_most=True)
+    found = _largest_error(jd.solve(problem, jd.TimeIteration()), box(0.05, 1.645), 2500)
+    yield Check(
+        "default TimeIteration, sigma 0.05: the table's best", 2.544e-4, found, at_most=True
+    )
+
+
+def _benchmark_in_logs(lag: Any, now: Any, E: Any, p: Any) -> dict[str, Any]:
+    """As the book solves it: the log of marginal utility is a function of log k and z."""
+    c, y = jnp.exp(now.log_c), jnp.exp(now.z + p.alpha * lag.log_k) * now.n ** (1 - p.alpha)
+    log_marginal = p.theta * (1 - p.eta) * jnp.log(1 - now.n) - p.eta * now.log_c
+    rate = 1 - p.delta + p.alpha * y / jnp.exp(lag.log_k)
+    expected = E(lambda nxt: jnp.exp(nxt.log_worth - log_marginal))
+    return {
+        "euler": p.beta * p.a**-p.eta * expected - 1,
+        "worth": now.log_worth - log_marginal - jnp.log(rate),
+        "hours": p.theta * c / (1 - now.n) - (1 - p.alpha) * y / now.n,
+        "resources": c + p.a * jnp.exp(now.log_k) - y - (1 - p.delta) * jnp.exp(lag.log_k),
+    }
+
+
+def benchmark_errors(
+    title: str, solution: Any, published: Sequence[float], rtol: float = 0.0
+) -> Iterator[Check]:
+    """Euler errors of the benchmark model on the book's three boxes: at most the book's."""
+    for width, error in zip((0.1, 0.15, 0.2), published, strict=True):
+        box = {"k": _SCALED_CAPITAL * np.array([1 - width, 1 + width]), "z": np.log([0.95, 1.05])}
+        found = _largest_error(
+            solution, box if "k" in solution.steady_state else _in_logs(box), 400
+        )
+        label = f"{title}: Euler error, k within {width:.0%}"
+        yield Check(label, error, found, rtol=rtol, at_most=True)
+
+
+def benchmark_moments(title: str, solution: Any, paths: int) -> Iterator[Check]:
+    """The benchmark model's moments, which the book finds to be the same by every method."""
+    found = jd.moments(solution, hp=1600, log=True, key=jax.random.key(0), periods=60, paths=paths)
+    spreads = [100 * found.std[name] for name in "yicnw"]
+    yield Check(
+        f"{title}: s.d. of y, i, c, n, w", [1.44, 6.11, 0.56, 0.77, 0.67], spreads, rtol=0.03
+    )
+    together = [found.corr[name]["y"] for name in "yicnw"]
+    yield Check(f"{title}: correlations with y", [1, 1, 0.99, 1, 0.99], together, atol=0.02)
+    serial = [found.autocorr[name] for name in "yicnw"]
+    yield Check(f"{title}: autocorrelations", [0.64, 0.64, 0.66, 0.64, 0.65], serial, atol=0.02)
+
+
+@replication(source="Heer and Maussner (2009), Table 6.3")
+def table_6_3(quick: bool) -> Iterator[Check]:
+    """The book prints no bounds. Ours are the widest box on which it measures errors."""
+    guesses = {"log_k": 1.1, "log_c": -1.4, "n": 0.13, "log_worth": 3.5}
+    model = jd.Model(_benchmark_in_logs, guesses, _productivity, benchmark_rbc.model.params)
+    found = np.exp(jd.steady_state(model).log_k)
+    yield Check("steady-state capital, recomputed", _SCALED_CAPITAL, found, atol=1e-6)
+    if quick:
+        return
+    bounds = _in_logs({"k": _SCALED_CAPITAL * np.array([0.8, 1.2]), "z": np.log([0.95, 1.05])})
+    for title, options, published in [
+        ("Galerkin", (2, "complete", "galerkin"), [1.543e-6, 1.993e-6, 3.770e-6]),
+        ("collocation", ({"log_k": 1, "z": 2},), [4.227e-5, 4.217e-5, 5.950e-5]),
+    ]:
+        solution = jd.solve(model, jd.Projection(*options, bounds=bounds, refine=True))
+        yield from benchmark_errors(title, solution, published)
+    best = [8.370e-7, 9.130e-7, 1.101e-6]  # the book's smallest, from the extended path
+    for method in (jd.TimeIteration(), jd.Projection()):
+        solution = jd.solve(benchmark_rbc.model, method)
+        yield from benchmark_errors(f"default {type(method).__name__}", solution, best)
+    yield from benchmark_moments("default Projection", solution, paths=5000)
+
+
+@replication(source="Heer and Maussner (2009), Table 6.4")
+def table_6_4(quick: bool) -> Iterator[Check]:
+    model = equity_premium.model
+    yield Check(
+        "R - 1 without risk, %", 0.6036, 100 * (jd.steady_state(model).equity - 1), atol=1e-4
+    )
+    if quick:
+        return
+    columns = [
+        (2, 0.1, 0.62, 0.04),
+        (2, 0.5, 0.71, 0.17),
+        (2, 0.8, 1.26, 1.05),
+        (3, 0.8, 1.41, 1.34),
+    ]
+    for eta, habit, equity, premium in columns:
+        solution = jd.solve(model, jd.Projection(), {"eta": eta, "habit": habit})
+        paths = jd.simulate(solution, jax.random.key(0), periods=120, paths=500)
+        title = f"eta {eta}, habit {habit}"
+        found, differs = 100 * (np.mean(paths.equity) - 1), _RETURNS if habit == 0.8 else None
+        yield Check(f"{title}: R - 1, %", equity, found, atol=0.05, differs=differs)
+        yield Check(f"{title}: premium, %", premium, 100 * np.mean(paths.premium), atol=0.05)
+
+
+def _crossings(solution: Any, k: np.ndarray, A: float) -> np.ndarray:
+    """The fixed points of one branch of the policy."""
+    gap = np.asarray(solution.policy({"k": k}, {"A": A}).k) - k
+    i = np.flatnonzero(gap[:-1] * gap[1:] < 0)
+    return k[i] + (k[i + 1] - k[i]) * gap[i] / (gap[i] - gap[i + 1])
+
+
+@replication(source="Baxter (1991), section 3")
+def baxter_economies(quick: bool) -> Iterator[Check]:
+    def solved(first: float, last: float, **params: float) -> tuple[Any, np.ndarray]:
+        method = jd.TimeIteration(grid={"k": np.linspace(first, last, 500)}, interpolation="linear")
+        return jd.solve(baxter.model, method, params), np.linspace(first, last, 1201)
+
+    solution, k = solved(0.05, 0.5, delta=1.0, M=1.0)
+    for A in (1.0, 1.2):
+        gap = np.asarray(solution.policy({"k": k}, {"A": A}).k) - 0.95 * 0.33 * A * k**0.33
+        yield Check(f"closed form, A = {A}: largest error", 3e-4, np.abs(gap).max(), at_most=True)
+    for phi, differs in [(0.1, None), (-0.1, "the paper swaps the two signs of phi")]:
+        solution, k = solved(0.02, 0.5, delta=1.0, phi=phi, high=1.0)
+        rule = solution.policy({"k": k}, {"A": 1.0})
+        share = np.mean(np.asarray(rule.c) / np.asarray(rule.y))
+        yield Check(
+            f"propensity to consume, phi = {phi}", 0.8471, share, atol=1e-4, differs=differs
+        )
+    for M, printed, recomputed in [
+        (1.0, [2.93, 4.56], [2.8721, 4.5392]),
+        (0.7, [1.63, 2.84], [1.6065, 2.7945]),
+    ]:
+        solution, k = solved(0.5, 6.0, M=M)
+        found = np.concatenate([_crossings(solution, k, A) for A in (1.0, 1.2)])
+        yield Check(f"fixed points, tax {1 - M:.0%}", printed, found, rtol=0.025)
+        yield Check(f"fixed points, tax {1 - M:.0%}, recomputed", recomputed, found, atol=2e-4)
+    if quick:
+        return
+    # The paper prints no tax schedule. Without risk, a steady state must solve beta R = 1.
+    solution = jd.solve(poverty_trap.model, poverty_trap.method, {"low": 1.0, "high": 1.0})
+    p, rests = solution.params, _crossings(solution, k, 1.0)
+    kept = p.poor + (p.rich - p.poor) / (1 + jnp.exp((p.threshold - rests) / p.width))
+    rates = p.beta * (1 - p.delta + kept * p.alpha * rests ** (p.alpha - 1))
+    yield Check("a tax that depends on capital: number of steady states", 3, len(rests))
+    yield Check("beta R at the two stable ones", 1.0, rates[::2], atol=1e-5)
