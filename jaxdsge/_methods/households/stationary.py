@@ -30,6 +30,9 @@ from .solution import AtRest, Distribution, EconomySolution
 
 __all__ = ["Stationary"]
 
+# A user's grid of this many points repays a slower compilation.
+_LARGE_GRID = 400
+
 
 @pytree
 class Stationary(Method):
@@ -67,6 +70,10 @@ class Stationary(Method):
         check_count("seed", self.seed, least=0)
         if not isinstance(self.tolerance, int | float) or not 0 < self.tolerance < 1:
             raise ModelError(f"`tolerance` must lie between 0 and 1, not {self.tolerance!r}.")
+
+    @property
+    def _optimize(self) -> bool:
+        return any(len(points) >= _LARGE_GRID for points in (self.grid or {}).values())
 
     def _uses_endogenous_grid(self, household: FlatHousehold) -> bool:
         return household.smooth if self.solver == "auto" else self.solver == "endogenous_grid"
@@ -145,7 +152,7 @@ def _run(
     return tuple(results)
 
 
-@partial(compiled, static_argnums=(0, 2))
+@partial(compiled, optimize=lambda _, method, *rest: method._optimize, static_argnums=(0, 2))
 def _compiled(
     economy: Economy, method: Stationary, targets: Targets, params: dict[str, Array], guess: Any
 ) -> tuple:
