@@ -77,7 +77,7 @@ def growth():
 
 
 def quantecon(points=1500):
-    """`DiscreteDP` stores every pair of state and choice: 2 GiB hold about this many points."""
+    """`DiscreteDP` stores every pair of state and choice: a cap of 2 GiB allows about this many."""
     from quantecon.markov import DiscreteDP
     from scipy import sparse
 
@@ -106,8 +106,12 @@ def scale():
     print(f"Peak memory: {peak:.3g} GiB; target 2.5")
 
 
-if __name__ == "__main__":
+def main():
     # `scale` goes first, since it reports the peak memory of the process.
-    for run in (scale, growth, quantecon):
-        if run.__name__ in sys.argv or len(sys.argv) == 1:
-            run()
+    runs = (scale, growth, quantecon)
+    for run in [run for run in runs if run.__name__ in sys.argv] or runs:
+        run()
+
+
+if __name__ == "__main__":
+    main()

@@ -7,6 +7,7 @@ import pytest
 from support import assert_lowers_to_cuda
 
 import jaxdsge as jd
+from jaxdsge._methods.value_iteration.recursion import Outlook
 from jaxdsge.models import brock_mirman
 
 LEVELS = np.array([0.9, 1.0, 1.1])
@@ -186,6 +187,47 @@ def test_two_states_hours_a_constraint_and_a_discount_that_choices_move():
     assert_optimal(worth.reshape(*value.shape, -1), value, chosen)
     best = np.take_along_axis(hours.reshape(*value.shape, -1), chosen[..., None], -1)[..., 0]
     np.testing.assert_allclose(found["h"], best, rtol=1e-8)
+
+
+def test_a_price_taker_whose_investment_is_irreversible():
+    """The price of capital looks ahead: q = 0.1 z + 0.9 E q'. A low z makes the firm shrink."""
+
+    def period(lag, now, p):
+        i = now.k - 0.9 * lag.k
+        return now.z**8 * lag.k**0.5 - now.q * i, {"i": i}
+
+    model = jd.Bellman(
+        period,
+        choices={"k": 5.0},
+        discount=0.9,
+        variables={"q": 1.0},
+        equations=lambda lag, now, E, p: {"price": now.q - 0.1 * now.z - 0.9 * E(lambda n: n.q)},
+        constraints=lambda lag, now, p: {"irreversible": now.i},
+        exogenous=CHAIN,
+    )
+    k = np.geomspace(1, 40, 300)
+    found = jd.solve(model, jd.ValueIteration({"k": k})).policy({"k": k}, {"z": LEVELS[:, None]})
+    q, value = np.linalg.solve(np.eye(3) - 0.9 * MOVES, 0.1 * LEVELS), np.asarray(found["value"])
+    np.testing.assert_allclose(found["q"][:, 0], q, rtol=1e-9)
+    i, later = k - 0.9 * k[:, None], 0.9 * MOVES @ value
+    reward = LEVELS[:, None, None] ** 8 * k[:, None] ** 0.5 - found["q"][:, :1, None] * i
+    chosen = index_in(k, found["k"])
+    assert_optimal(np.where(i >= 0, reward + later[:, None], -np.inf), value, chosen)
+    # The multiplier is what a unit of capital costs, less what it is worth.
+    gap = q[:, None] - np.take_along_axis(np.gradient(later, k, axis=1), chosen, 1)
+    np.testing.assert_allclose(found["irreversible"], np.maximum(gap, 0), atol=0.02)
+    assert found["irreversible"].max() > 0.2
+
+
+def test_the_level_of_a_value_with_many_rows_needs_no_matrix():
+    rng = np.random.default_rng(0)
+    moves, flow = rng.dirichlet(np.full(700, 0.01), 700), rng.normal(size=(700, 1))
+    outlook = Outlook(lambda v: moves @ v, jnp.full(700, 0.99), 0)
+    level, bounded = jax.jit(outlook.level)(flow)
+    exact = np.linalg.solve(np.eye(700) - 0.99 * moves, flow)
+    assert bounded
+    np.testing.assert_allclose(flow + level[:, None], exact, atol=1e-8)
+    np.testing.assert_allclose(outlook.relative(exact), flow, atol=1e-10)
 
 
 def test_job_search_with_only_a_discrete_choice():

@@ -7,7 +7,7 @@ import pytest
 from support import assert_lowers_to_cuda
 
 import jaxdsge as jd
-from jaxdsge.models import brock_mirman
+from jaxdsge.models import brock_mirman, markup_externality
 
 CUBIC = jd.ValueIteration(interpolation="cubic", shock_nodes=7)
 ALPHA, RHO = 0.27, 0.9
@@ -37,12 +37,13 @@ def test_a_batch_of_splines_and_their_gradients_match_the_closed_form():
     assert np.isnan(levels[2]).all() and np.isnan(slopes[2]).all()
 
 
-def test_the_gradient_of_a_simulation_lowers_to_cuda():
+def test_linear_interpolation_in_equilibrium_lowers_to_cuda_with_its_gradient():
     def spread(beta):
-        solution = jd.solve(brock_mirman.model, CUBIC, {"beta": beta})
+        method = jd.ValueIteration(interpolation="linear")
+        solution = jd.solve(markup_externality.model, method, {"beta": beta})
         return jd.simulate(solution, jax.random.key(0), periods=5, paths=3)["k"].std()
 
-    assert_lowers_to_cuda(jax.grad(spread), 0.99)
+    assert_lowers_to_cuda(jax.grad(spread), 0.96)
 
 
 def test_a_law_of_motion_from_a_poor_guess_in_float32():

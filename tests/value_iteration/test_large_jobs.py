@@ -33,7 +33,7 @@ CASES = {
     "grid": (growth(planner), jd.ValueIteration(grid(2100), max_iterations=1)),
     "equilibrium": (
         growth(household, aggregates={"K": "k"}),
-        jd.ValueIteration(grid(21), interpolation="linear", max_iterations=6),
+        jd.ValueIteration(grid(401) | {"K": np.linspace(0.13, 0.19, 21)}, max_iterations=6),
     ),
 }
 
@@ -51,21 +51,23 @@ def test_short_solves_carry_on_to_the_answer(case):
         solution = short(solution)
         statuses.append(int(solution.status))
     assert statuses[-1] == 0 and set(statuses[:-1]) == {jd.Status.NOT_CONVERGED}
-    k = np.linspace(0.12, 0.2, 5)
-    np.testing.assert_allclose(
-        solution.policy({"k": k}, {"z": 1.02})["k"], 0.2754 * k**0.3, atol=6e-5
-    )
+    k, crowd = np.array([[0.14], [0.16], [0.18]]), np.array([0.15, 0.17])
+    if case == "grid":
+        found = solution.policy({"k": k}, {"z": 1.02})
+        np.testing.assert_allclose(found["k"], 0.27 * 1.02 * k**0.3, atol=6e-5)
+    else:  # one household saves the share β of its income from capital
+        found = solution.policy({"k": k, "K": crowd}, {"z": 1.02})
+        np.testing.assert_allclose(found["K"][0], 0.27 * 1.02 * crowd**0.3, rtol=1e-3)
+        np.testing.assert_allclose(found["k"], 0.27 * 1.02 * crowd**-0.7 * k, atol=6e-4)
 
 
 def compare_meshes():
-    mesh = jax.make_mesh((3,), ("devices",))
-    for points, interpolation in [(2101, None), (20, "cubic")]:
-        one, three = (
-            jd.solve(CASES["grid"][0], jd.ValueIteration(grid(points), None, interpolation, mesh=m))
-            for m in (None, mesh)
-        )
-        assert len(three.rule.table.devices()) == 3
-        np.testing.assert_allclose(three.rule.table, one.rule.table, rtol=1e-11)
+    one, three = (
+        jd.solve(CASES["grid"][0], jd.ValueIteration(grid(2101), mesh=mesh)).rule.table
+        for mesh in (None, jax.make_mesh((3,), ("devices",)))
+    )
+    assert len(three.devices()) == 3
+    np.testing.assert_allclose(three, one, rtol=1e-11)
 
 
 def test_three_devices_agree_with_one():

@@ -9,6 +9,7 @@ from jax import Array
 
 from ..._declare.bellman import Bellman
 from ..._errors import ModelError, Status, first_failure
+from ..._pytree import replace
 from ..._solution.solution import Solution
 from ..domain import axis_indices, refuse_too_large
 from .agent import Answer, Controls, is_large
@@ -35,7 +36,7 @@ def solve_problem(
     flat, dtype = problem.flat, jax.dtypes.canonicalize_dtype(method.dtype or float)
     given = read_grids(flat, method.grid)
     chains = tuple(len(chain.values) for chain in flat.setting(params).shocks.chains)
-    plan = make_plan(flat, given, method.interpolation, method.shock_nodes, chains, method.mesh)
+    plan = make_plan(flat, given, method, chains)
     _refuse_too_large(plan, dtype)
     local = local_solution(problem, plan, given, params, guess)
     stage = Stage(plan, make_space(plan, given, local.setting, local.bounds, dtype))
@@ -56,7 +57,7 @@ def solve_problem(
         (local.status == 0, local.status),
         (ordered, Status.BAD_INPUT),
     )
-    answer, clearing, spline_value = _tables(method, stage, given, start, guess, before == 0)
+    answer, clearing, spline_value = _tables(method, stage, start, guess, before == 0)
     stage = stage if clearing is None else with_market(stage, clearing.market)
     level, bounded = stage.outlook().level(answer.value)
     rule = _make_rule(stage, given, answer, answer.value + level[:, None], spline_value)
@@ -121,7 +122,6 @@ def _controls(method: "ValueIteration", plan: Plan, dtype: Any) -> Controls:
 def _tables(
     method: "ValueIteration",
     stage: Stage,
-    given: Given,
     start: Start,
     guess: Solution | None,
     valid: Array,
@@ -135,8 +135,9 @@ def _tables(
         # A market that moves in steps may never settle, so it comes from the spline's solution.
         outside = dict(zip(plan.outside, stage.space.outside_grids, strict=True))
         own = {e: resample(stage.space.points[e], len(outside[e])) for e in plan.own}
-        few = Given(own | {e: x for e, x in given.own.items() if e >= flat.n_y}, outside)
-        spline = make_plan(flat, few, "cubic", method.shock_nodes, plan.chain_sizes, plan.mesh)
+        shocks = (flat.n_y + flat.exogenous.continuous).tolist()
+        few = Given(own | dict(zip(shocks, stage.space.shock_grids, strict=True)), outside)
+        spline = make_plan(flat, few, replace(method, interpolation="cubic"), plan.chain_sizes)
         inputs = stage.space._replace(points=own), spline_start(spline, start, guess), valid
         first, clearing = equilibrium_tables(spline, controls, inputs)
         clearing = clearing._replace(change=jnp.maximum(clearing.change, first.error))

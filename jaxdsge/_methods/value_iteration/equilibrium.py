@@ -55,7 +55,8 @@ def market_conditions(stage: Stage, value: Array | None) -> Callable[[Array, Arr
     def conditions(row: Array, u: Array) -> Array:
         situation = stage.row_situation(row)
         now = situation.now | dict(zip(which, u, strict=True))
-        rows, residuals = stage.blend(row, now), []
+        rows, weights = map(jnp.stack, zip(*stage.blend(row, now), strict=True))
+        residuals = []
 
         if coefficients is not None:
             own = {entry: situation.outside[entry] for entry in plan.own}
@@ -65,7 +66,9 @@ def market_conditions(stage: Stage, value: Array | None) -> Callable[[Array, Arr
             def lagrangian(free: Array) -> tuple:
                 result = stage.result(situation, dict(zip(plan.free, free, strict=True)))
                 stencils = stage.stencils(result.now)
-                later = sum(weight * read(coefficients, r, stencils) for r, weight in rows)
+                later = (
+                    weights * jax.vmap(read, (None, 0, None))(coefficients, rows, stencils)
+                ).sum()
                 return result.reward + result.discount * later + prices @ result.slack, result
 
             free = jnp.stack([now[entry] for entry in plan.free])
@@ -78,7 +81,7 @@ def market_conditions(stage: Stage, value: Array | None) -> Callable[[Array, Arr
 
             def expect(f: Callable[[Array], Array]) -> Array:
                 by_node = market.reshape(len(space.z), count, -1)
-                y = sum(weight * by_node[:, r % count] for r, weight in rows)
+                y = (weights[:, None] * by_node[:, rows % count]).sum(axis=1)
                 return space.transition[row // count] @ jax.vmap(f)(jnp.hstack([y, space.z]))
 
             lag = jnp.array([situation.outside.get(e, 0) for e in flat.market.states], u.dtype)

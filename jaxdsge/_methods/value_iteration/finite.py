@@ -22,6 +22,7 @@ from .recursion import MOST_STEPS, Outlook, divide, howard, pick, typical, when
 
 # The band along the last axis of the options.
 NEAR = (-2, -1, 0, 1, 2)
+_GAINED = 64
 
 
 class Finite(NamedTuple):
@@ -130,16 +131,21 @@ class _Climber:
     def worth(self, option: Array, payoff: tuple[Array, Array | None], ahead: Array) -> Array:
         return total(payoff, ahead, self.problem.successor(self.states, option))
 
-    def improve(self, band: _Band, value: Array) -> _Band:
+    def improve(self, band: _Band, value: Array) -> tuple[_Band, Array]:
+        """The band at its best options, and whether any gained more than rounding could."""
         ahead = self.problem.outlook.ahead(value)
         rivals = []
         for row, offset in enumerate(self.offsets):
             payoff = jax.tree.map(lambda x, row=row: x[row], band.payoffs)
             rivals.append(self.worth(self.option(band.centre, offset), payoff, ahead))
-        top, place = _with_rounding(self.placed(band, rivals), value), band.place
+        held = self.placed(band, rivals)
+        top, place = _with_rounding(held, value), band.place
+        clear = _with_slack(held, value)
         for row, rival in enumerate(rivals):
             place, top = jnp.where(rival > top, row, place), jnp.where(rival > top, rival, top)
-        return band._replace(place=place)
+        # One pass gives both results: the code of a place is raised where the gain is clear.
+        code = jnp.where(top > clear, place + jnp.int8(_GAINED), place)
+        return band._replace(place=code % _GAINED), code.max() >= _GAINED
 
     def climb(self, p: Progress, moves: Array, most: Array) -> tuple[Progress, _Band]:
         """Iterate until the policy is stable and its value known, or the band has moved enough."""
@@ -151,11 +157,11 @@ class _Climber:
         def iterate(carry: tuple) -> tuple:
             p, band, at_edge, moved, _ = carry
             _, band = when(at_edge, recentre, (p.index, band))
-            band = self.improve(band, p.value) if wide else band
+            band, gained = self.improve(band, p.value) if wide else (band, jnp.array(False))
             index, payoff = self.chosen(band)
             # A first guess may be infeasible in places, and only a global search can mend that.
             usable = jnp.all(payoff[0] > -jnp.inf) & (moves > 0)
-            finished = jnp.all(index == p.index) & (p.error <= self.tolerance)
+            finished = ~gained & (p.error <= self.tolerance)
             successor = problem.successor(self.states, index)
             value, error = howard(
                 lambda v: total(payoff, problem.outlook.ahead(v), successor).reshape(v.shape),

@@ -6,7 +6,7 @@ Everything here is static. An entry is an index into the model's vector x.
 import dataclasses
 import math
 from collections.abc import Iterable, Mapping
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -15,6 +15,10 @@ from jax.sharding import Mesh
 from ..._declare.flat_bellman import FlatBellman
 from ..._declare.layout import entry_labels
 from ..._errors import ModelError, listing, unknown_name
+from ..._pytree import replace
+
+if TYPE_CHECKING:
+    from .method import ValueIteration
 
 # Default points along each state, by the number of continuous states.
 _POINTS = {
@@ -25,6 +29,10 @@ _POINTS = {
 }
 _AGGREGATE_POINTS = (25, 9, 5)
 _SHOCK_NODES = (11, 7, 5)
+# The most states that default sizes may give: on a grid, with interpolation, and in equilibrium.
+_MOST_GRIDDED, _MOST_INTERPOLATED, _MOST_IN_EQUILIBRIUM = 2_000_000, 30_000, 12_000
+# The same for the spline's coefficients that one look at every state reads.
+_MOST_READ = 1_500_000
 
 
 class Given(NamedTuple):
@@ -181,14 +189,38 @@ def _no_grid(flat: FlatBellman, name: str, allowed: list[str]) -> ModelError:
 
 
 def make_plan(
-    flat: FlatBellman,
-    given: Given,
-    interpolation: str | None,
-    shock_nodes: int | None,
-    chain_sizes: tuple[int, ...],
-    mesh: Mesh | None,
+    flat: FlatBellman, given: Given, method: "ValueIteration", chain_sizes: tuple[int, ...]
 ) -> Plan:
     """Assign the roles, and choose the sizes that the user left open."""
+    plan = _plan(flat, given, method, chain_sizes, share=1.0)
+    states = [entry for entry in plan.own if entry not in plan.discrete]
+    left_open = method.interpolation is None and method.search == "auto"
+    left_open &= bool(plan.indexed) and not given.own.keys() & states
+    # With several states, any grid that could be searched would be too coarse to trust.
+    if left_open and (len(states) > 1 or plan.states > _MOST_GRIDDED):
+        method = replace(method, interpolation="cubic")
+    most = _MOST_IN_EQUILIBRIUM if has_feedback(flat) else _MOST_INTERPOLATED
+    for share in (1.0, 0.8, 0.6, 0.45, 0.3):
+        plan = _plan(flat, given, method, chain_sizes, share)
+        light = plan.states <= min(most, _MOST_READ // 4 ** len(plan.interpolated))
+        if light or not plan.cubic or not lacking(plan, given):
+            break
+    return plan
+
+
+def _plan(
+    flat: FlatBellman,
+    given: Given,
+    method: "ValueIteration",
+    chain_sizes: tuple[int, ...],
+    share: float,
+) -> Plan:
+    """The plan in which each default size is cut to about `share` of itself."""
+    interpolation = method.interpolation
+
+    def default(table: tuple[int, ...], count: int, least: int = 5) -> int:
+        return max(int(share * table[min(max(count, 1), len(table)) - 1]) | 1, least)
+
     choices, own = entries(flat, flat.choices), entries(flat, flat.own_lags)
     sizes = {entry: len(points) for entry, points in given.own.items() if entry < flat.n_y}
     sizes |= {entries(flat, [name])[0]: len(values) for name, values in flat.discrete.items()}
@@ -209,12 +241,12 @@ def make_plan(
         else:
             kind = "costly" if free or interpolated else "gridded"
         axes = len(continuous) + (len(crowd) if entry in interpolated else 0)
-        sizes.setdefault(entry, _by_count(_POINTS[kind], axes))
+        sizes.setdefault(entry, default(_POINTS[kind], axes))
     indexed = sorted(set(own) - set(interpolated), key=lambda e: (e not in discrete, sizes[e], e))
     listed = [entry for entry in choices if is_listed(entry) and entry not in own] + indexed
 
     shocks = (flat.n_y + flat.exogenous.continuous).tolist()
-    usual = shock_nodes or _by_count(_SHOCK_NODES, len(shocks))
+    usual = method.shock_nodes or default(_SHOCK_NODES, len(shocks), 3)
     exogenous = {e: len(given.own[e]) if e in given.own else usual for e in shocks}
     for columns, size in zip(flat.exogenous.chains, chain_sizes, strict=True):
         exogenous |= dict.fromkeys((flat.n_y + columns).tolist(), size)
@@ -222,7 +254,7 @@ def make_plan(
     def outside_size(entry: int) -> int:
         if entry in given.aggregate or entry in exogenous:
             return exogenous.get(entry) or len(given.aggregate[entry])
-        most = _by_count(_AGGREGATE_POINTS, len(crowd))
+        most = default(_AGGREGATE_POINTS, len(crowd))
         return min(len(given.own[entry]), 2 * most - 1) if entry in given.own else most
 
     return Plan(
@@ -237,7 +269,7 @@ def make_plan(
         chain_sizes,
         tuple(exogenous[entry] for entry in shocks),
         tuple(map(outside_size, outside_entries(flat))),
-        mesh,
+        method.mesh,
     )
 
 
@@ -245,7 +277,3 @@ def lacking(plan: Plan, given: Given) -> list[int]:
     """The endogenous states whose range must come from the first-order solution."""
     states = [e for e in (*plan.own, *plan.outside) if e < plan.flat.n_y and e not in plan.discrete]
     return [e for e in dict.fromkeys(states) if e not in given.own and e not in given.aggregate]
-
-
-def _by_count(table: tuple[int, ...], count: int) -> int:
-    return table[min(max(count, 1), len(table)) - 1]
