@@ -77,28 +77,29 @@ print(responses[0], resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20)
 
 
 def process(command, folder):
-    """The seconds that a whole process takes with no compilation cache, and its last line."""
+    """A whole process with no compilation cache: its wall and CPU seconds, and its last line."""
     environment = {k: x for k, x in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"}
-    start = time.perf_counter()
+    start, used = time.perf_counter(), sum(os.times()[2:4])
     run = subprocess.run(
         command, cwd=folder, env=environment, stdin=subprocess.DEVNULL, capture_output=True
     )
     assert run.returncode == 0, run.stderr.decode()[-800:]
-    return time.perf_counter() - start, run.stdout.decode().splitlines()[-1]
+    seconds, cpu = time.perf_counter() - start, sum(os.times()[2:4]) - used
+    return seconds, cpu, run.stdout.decode().splitlines()[-1]
 
 
 def compare(work, body, count, target, warm):
     text = f"@#define N = {count}\n{body}{ENDING}"
     with tempfile.TemporaryDirectory() as folder:
         Path(folder, "timed.mod").write_text(text)
-        seconds, printed = process([sys.executable, "-c", FIRST_RUN], folder)
+        seconds, cpu, printed = process([sys.executable, "-c", FIRST_RUN], folder)
         response, memory = map(float, printed.split())
-        row = f"{work}, first run: {seconds:.3g} s and {memory:.2f} GiB"
+        row = f"{work}, first run: {seconds:.3g} s ({cpu:.3g} of CPU) and {memory:.2f} GiB"
         if shutil.which("octave-cli"):
             script = "dynare timed nograph; printf('\\n%.15g\\n', oo_.irfs.y1_e1(2))"
-            peer, printed = process(["octave-cli", "-q", "--eval", script], folder)
+            peer, cpu, printed = process(["octave-cli", "-q", "--eval", script], folder)
             assert abs(response / float(printed) - 1) < 1e-3
-            row += f"; Dynare {peer:.3g} s; {seconds / peer:.2g} times as long"
+            row += f"; Dynare {peer:.3g} s ({cpu:.3g}); {seconds / peer:.2g} times as long"
         print(f"{row}; target {target}", flush=True)
         model = jd.read_mod(Path(folder, "timed.mod"))
     if warm:

@@ -61,8 +61,20 @@ def test_expressions(read, text, expected):
         ("set_param_value('a', 2);\nw = a + get_param_by_name('a');\nb = w;", 2.5),
         ("initval; y = 4; end;\nb = y;", 4),
         ("stoch_simul;\nb = 3;", 1),
+        ("stoch_simul;\nx = [1; var(y)\nx = 1; var(y);", 1),
+        ("resid\nb = 3;", 3),
+        ("m = [0 2; 1 3]; v = m\\[2; 5] + inv(m)*[2; 0];\nb = v(1);", -1),
+        ("v = [2 6]/diag([1 2]); store = zeros(1e4, 1e4);\nb = v(2);", 3),
+        ("M_.params(strcmp('b', M_.param_names)) = M_.param_nbr;", 2),
+        ("parameters b2; set_param_value(['b' num2str(2)], 4);\nb = b2;", 4),
+        (
+            "initval; y = 4; end;\ni = varlist_indices('y', M_.endo_names);\n"
+            "b = oo_.steady_state(i);",
+            4,
+        ),
     ],
 )
+@pytest.mark.filterwarnings("ignore:model.mod. Skipped MATLAB")
 def test_matlab_that_sets_parameters(read, code, expected):
     assert values(read(f"{HEAD}{MODEL}{code}\n"))["b"] == pytest.approx(expected)
 
@@ -94,7 +106,13 @@ def test_a_parameter_from_a_numerical_steady_state(read):
         ("load calibration.mat", "4, column 1", "`load` could change"),
         ("my_script;", "4, column 1", "`my_script` could change"),
         ("x = eval('1');", "4, column 5", "`eval` could change"),
-        ("M_.Sigma_e(1, 1) = 2;", "4, column 1", "`M_.Sigma_e` could change"),
+        ("M_.Sigma_e = f(2);\noo_.exo_simul(2) = 1;", "5, column 1", "`oo_.exo_simul` could"),
+        ("M_.Sigma_e(1, 1) = f(2);", "4, column 20", "needed for the variance"),
+        ("M_.Sigma_e = eye(2);", "4, column 1", "`M_.Sigma_e` could change"),
+        ("v = ones(1e4, 2);\nb = v(1);", "4, column 5", "limit of 10,000 entries"),
+        ("v = [1 2\nb = 3;", "4, column 1", "brackets"),
+        ("model_info\nb = 3;", "5, column 1", "semicolon is missing"),
+        ("check\nstoch_simul;", "5, column 1", "semicolon is missing"),
         ("[x, M_] = f(1);", "4, column 5", "`M_` could change"),
         ("s = load('f');\nb = s.b;", "4, column 5", "needed for the parameter 'b'"),
         ("x =  fzero(1, 2);\nb = x;", "4, column 6", "'fzero' is not available"),
@@ -119,7 +137,7 @@ def test_a_parameter_from_a_numerical_steady_state(read):
         ("var z; model; z = y(-5000); end;", "4, column 19", "limit of 1000"),
         ("parameters c; var z; model; z = c; end;", "4, column 12", "has no value"),
         ("external_function(name=f);\nvar z; model; z = f(y); end;", "4, column 1", "line 5 calls"),
-        ("for i = 1:1e5\nfor j = 1:1e5\nend\nend", "5, column 5", "limit of"),
+        ("for i = 1:1e4\nfor j = 1:1e4\nend\nend", "5, column 5", "limit of"),
         ('@#define n = "abcdef"\nb = 1 + @{1 + 1} + @{n};', "5, column 20", "'abcdef' is not"),
         ("@#if 1\n", "4, column 5", "has no @#endif"),
         ("@#define n = 1 +* 2", "4, column 17", "syntax error"),
@@ -198,6 +216,11 @@ def test_shock_blocks_accumulate_unless_overwritten(read):
     np.testing.assert_allclose(covariance(overwritten), np.diag([0, 4, 0]))
     triangle = read(text + "Sigma_e = [4 (2/2) 0; 1 0; 0];")
     np.testing.assert_allclose(covariance(triangle), [[4, 1, 0], [1, 1, 0], [0, 0, 0]])
+
+
+def test_nostrict_declares_shocks_and_drops_unused_variables(read):
+    text = "// --+ options: nostrict +--\nvar y unused; model; y = exp(e); end;\n"
+    assert read(text + "initval; other = 1; end;").flat.shown.names == ("y", "e")
 
 
 def test_declarations_in_the_model_and_changed_types(read):

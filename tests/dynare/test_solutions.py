@@ -34,6 +34,15 @@ def test_first_order_agrees_with_dynare(rbc):
     assert_lowers_to_cuda(lambda rho: jd.solve(rbc, params={"rho": rho}).rule.on_lag, 0.9)
 
 
+def test_an_older_linear_file_agrees_with_dynare():
+    with pytest.warns(jd.SolveWarning, match="Skipped"):
+        solution = jd.solve(jd.read_mod(FILES / "sticky_information.mod"))
+    prices = np.asarray(jd.irf(solution, "e_d", 20)["p"])
+    assert_allclose(prices[[0, 1, 5, 19]], [0.080085182, 0.1669480335, 2.4072393047, 4.8237366149])
+    output = jd.irf(solution, "e_i", 20)["y"][:3]
+    assert_allclose(output, [-0.1204071824, -0.0030174753, -0.0030319298])
+
+
 def test_overrides_reach_derived_parameters(rbc):
     moved = jd.steady_state(rbc, {"r_annual": 0.08})
     assert_allclose(0.36 * moved["y"] / moved["k"], 0.02 + 0.025)
@@ -131,6 +140,13 @@ def test_a_wrong_closed_form_is_an_error_unless_unchecked(read):
     assert jd.steady_state(model)["p"] == 0
 
 
+def test_a_steady_state_within_dynares_tolerance(read):
+    text = "var p; varexo e; model; [name='drift'] p = p(-1) + 2e-6 + e; end;"
+    with pytest.warns(jd.SolveWarning, match="may miss 'drift' by 2e-06"):
+        model = read(text)
+    assert jd.steady_state(model)["p"] == 0
+
+
 def test_a_steady_state_file(read, tmp_path):
     (tmp_path / "model_steadystate.m").write_text(
         "function [ys, params, check] = model_steadystate(ys, exo, M_, options_)\n"
@@ -152,6 +168,12 @@ def test_mcp_tags_bound_a_transition(read):
         shocks; var e = 1; end;"""
     )
     assert_allclose(jd.transition(model, 4, shocks={"e": [-4.0]})["r"], [-1, -1, -1, -0.5])
+
+
+def test_a_lower_bound_agrees_with_dynare(capsys):
+    path = json.loads(run(capsys, FILES / "lower_bound.mod", "--json").out)["path"]
+    assert_allclose(path["x"][0], -9.2520607553)
+    assert_allclose(path["i"][4:7], [0, 0.25532406123, 0.76894072759], atol=1e-9)
 
 
 def test_command_line_follows_stoch_simul(capsys, tmp_path):

@@ -180,5 +180,5 @@ def _expose_estimated_shocks(
         key = row.names[0] if row.kind == "stderr" else frozenset(row.names)
         values[name] = table[key] = apply("assigned", table.get(key, ZERO), value=name)
     for pair, value in correlation.items():
-        a, b = sorted(pair)
-        covariance[pair] = value * stderr[a] * stderr[b]
+        a, b = (stderr[name] for name in sorted(pair))
+        covariance[pair] = value * a * b

@@ -88,7 +88,7 @@ def _numbers(model: DynareModel, scenario: Scenario, given: Mapping[str, Any]) -
     solved = {}
     for index in sorted({at.value[1] for at in leaves(roots, "solved")}):
         stage = file.state.stages[index]
-        then = DynareModel(file, stage, model.flat.parameters.own)
+        then = DynareModel(file, stage, model.own)
         same = {
             x: value for x, value in given.items() if stage.params.get(x) is calibration.values[x]
         }

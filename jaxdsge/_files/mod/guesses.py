@@ -57,8 +57,8 @@ def prepare(file: ModFile, stage: Stage, supplied: Mapping[str, float]) -> Calib
     whole = replace(calibration, closed=calibration.guesses)
     if (stage.closed or state.declared.linear) and not supplied and _always(whole, file.system):
         return whole
-    improved, solved = _improve(calibration, file.system)
-    if solved:
+    improved, exact = _improve(calibration, file.system)
+    if exact:
         return improved
     # Dynare takes a steady state that nearly holds, with initval for what a closed form omits.
     errors = abs(_residuals(whole, file.system, {}))
@@ -76,7 +76,7 @@ def prepare(file: ModFile, stage: Stage, supplied: Mapping[str, float]) -> Calib
 def _allowed(state: State) -> float:
     """The largest absolute residual that Dynare would accept."""
     try:
-        (text,) = state.options.get("tolf", ())
+        (text,) = state.options.get("tolf", [])
         return max(float(text.lower().replace("d", "e")), DYNARE_TOLERANCE)
     except ValueError:
         return DYNARE_TOLERANCE

@@ -255,8 +255,8 @@ class Evaluator:
             step = (last - first) / (count - ONE)
             return matrix(*(first + constant(i) * step for i in range(int(known(count))))).T
         elif name == "inv" and len(args) == 1:
-            size = matrix(constant(len(numeric(args[0]))))
-            return self._solve(numeric(args[0]), numeric(self._call("eye", [size], lookup)))
+            identity = self._call("eye", [matrix(constant(len(args[0])))], lookup)
+            return self._solve(numeric(args[0]), numeric(identity))
         elif name == "diag" and len(args) == 1:
             array = numeric(args[0])
             if min(array.shape) > 1:

@@ -65,7 +65,7 @@ class DynareModel(Model):
     def __init__(self, file: ModFile, stage: Stage, own: ClosedForm = None) -> None:
         self.file, self.command, self.estimated = file, file.command, file.estimated
         self.observed = tuple(dict.fromkeys(file.state.declared.observed))
-        self.estimation = file.estimation
+        self.estimation, self.own = file.estimation, own
         stderr = file.state.shocks.stderr
         self.noise = {
             x: stderr[x].number for x in self.observed if x in stderr and stderr[x].number

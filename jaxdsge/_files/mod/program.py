@@ -82,7 +82,8 @@ def _linear_form(root: Expr, moves: dict[Expr, bool]) -> dict[Expr, Expr]:
             (at.op in "*/" and not moves[at.args[1]]) or (at.op == "*" and not moves[at.args[0]])
         )
 
-    weights, form = {root: ONE}, {}
+    weights = {root: ONE}
+    form: dict[Expr, Expr] = {}
 
     def add(table: dict[Expr, Expr], at: Expr, weight: Expr) -> None:
         table[at] = table.get(at, ZERO) + weight
@@ -144,7 +145,7 @@ class _Tape:
         count, _, width = self.code.shape
         rest = np.concatenate([self.constants, np.zeros(count * width)]).astype(x.dtype)
 
-        def run(values: Array, row: tuple[Array, Array]) -> tuple[Array, None]:
+        def run(values: Array, row: tuple) -> tuple[Array, None]:
             (kind, left, right), at = row
             new = _operate(self.kinds, kind, take(values, left), take(values, right))
             return lax.dynamic_update_slice(values, new, (at,), allow_negative_indices=False), None

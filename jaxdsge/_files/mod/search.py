@@ -163,7 +163,8 @@ def _dogleg(f: Callable[[np.ndarray], np.ndarray], x: np.ndarray) -> np.ndarray:
 
     Powell (1970), "A hybrid method for nonlinear equations".
     """
-    value, scale, radius, moved = f(x[:, None])[:, 0], np.zeros(len(x)), None, True
+    radius: Any = None
+    value, scale, moved = f(x[:, None])[:, 0], np.zeros(len(x)), True
     for _ in range(200):
         error = np.linalg.norm(value)
         if not error > 1e-9:

@@ -112,7 +112,7 @@ class Shocks:
             self.set_stderr(name, self.scalar(tree.children[0], span))
             return
         values, values_span = next(rows, (None, start))
-        if values is None or (tree.data, values.data) != ("periods", "values"):
+        if tree is None or values is None or (tree.data, values.data) != ("periods", "values"):
             raise start.error("`var NAME;` needs `stderr`, or `periods` and `values`, after it.")
         self.declared.require(name, start, "exogenous")
         amounts = values.children[0].children

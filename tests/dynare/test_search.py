@@ -1,0 +1,51 @@
+"""The starting values that the reader works out. Nothing here compiles a solver."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+from hypothesis import given, strategies as st
+from scipy.sparse import csgraph, csr_array
+
+import jaxdsge as jd
+from jaxdsge._files.mod import search
+
+FILES = Path(__file__).parent / "files"
+
+
+def guesses(model):
+    return {name: x.number for name, x in model.flat.calibration.guesses.items()}
+
+
+def test_a_rough_initval_leads_to_dynares_steady_state():
+    found = guesses(jd.read_mod(FILES / "rough_start.mod"))
+    dynare = {"c": -0.42711632392, "k": 1.8502919859, "disp": 1.0238926077e-3, "ev": 1.1675611773}
+    assert {name: found[name] for name in dynare} == pytest.approx(dynare)
+
+
+def test_blocks_go_in_turn(read):
+    """At a = 0 the second equation would send x to its negative root."""
+    text = "var a x; model; a = 3; x^2 - 2*(1 - a)*x = 5; end; initval; x = 0.5; end;"
+    assert guesses(read(text)) == pytest.approx({"a": 3, "x": 1})
+
+
+@pytest.mark.parametrize(
+    ("equation", "searched"), [("a*y(-1)", False), ("a*y(-1) + b", True), ("a - c", True)]
+)
+def test_zero_needs_no_search_unless_a_parameter_could_move_it(read, equation, searched):
+    text = f"var y; parameters a b c; a = 0.5; b = 0; c = a; model(linear); y = {equation}; end;"
+    assert bool(read(text).flat.pinned) != searched
+
+
+@given(st.integers(0, 2**32 - 1), st.integers(1, 12))
+def test_blocks_are_the_finest_triangular_form(seed, n):
+    random = np.random.default_rng(seed)
+    square = np.eye(n, dtype=bool) | (random.random((n, n)) < 0.15)
+    incidence = square[random.permutation(n)]
+    blocks = search._blocks([np.flatnonzero(row).tolist() for row in incidence], n)
+    assert len(blocks) == csgraph.connected_components(csr_array(square), connection="strong")[0]
+    known = set()
+    for rows, columns in blocks:
+        known |= set(columns)
+        assert set(np.flatnonzero(incidence[rows].any(axis=0))) <= known
+    assert len(known) == n
