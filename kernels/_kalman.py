@@ -263,7 +263,7 @@ def _double(spans: _Spans, count: int) -> _Spans:
     keeps the work proportional to `count`.
     """
 
-    def pair_up(spans: _Spans, count: Array) -> tuple[_Spans, _Spans]:
+    def pair_up(spans: _Spans, count: Array | np.ndarray) -> tuple[_Spans, _Spans]:
         joined = _join(spans.map(lambda x: x[:-1:2]), spans.map(lambda x: x[1::2]))
         rest = len(spans.level) - len(joined.level)
         padded = joined.map(lambda x: jnp.concatenate([x, jnp.zeros((rest, *x.shape[1:]))]))

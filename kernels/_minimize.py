@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 _MEMORY = 40
@@ -36,7 +37,7 @@ class Search(NamedTuple):
 
 def minimize(
     evaluate: Callable[[Array], tuple[Array, Array]],
-    starts: Array,
+    starts: Array | np.ndarray,
     *,
     tolerance: float,
     max_iterations: int,
@@ -50,6 +51,7 @@ def minimize(
 
     Nocedal and Wright (2006), "Numerical Optimization", algorithms 3.1 and 7.5.
     """
+    starts = jnp.asarray(starts)
     search, trial = _begin(starts, *evaluate(starts))
     while True:
         search, trial, finished = _advance(search, *evaluate(trial), tolerance, max_iterations)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdsge.kernels._quadrature import Quadrature
+from jaxdsge.kernels import _quadrature
 
 from .._declare.agent import Agent, Stage
 from .._declare.bellman import Bellman
@@ -43,7 +43,9 @@ class Conditions:
         y = self.solution.rule(state, self.solution.setting)
         return jnp.concatenate([y.astype(state.z.dtype), state.z])
 
-    def successors(self, state: State, x: Array, rule: Quadrature) -> tuple[State, Array]:
+    def successors(
+        self, state: State, x: Array, rule: _quadrature.Quadrature
+    ) -> tuple[State, Array]:
         """The n states that may follow `state` and its x, and their probabilities (n,)."""
         shocks = self.solution.setting.shocks
         z, regime, weights = next_exogenous(

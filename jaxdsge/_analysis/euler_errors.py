@@ -66,7 +66,8 @@ def euler_errors(
     check_count("points", points)
     if shock_nodes is not None:
         check_count("shock_nodes", shock_nodes)
-    key = jax.random.key(0) if check_key(key) is None else key
+    check_key(key)
+    key = jax.random.key(0) if key is None else key
     if isinstance(solution.problem, Economy):
         from .household_errors import household_errors
 

@@ -57,7 +57,8 @@ def _errors(solution: Any, span: Any, key: Array, points: int) -> Values:
         option, shock = share.argmax(), flat.risk(date, age).values[e]
         point = Point(held, saved[option], shock, jnp.asarray(flat.options)[option], age, date)
         found = within.search(flat, point, jnp.asarray(flat.within_guess))
-        return point, *within.slopes(flat, point, within.settle(flat, point, found), found)
+        on_held, on_saved = within.slopes(flat, point, within.settle(flat, point, found), found)
+        return point, on_held, on_saved
 
     def error(age: Array, e: Array, held: Array) -> Array:
         point, _, on_saved = margins(age, e, held)
@@ -79,6 +80,6 @@ def _errors(solution: Any, span: Any, key: Array, points: int) -> Values:
         cell = jnp.minimum(cell, len(grid) - 2)
         held = grid[cell] + jax.random.uniform(where, (points,)) * jnp.diff(grid)[cell]
     else:
-        held = jnp.linspace(*span, points)
+        held = jnp.linspace(span[0], span[1], points)
     errors = blank_unless(solution.ok, jax.vmap(error)(age.astype(jnp.int32), e, held))
     return Values({f"foc_{flat.asset}": errors}, solution.status, ("point",))

@@ -7,7 +7,6 @@ import numpy as np
 from jax import Array, lax
 
 from jaxdsge.kernels import _quadratic, _riccati, _stein
-from jaxdsge.kernels._riccati import Regulated, Regulator
 
 from .._declare.agent import Agent
 from .._declare.bellman import Bellman, lacks_equations
@@ -146,11 +145,11 @@ def _outside(problem: Bellman, setting: Setting, equilibrium: LinearRule | None)
     return Outside(lag[:, axes], response[:, axes], motion[np.ix_(axes, axes)])
 
 
-def _without_outside(whole: Regulator, n_own: int) -> Regulator:
+def _without_outside(whole: _riccati.Regulator, n_own: int) -> _riccati.Regulator:
     """Each type's problem while the outside states rest."""
     n, size = whole.motion.shape[1:]
     kept = np.r_[:n_own, n:size]
-    return Regulator(
+    return _riccati.Regulator(
         whole.hessian[:, kept][:, :, kept],
         whole.motion[:, :n_own, kept],
         whole.constraints[:, :, kept],
@@ -166,8 +165,8 @@ def _entries(problem: Bellman, layout: Any) -> np.ndarray:
 
 
 def _in_equilibrium(
-    problem: Bellman, whole: Regulator, alone: Regulated, outside: Outside
-) -> Regulated:
+    problem: Bellman, whole: _riccati.Regulator, alone: _riccati.Regulated, outside: Outside
+) -> _riccati.Regulated:
     """Each type's rule and value in its own and the outside states.
 
     An agent with the same states as the rest of its type acts as they do. The first-order
@@ -191,7 +190,7 @@ def _in_equilibrium(
     )
     multipliers = extend(alone.multipliers, problem.flat.constraints)
     ok = alone.ok & jnp.isfinite(value).all()
-    return Regulated(value, choices, multipliers, ok, alone.doublings)
+    return _riccati.Regulated(value, choices, multipliers, ok, alone.doublings)
 
 
 def _under(choices: Array) -> Array:
@@ -200,7 +199,9 @@ def _under(choices: Array) -> Array:
     return jnp.concatenate([jnp.tile(jnp.eye(n, dtype=choices.dtype), (types, 1, 1)), choices], 1)
 
 
-def _slopes(problem: Bellman, expansion: Expansion, best: Regulated) -> tuple[Array, Array]:
+def _slopes(
+    problem: Bellman, expansion: Expansion, best: _riccati.Regulated
+) -> tuple[Array, Array]:
     """The slopes in each type's n states of y (types, n_y, n) and next states (types, n, n)."""
     flat: Any = problem.equilibrium().flat
     agent, w = Agent(problem.flat), _under(best.choices)

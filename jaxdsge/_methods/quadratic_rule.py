@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdsge.kernels._covariance import StateSpace
+from jaxdsge.kernels import _covariance
 
 from .._declare.agent import Agent
 from .._declare.flat_bellman import FlatBellman
@@ -96,7 +96,7 @@ class QuadraticRule(Rule):
         exact["value"] = (self.value.constant + (slope * d).sum(axis=1)).reshape(self.problem.types)
         return flat.endogenous.pack(flat.endogenous.unpack(y) | exact).astype(y.dtype)
 
-    def state_space(self, setting: Setting, signature: Signature) -> StateSpace:
+    def state_space(self, setting: Setting, signature: Signature) -> _covariance.StateSpace:
         return self.linear.state_space(setting, signature)
 
     def extras(self, solution: Any) -> dict[str, Any]:

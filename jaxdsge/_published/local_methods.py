@@ -13,6 +13,11 @@ from jaxdsge.models import benchmark_rbc, limited_participation, new_keynesian, 
 
 from .check import Check, replication
 
+_MORE_REJECTIONS = (
+    "Both reject the LQ rule, ours more often. The book's protocol, coded apart from this library, "
+    "gives 13 to 16%, so the cause of its 8.9% is unknown."
+)
+
 
 def _table_of_moments(
     title: str, solution: Any, names: Sequence[str], rows: Sequence, rtol: Any, quick: bool
@@ -96,7 +101,9 @@ def table_2_2_forecast_errors(quick: bool) -> Iterator[Check]:
         )
         for tail, percent in zip(("below", "above"), published, strict=True):
             noise = (percent * (100 - percent) * (1 / 1000 + 1 / paths)) ** 0.5
-            yield Check(f"{title}: % {tail}", percent, 100 * found[tail], atol=3 * noise)
+            label = f"{title}: % {tail}"
+            known = _MORE_REJECTIONS if label == "LQ: % above" else None
+            yield Check(label, percent, 100 * found[tail], atol=3 * noise, differs=known)
 
 
 @replication(source="Heer and Maussner (2009), Table 2.3")

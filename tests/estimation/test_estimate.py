@@ -89,7 +89,12 @@ def test_noise_and_parameters_that_the_data_cannot_tell_apart(data):
     free = FREE | {"scale": (0, None), "noise.x": None}
     with pytest.warns(jd.SolveWarning, match="do not identify sigma, scale:"):
         fit = jd.estimate(model, {"x": x}, free, noise={"x": 0.1})
-    assert abs(fit.noise["x"] - 0.02) < 3 * fit.std_errors["noise.x"] < 0.01
+    assert abs(fit.noise["x"] - 0.02) < 3 * fit.std_errors["noise.x"]
+    peer = SARIMAX(x, exog=np.ones(256), order=(1, 0, 0), measurement_error=True, tolerance=0)
+    p = fit.params
+    found = np.array([p["mean"], p["rho"], fit.noise["x"] ** 2, (p["scale"] * p["sigma"]) ** 2])
+    peer = peer.smooth(found, cov_type="approx")
+    np.testing.assert_allclose(fit.std_errors["noise.x"], peer.bse[2] / 2 / found[2] ** 0.5, 1e-2)
     assert np.isnan(fit.std_errors["scale"]) and fit.std_errors["rho"] > 0
 
 

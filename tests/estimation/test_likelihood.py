@@ -33,6 +33,23 @@ def test_observed_autoregression(solution, sample):
     np.testing.assert_allclose(jd.log_likelihood(solution, newest_first), expected, rtol=1e-12)
 
 
+@pytest.mark.parametrize(
+    "dates",
+    [
+        ["2001Q4", "2001Q2", "2001Q1"],
+        ["01.10.2001", "01.04.2001", "01.01.2001"],
+        pd.to_datetime(["2001-12-31", "2001-06-30", "2001-03-31"], utc=True),
+        [2004, 2002, 2001],
+    ],
+)
+def test_a_frame_is_ordered_by_its_dates_however_they_are_written(solution, dates):
+    expected = jd.log_likelihood(solution, {"y": [1.1, 1.12, np.nan, 1.11]})
+    frame = pd.DataFrame({"Date": dates, "y": [1.11, 1.12, 1.1]})
+    assert jd.log_likelihood(solution, frame.set_index("Date")) == expected
+    if frame["Date"].dtype != int:  # a column of whole numbers may be a series
+        assert jd.log_likelihood(solution, frame) == expected
+
+
 def test_trend_and_cycle_against_statsmodels():
     def equations(lag, now, E, p):
         return {"trend": now.x - lag.x - now.e, "sum": now.y - now.x - now.cycle}

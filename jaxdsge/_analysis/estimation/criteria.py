@@ -56,8 +56,8 @@ class Distance:
     paths: tuple[Path, ...] = static()
     known: tuple[int, ...] = static()
     scaled: bool = static()
-    targets: Array
-    weights: Array
+    targets: Array | np.ndarray
+    weights: Array | np.ndarray
 
     @staticmethod
     def at(start: Solution, match: Any, data: Any, noise: Any) -> "Distance":
@@ -85,7 +85,7 @@ class Distance:
         result = self.match(solution)
         gaps = join(follow(result, path) for path in self.paths)[np.array(self.known)]
         gaps = gaps - self.targets
-        residuals = self.weights * gaps if self.weights.ndim == 1 else self.weights @ gaps
+        residuals = gaps * self.weights if self.weights.ndim == 1 else gaps @ self.weights.T
         return residuals @ residuals / 2, residuals
 
 

@@ -153,7 +153,7 @@ def _summarise(searcher: Searcher, optimum: Optimum, noise: Any) -> Fit:
     solution = solve(objective.problem, objective.method, params, throw=False)
     if not concrete(solution.ok):
         solution = solve(objective.problem, objective.method, params, guess=objective.start)
-    figures = {"log_posterior": -optimum.at.value} if objective.priors else {}
+    figures: dict[str, Any] = {"log_posterior": -optimum.at.value} if objective.priors else {}
     estimates = unknowns.layout.unpack(x)
     if isinstance(loss, Distance):
         figures["distance"], noise = 2 * optimum.at.loss, None

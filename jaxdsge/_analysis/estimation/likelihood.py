@@ -8,8 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdsge.kernels import _kalman, _moving_average
-from jaxdsge.kernels._covariance import StateSpace
+from jaxdsge.kernels import _covariance, _kalman, _moving_average
 
 from ..._compile import compiled
 from ..._declare.signature import Signature
@@ -107,7 +106,7 @@ def _failed_alone(solution: Solution, value: Array) -> bool:
     return known is not None and not np.isfinite(known) and concrete(solution.status) == 0
 
 
-def _law(solution: Solution, seen: Observations) -> StateSpace | Array:
+def _law(solution: Solution, seen: Observations) -> _covariance.StateSpace | Array:
     """How x less its steady state moves: a state space, or the weights of a moving average."""
     rule, inputs = solution.rule, (solution.setting, solution.signature)
     if not solution.signature.exogenous.layout.size:
@@ -116,7 +115,7 @@ def _law(solution: Solution, seen: Observations) -> StateSpace | Array:
         if not isinstance(rule, LinearRule):
             return system
         kept, (A, B, C, D) = _remembered(solution.signature), system
-        return StateSpace(A[kept][:, kept], B[kept], C[:, kept], D)
+        return _covariance.StateSpace(A[kept][:, kept], B[kept], C[:, kept], D)
     if (weights := rule.moving_average(*inputs)) is None:
         raise ModelError(
             f"This solution by {type(solution.method).__name__} is not linear, so it has no "
@@ -142,7 +141,7 @@ def _observed(solution: Solution, seen: Observations) -> Any:
     """`_law` for the observed series alone."""
     law, rows = _law(solution, seen), np.array(seen.indices)
     unit = jnp.where(np.array(seen.logged), solution.setting.steady[rows], 1.0)[:, None]
-    if isinstance(law, StateSpace):
+    if isinstance(law, _covariance.StateSpace):
         return _kalman.System(law.A, law.B, law.C[rows] / unit, law.D[rows] / unit, seen.noise)
     return law[:, rows] / unit
 
@@ -159,7 +158,7 @@ def _smooth(solution: Solution, seen: Observations) -> Values:
     flat, steady = solution.signature, solution.setting.steady
     law, y = _law(solution, seen), _deviations(solution, seen)
     extras = {}
-    if isinstance(law, StateSpace):
+    if isinstance(law, _covariance.StateSpace):
         lagged, shocks = _kalman.smooth(_observed(solution, seen), y)
         paths = lagged @ law.C.T + shocks @ law.D.T
         if isinstance(solution.rule, LinearRule):

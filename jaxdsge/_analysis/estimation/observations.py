@@ -46,7 +46,7 @@ def observe(
 ) -> Observations:
     """Check `data` and `noise`. A column is named for a variable, or for an entry such as k[0]."""
     shown = signature.shown
-    places = {label: [i] for label, i in zip(shown.labels, signature.shown_indices, strict=True)}
+    places = dict(zip(shown.labels, np.reshape(signature.shown_indices, (-1, 1)), strict=True))
     places |= {name: signature.shown_indices[shown.slices[name]] for name in shown.names}
     series: dict[str, Any] = {}
     for column, values in as_data(data).items():

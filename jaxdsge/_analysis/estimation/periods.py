@@ -1,12 +1,14 @@
 """From dated rows to consecutive periods."""
 
 import datetime
+import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from ..._errors import ModelError
+from .dates import Dated, as_quarters_if_so, read_date
 
 
 class Timeline(NamedTuple):
@@ -30,7 +32,7 @@ def timeline(
     gaps = np.diff(counts[order])
 
     def pair(index: np.integer) -> str:
-        return f"{rows[order[index]]} and {rows[order[index + 1]]}"
+        return f"{rows[int(order[index])]} and {rows[int(order[index + 1])]}"
 
     if (gaps == 0).any():
         raise ModelError(f"Duplicate date: {pair(gaps.argmin())}. Keep one row for each period.")
@@ -47,6 +49,35 @@ def timeline(
         )
     every = np.arange(counts.min(), counts.max() + 1, step)
     return Timeline((counts - counts.min()) // step, tuple(_label(n, unit, step) for n in every))
+
+
+def written_timeline(texts: list[str], rows: list[str], day_first: bool | None) -> Timeline:
+    """`timeline` for dates in words. The spacing may show whether the day or month comes first."""
+    if day_first is not None or any(re.match(r"\d\d?\.\d", text) for text in texts):
+        return place([read_date(text, day_first) for text in texts], rows)
+    readings = [[read_date(text, order) for text in texts] for order in (True, False)]
+    if readings[0] == readings[1] or None in readings[0] + readings[1]:
+        return place(min(readings, key=lambda dates: dates.count(None)), rows)
+    # 01/04/2001, 01/07/2001 are quarters, not the 4th and the 7th of January.
+    months = [len({x.date.replace(day=1) for x in dates if x}) for dates in readings]
+    if months[0] == months[1]:
+        row = next(row for row, a, b in zip(rows, *readings, strict=True) if a != b)
+        raise ModelError(
+            f"{row} could have the day or the month first. Say which with `day_first` in "
+            "`read_data`, or write dates such as 2001-04-01."
+        )
+    return place(readings[months[1] > months[0]], rows)
+
+
+def place(dates: list[Dated | None], rows: list[str]) -> Timeline:
+    """`timeline` for dates as they were read, where None is one that could not be."""
+    if None in dates:
+        raise ModelError(
+            f"{rows[dates.index(None)]} is not a date, or not of the same kind as the others."
+        )
+    known = as_quarters_if_so([x for x in dates if x])
+    months = 3 if all(x.months == 3 for x in known) else None
+    return timeline([x.date for x in known], rows, months)
 
 
 def _count(stamps: Sequence) -> tuple[np.ndarray, str]:
@@ -76,7 +107,7 @@ def _label(count: int, unit: str, step: int) -> str:
     if unit == "period":
         return str(count)
     if unit == "weekday":
-        return str(np.busday_offset("1970-01-01", count))
+        return str(np.busday_offset(datetime.date(1970, 1, 1), count))
     if unit == "day":
         return str(np.datetime64(int(count), "D"))
     year, month = 1970 + count // 12, count % 12

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
+from jax.typing import ArrayLike
 
 from jaxdsge.kernels import _minimize
 
@@ -44,7 +45,7 @@ class Searcher:
         self.objective, self.unknowns, self.starts = jax.device_put(objective), unknowns, starts
         self.evaluations = self.iterations = 0
 
-    def evaluate(self, u: np.ndarray) -> Evaluation:
+    def evaluate(self, u: ArrayLike) -> Evaluation:
         """At any number of points u (k, n), with the gradient with respect to u."""
         u = np.asarray(u)
         padded = np.resize(u, (-(-len(u) // self.starts), self.starts, u.shape[1]))
@@ -55,7 +56,7 @@ class Searcher:
 
     def run(self, seed: int, tolerance: float, max_iterations: int) -> Optimum:
         """Search from every start, then go on from the best point until it passes the checks."""
-        points, reached = self._scatter(seed), None
+        points, reached = self._scatter(seed), np.zeros(0)
         for _ in range(_ROUNDS):
             search = _minimize.minimize(
                 lambda u: self.evaluate(u)[:2],
@@ -66,7 +67,7 @@ class Searcher:
             )
             search = jax.tree.map(np.asarray, search)
             best = search.value.argmin()
-            reached = search.value if reached is None else reached
+            reached = reached if reached.size else np.asarray(search.value)
             self.iterations += int(search.iterations[best])
             optimum, restart = self._examine(search.x[best], search.blocked[best], tolerance)
             if optimum.at_edge:

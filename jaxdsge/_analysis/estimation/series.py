@@ -1,6 +1,5 @@
 """A user's time series, from a file, a DataFrame or a dict."""
 
-import datetime
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -8,7 +7,10 @@ import jax
 import numpy as np
 
 from ..._errors import ModelError, unknown_name
-from .periods import Timeline, timeline
+from .dates import looks_like_date
+from .periods import Timeline, timeline, written_timeline
+
+_COUNTERS = ("year", "date", "period")  # names under which an index of whole numbers is time
 
 
 def find_name(name: object, known: Iterable[str]) -> str | None:
@@ -100,23 +102,33 @@ def _floats(name: str, series: Any) -> Any:
 
 
 def _from_frame(frame: Any) -> Data:
-    import pandas as pd
-
     if frame.columns.has_duplicates:
         raise ModelError(f"Two columns are named {frame.columns[frame.columns.duplicated()][0]!r}.")
-    dated = [name for name in frame if frame[name].dtype.kind == "M" or _is_period(frame[name])]
+    dated = [name for name in frame if _holds_dates(frame[name])]
     if dated:
         frame = frame.set_index(dated[0])
     series = {name: _floats(name, frame[name]) for name in frame}
     index = frame.index
-    if not len(index) or not (_is_period(index) or isinstance(index, pd.DatetimeIndex)):
+    counts = index.dtype.kind in "iu" and _loosely(index.name) in _COUNTERS
+    if not len(index) or not (counts or _holds_dates(index)):
         return Data(series)
     if index.hasnans:
         raise ModelError(f"The date at position {index.isna().argmax()} is missing.")
     rows = [f"{date} (position {row})" for row, date in enumerate(index)]
-    months = 3 if _is_period(index) and index.freqstr.startswith("Q") else None
-    days: list[datetime.date] = list((index.to_timestamp() if _is_period(index) else index).date)
-    return Data.placed(series, timeline(days, rows, months))
+    if counts:
+        return Data.placed(series, timeline(index.tolist(), rows))
+    if _is_period(index):
+        months = 3 if index.freqstr.startswith("Q") else None
+        return Data.placed(series, timeline(list(index.to_timestamp().date), rows, months))
+    return Data.placed(series, written_timeline(list(map(str, index)), rows, None))
+
+
+def _holds_dates(values: Any) -> bool:
+    """Whether a column or an index holds dates, as such or in words."""
+    if values.dtype.kind == "M" or _is_period(values):
+        return True
+    texts = (str(value) for value in values if not isinstance(value, int | float))
+    return values.dtype.kind == "O" and 2 * sum(map(looks_like_date, texts)) > len(values)
 
 
 def _is_period(values: Any) -> bool:

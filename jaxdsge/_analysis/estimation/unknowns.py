@@ -64,7 +64,7 @@ def read_priors(priors: Any, free: Collection[str]) -> dict[str, Callable]:
     """{name: log density}. An object with a `log_prob`, as in NumPyro, stands for that."""
     if not isinstance(priors, Mapping):
         raise ModelError(f"`priors` must be {{name: jd.Prior(...)}}, not {priors!r}.")
-    densities = {name: getattr(prior, "log_prob", prior) for name, prior in priors.items()}
+    densities: dict = {name: getattr(prior, "log_prob", prior) for name, prior in priors.items()}
     for name, density in densities.items():
         if name not in free:
             raise unknown_name(name, free, "free parameter in `priors`:")

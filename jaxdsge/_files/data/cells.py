@@ -13,8 +13,8 @@ import zipfile
 from dataclasses import dataclass
 from pathlib import Path
 
+from ..._analysis.estimation.dates import looks_like_date
 from ..._errors import ModelError, unknown_name
-from .dates import looks_like_date
 from .numbers import looks_like_number
 
 MAX_BYTES = 20_000_000

@@ -8,11 +8,11 @@ from pathlib import Path
 
 import numpy as np
 
-from ..._analysis.estimation.periods import Timeline, timeline
+from ..._analysis.estimation.dates import dates_from_numbers
+from ..._analysis.estimation.periods import Timeline, place, timeline, written_timeline
 from ..._analysis.estimation.series import Data, find_name
 from ..._errors import ModelError, unknown_name
 from .cells import Cell, Kind, read_cells
-from .dates import Dated, as_quarters_if_so, dates_from_numbers, read_date
 from .layout import Table, find_table
 from .numbers import read_number
 
@@ -147,19 +147,7 @@ def _timeline(cells: list[Cell], day_first: bool | None) -> Timeline:
             raise ModelError(f"{cell} is not a date, but its row holds numbers.")
     if all(cell.kind is Kind.NUMBER for cell in cells):
         return _numbered_timeline(cells)
-    if day_first is not None or any(re.match(r"\d\d?\.\d", cell.text) for cell in cells):
-        return _place([read_date(cell.text, day_first) for cell in cells], cells)
-    readings = [[read_date(cell.text, order) for cell in cells] for order in (True, False)]
-    if readings[0] == readings[1] or None in readings[0] + readings[1]:
-        return _place(min(readings, key=lambda dates: dates.count(None)), cells)
-    # 01/04/2001, 01/07/2001 are quarters, not the 4th and the 7th of January.
-    months = [len({x.date.replace(day=1) for x in dates if x}) for dates in readings]
-    if months[0] == months[1]:
-        cell = next(cell for cell, a, b in zip(cells, *readings, strict=True) if a != b)
-        raise ModelError(
-            f"{cell} could have the day or the month first. Say which with `day_first`."
-        )
-    return _place(readings[months[1] > months[0]], cells)
+    return written_timeline([cell.text for cell in cells], list(map(str, cells)), day_first)
 
 
 def _numbered_timeline(cells: list[Cell]) -> Timeline:
@@ -169,18 +157,8 @@ def _numbered_timeline(cells: list[Cell]) -> Timeline:
             raise ModelError(f"{cell} is not a date. Write dates such as 2001-04-01 or 2001Q2.")
     dates = dates_from_numbers(numbers)
     if dates is not None:
-        return _place(dates, cells)
+        return place(dates, list(map(str, cells)))
     for cell, number in zip(cells, numbers, strict=True):
         if number % 1:
             raise ModelError(f"{cell} is neither a date nor the number of a period.")
     return timeline([int(number) for number in numbers], [str(cell) for cell in cells])
-
-
-def _place(dates: list[Dated | None], cells: list[Cell]) -> Timeline:
-    if None in dates:
-        raise ModelError(
-            f"{cells[dates.index(None)]} is not a date, or not of the same kind as the others."
-        )
-    known = as_quarters_if_so([x for x in dates if x])
-    months = 3 if all(x.months == 3 for x in known) else None
-    return timeline([x.date for x in known], [str(cell) for cell in cells], months)
