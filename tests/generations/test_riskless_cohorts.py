@@ -120,6 +120,12 @@ def test_solving_from_the_command_line(capsys):
     assert "1.86133" in text and "1.902%" in text
 
 
+def test_a_path_on_which_the_oldest_cannot_repay(reform):
+    debts = np.append(reform[0].k[:4], -0.1)
+    with pytest.raises(jd.SolveError, match=r"c\[5\] in period 0"):
+        jd.transition(pension_reform.model, periods=20, initial={"k": debts})
+
+
 def saver(**changes):
     """Six ages of income, with no borrowing."""
 
