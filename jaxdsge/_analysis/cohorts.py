@@ -114,7 +114,7 @@ def cohort_gains(
     """
     periods, ages = _by_age(path, consumption).shape[:2]
     baseline, params = check_names(baseline, "`baseline`"), check_names(params, "`params`")
-    if np.shape(baseline.get(consumption)) != np.shape(path[consumption])[1:]:
+    if np.shape(baseline.get(consumption, 0.0)) != np.shape(path[consumption])[1:]:
         raise ModelError(f"`baseline` must be a steady state that holds {consumption!r} by age.")
     discount = as_floats(discount, "`discount`")
     if discount.shape not in ((), (ages - 1,)):
