@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from pea_models import GROWTH, PARTIAL, growth_errors
-from support import assert_lowers_to_cuda, central_difference
+from support import central_difference
 
 import jaxdsge as jd
 
@@ -76,14 +76,6 @@ def test_gradients_match_the_closed_form_and_finite_differences():
         np.testing.assert_allclose(
             slopes[name], central_difference(along, params[name], 1e-5), rtol=1e-4
         )
-
-
-def test_solve_simulation_and_gradient_lower_to_cuda():
-    def mean(beta):
-        found = jd.solve(GROWTH, jd.PEA(), {"beta": beta})
-        return jd.simulate(found, jax.random.key(0), periods=5).c.mean()
-
-    assert_lowers_to_cuda(jax.vmap(jax.grad(mean)), jnp.array([0.95, 0.96]))
 
 
 def test_an_unfinished_solve_says_so_and_resumes_as_a_guess(solution):

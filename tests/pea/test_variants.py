@@ -14,7 +14,7 @@ from support import assert_lowers_to_cuda, assert_replicates
 import jaxdsge as jd
 from jaxdsge._published import expectations
 
-# The first-order forecast, from which every variant starts, has errors of 3e-5.
+# The first-order forecast, from which every variant starts, has errors of 7e-5.
 
 
 def test_the_classic_algorithm_is_right_up_to_sampling_noise():
@@ -35,7 +35,7 @@ def test_learning_approaches_the_fixed_point():
 
 
 def test_a_network_is_trained_and_accurate():
-    method = jd.PEA(basis="neural", width=12)
+    method = jd.PEA(basis="neural")
     found = jd.solve(GROWTH, method, PARTIAL)
     assert found.stats["samples"] >= 3
     assert growth_errors(found).max() < 5e-7
@@ -61,6 +61,25 @@ def test_two_assets_and_a_markov_chain():
     k, A = found.steady_state.k * np.array([1.05, 0.97]), np.array([0.9, 1.1])
     exact = 0.95 * shares * A[:, None] * np.prod(k**shares)
     np.testing.assert_allclose(found.policy({"k": k}, {"A": A}).k, exact, rtol=1e-6)
+
+
+def test_a_borrowing_limit_that_binds_at_the_steady_state():
+    """The first-order solution never saves. The reference is by endogenous grid points."""
+
+    def equations(lag, now, E, p):
+        gain = 1 - 0.95 * 1.02 * now.c**2 * E(lambda nxt: nxt.c**-2)
+        return {"budget": now.c + now.a - 1.02 * lag.a - now.y, "euler": jd.complement(now.a, gain)}
+
+    income, moves = np.array([0.7, 1.3]), np.array([[0.9, 0.1], [0.1, 0.9]])
+    model = jd.Model(equations, {"a": 0.0, "c": 1.0}, {"y": jd.MarkovChain(income, moves)}, {})
+    grid = np.linspace(0, 8, 800)
+    cash = c = 1.02 * grid + income[:, None]
+    for _ in range(500):
+        chosen = (0.95 * 1.02 * moves @ c**-2.0) ** -0.5
+        c = cash - [np.interp(x, row + grid, grid) for x, row in zip(cash, chosen, strict=True)]
+    found = jd.solve(model, jd.PEA()).policy({"a": grid[:150:10]}, {"y": income[:, None]})
+    np.testing.assert_allclose(found.c, c[:, :150:10], rtol=0.03)
+    assert found.a.min() > -1e-12 and abs(found.a[0, 0]) < 1e-12
 
 
 def _price(lag, now, E, p):

@@ -9,13 +9,14 @@ from jax import Array, lax
 from jaxdsge.kernels import _implicit, _krylov, _regression
 
 from ..._pytree import replace
+from ..._solution.rule import State
 from .bases import Network, combine
 from .rule import Beliefs, ForecastRule, choose
 from .sample import Sample, World, covering
 
 SETTLED = 0.1  # the move of the sample, in its standard deviations, that no longer matters
-MOST_ROUNDS = 12
-_TRAINING_ROUNDS = 2
+MOST_ROUNDS = 30
+_TRAINING_ROUNDS, _MOST_STALLS = 2, 3
 
 
 class Controls(NamedTuple):
@@ -65,6 +66,7 @@ class _Progress(NamedTuple):
     fit: Fit  # the last one accepted
     y: Array  # (n, 1 + outcomes, n_y)
     step: Array
+    predicted: Array  # the change that a regression should make after it
     share: Array  # of the step, to try next
     horizon: Array
     least: Array
@@ -75,8 +77,8 @@ def fit_sample(rule: ForecastRule, world: World, regression: Regression, control
     """Find the beliefs γ = Γ(γ), where Γ regresses outcomes on the states of a fixed sample.
 
     A damped step is damping · (Γ(γ) - γ). A Newton step solves (I - (1 - 1/h) Γ') Δ = Γ(γ) - γ,
-    which is worth about h plain steps; h falls while the steps do not help. Kelley and Keyes
-    (1998), "Convergence analysis of pseudo-transient continuation".
+    which is worth about h plain steps; h grows while the linearisation predicts well. Kelley and
+    Keyes (1998), "Convergence analysis of pseudo-transient continuation".
     """
     (sample, design), newton = regression, controls.damping is None
     patience = 25 if newton else 500
@@ -85,9 +87,9 @@ def fit_sample(rule: ForecastRule, world: World, regression: Regression, control
     def evaluate(scores: Array, y: Array) -> tuple:
         trial = rule.believing(coefficients=design.to_coefficients @ scores)
 
-        def at_one(state: jax.tree_util.Partial, draw: Array, y: Array) -> tuple:
+        def at_one(state: State, draw: Array, y: Array) -> tuple:
             def gap(shifts: Array) -> tuple:
-                found = world.errors(trial, state, draw, y, shifts)  # type: ignore[arg-type]
+                found = world.errors(trial, state, draw, y, shifts)
                 return found.gap, found
 
             if not newton:
@@ -123,30 +125,40 @@ def fit_sample(rule: ForecastRule, world: World, regression: Regression, control
         ok = ok & sample.ok
         gaps = jnp.where(ok[:, None], gaps, 0.0)
         change = regression.change(scores, gaps)
-        error = jnp.linalg.norm(change, axis=1).max(initial=0.0)
+        error = _size(change)
+        surprise = jnp.minimum(_size(change - s.predicted), error) / old.error
         intact = (ok.sum() >= old.solved.sum() - 0.01 * len(ok)) & jnp.isfinite(error)
-        accepted = first | (intact & ((error < 2 * old.error) | (s.share < 0.1)))
-        horizon = jnp.where(error < old.error, 8 * s.horizon, jnp.minimum(s.horizon, 4000) / 4)
-        horizon = jnp.clip(horizon, 1, 1e12)
+        accepted = first | (intact & ((surprise < 2) | (s.share < 0.1)))
+        longer = s.horizon * jnp.where(surprise < 0.3, 8, 2)
+        good = (surprise < 1) & (s.share == 1)
+        horizon = jnp.clip(jnp.where(good, longer, jnp.minimum(s.horizon, 1000) / 3), 2, 1e12)
         if controls.damping is None:
             step = leap(change, linear, horizon, accepted & (error > controls.tolerance))
+            predicted = (step - change) / (horizon - 1)
         else:
-            step = controls.damping * change
+            step, predicted = controls.damping * change, change
         better = accepted & (error < 0.99 * s.least)
         least, idle = jnp.where(better, error, s.least), jnp.where(better, 0, s.idle + 1)
         y = jnp.where(ok[:, None, None], y, jnp.nan)
-        new = Fit(scores, gaps, ok, error, old.iterations, old.stalled), y, step, 1.0
-        fit, y, step, share = choose(accepted, new, (old, s.y, s.step, s.share / 2))
+        new = Fit(scores, gaps, ok, error, old.iterations, old.stalled), y, step, predicted, 1.0
+        kept = old, s.y, s.step, s.predicted, s.share / 2
+        fit, y, step, predicted, share = choose(accepted, new, kept)
         stalled = (idle >= patience) | (share < 1e-3) | (fit.solved.mean() < 0.5)
         fit = fit._replace(iterations=old.iterations + 1, stalled=stalled)
-        return _Progress(fit, y, step, share, horizon, least, idle)
+        return _Progress(fit, y, step, predicted, share, horizon, least, idle)
 
     # The first evaluation takes no step, so it does not count as an iteration.
     start = _unfitted(rule, regression)._replace(iterations=jnp.int32(-1))
     y = jnp.full((len(sample.ok), 1 + world.outcomes, world.flat.n_y), jnp.nan)
     one = jnp.ones_like(start.error)
-    first = _Progress(start, y, 0 * start.scores, one, 1e6 * one, start.error, jnp.int32(0))
+    horizon = one * (1e6 if world.flat.smooth else 0.5)
+    first = _Progress(start, y, *[0 * start.scores] * 2, one, horizon, start.error, jnp.int32(0))
     return lax.while_loop(unfinished, advance, first).fit
+
+
+def _size(scores: Array) -> Array:
+    """The largest root mean square, over regimes and results of E, of what `scores` fit."""
+    return jnp.linalg.norm(scores, axis=1).max(initial=0.0)
 
 
 def _unfitted(rule: ForecastRule, regression: Regression) -> Fit:
@@ -160,7 +172,7 @@ class Search(NamedTuple):
 
     beliefs: Beliefs
     sampler: Beliefs
-    rounds: Array  # samples fitted so far
+    rounds: Array  # samples left behind
 
 
 class Found(NamedTuple):
@@ -170,6 +182,8 @@ class Found(NamedTuple):
     regression: Regression
     fit: Fit
     moved: Array
+    fits: Array  # samples on which the fit converged
+    stalls: Array
     done: Array
 
 
@@ -181,40 +195,48 @@ def search(rule: ForecastRule, world: World, start: Search, controls: Controls) 
     "Merging simulation and projection approaches to solve high-dimensional problems".
     """
     neural = isinstance(rule.beliefs.basis, Network)
+    haste = (6 if world.flat.smooth else 3) * (1 if controls.damping is None else 10)
 
-    def regress(search: Search) -> tuple[ForecastRule, Regression]:
-        paths = world.simulate(replace(rule, beliefs=search.sampler))
-        current = covering(replace(rule, beliefs=search.beliefs), paths)
-        return current, Regression.on(world.thinned(paths), current, world, controls.ridge)
+    def regress(s: Found, training: Array) -> tuple[ForecastRule, Regression]:
+        """A new sample, and the beliefs restated on its domain and with a better network."""
+        old = replace(rule, beliefs=s.search.beliefs)
+        paths = world.simulate(replace(rule, beliefs=s.search.sampler))
+        new, sample = covering(old, paths), world.thinned(paths)
+        if neural:
+            basis = lax.cond(training, lambda: _retrained(old, world, s), lambda: old.beliefs.basis)
+            new = new.believing(basis=basis)
+        regression = Regression.on(sample, new, world, controls.ridge)
+        scores = regression.design.projector @ _fitted_values(old, world, sample)
+        return new.believing(coefficients=regression.design.to_coefficients @ scores), regression
 
     def advance(s: Found) -> Found:
         fitted, rounds, used = s.fit.error <= controls.tolerance, s.search.rounds, s.fit.iterations
-        training = fitted & (rounds <= _TRAINING_ROUNDS) & neural
-        current, regression = regress(s.search)
-        moved = jnp.where(fitted, _distance(rule, s.regression.sample, regression.sample), jnp.inf)
-        if neural:
-            old = replace(rule, beliefs=s.search.beliefs)
-            current, regression = lax.cond(
-                training,
-                lambda: _retrain(old, current, world, s, regression.sample, controls.ridge),
-                lambda: (current, regression),
-            )
-        settled = ((moved < SETTLED) & ~training) | (rounds >= MOST_ROUNDS)
-        budget = jnp.where(settled, -1, controls.budget - used)
+        training = fitted & (s.fits <= _TRAINING_ROUNDS) & neural
+        current, regression = regress(s, training)
+        moved = _distance(rule, s.regression.sample, regression.sample)
+        moved = jnp.where(s.regression.sample.ok.any(), moved, jnp.inf)
+        settled = fitted & (((moved < SETTLED) & ~training) | (rounds >= MOST_ROUNDS))
+        # Far from the states that they lead to, beliefs may have no fixed point, so move on early.
+        last, left = rounds >= MOST_ROUNDS - 1, controls.budget - used
+        hasty = (moved > 5 * SETTLED) & ~last & (left > haste)
+        budget = jnp.where(settled, -1, jnp.where(hasty, haste, left))
         fit = fit_sample(current, world, regression, controls._replace(budget=budget))
-        coefficients = regression.design.to_coefficients @ fit.scores
-        beliefs, ok = (
-            current.beliefs._replace(coefficients=coefficients),
-            fit.error <= controls.tolerance,
+        beliefs = current.beliefs._replace(
+            coefficients=regression.design.to_coefficients @ fit.scores
         )
-        onward = Search(beliefs, choose(ok, beliefs, s.search.sampler), rounds + ok)
+        ok, stalls = fit.error <= controls.tolerance, s.stalls + fit.stalled
+        again = ok | jnp.where(fit.stalled, ~last & (stalls < _MOST_STALLS), hasty)
+        onward = Search(beliefs, choose(again, beliefs, s.search.sampler), rounds + again)
         fit = fit._replace(iterations=used + fit.iterations)
-        ended = s._replace(moved=moved, done=jnp.array(True))
-        return choose(settled, ended, Found(onward, regression, fit, moved, ~ok))
+        going = Found(onward, regression, fit, moved, s.fits + ok, stalls, ~again)
+        return choose(settled, s._replace(moved=moved, done=jnp.array(True)), going)
 
-    blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(regress, start)[1])
+    starts = jax.tree.map(lambda x: jnp.repeat(x[:, None], world.draws.shape[1], 1), world.starts)
+    sample = Sample(starts, world.draws, jnp.ones(world.draws.shape[:2], bool))
+    shapes = jax.eval_shape(Regression.on, world.thinned(sample), rule, world, controls.ridge)
+    blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
     nothing = _unfitted(rule, blank)
-    first = Found(start, blank, nothing, nothing.error, controls.budget <= 0)
+    first = Found(start, blank, nothing, nothing.error, *[jnp.int32(0)] * 2, controls.budget <= 0)
     return lax.while_loop(lambda s: ~s.done, advance, first)
 
 
@@ -226,22 +248,19 @@ def _distance(rule: ForecastRule, old: Sample, new: Sample) -> Array:
     return jnp.sqrt(moves.max(initial=0.0))
 
 
-def _retrain(
-    old: ForecastRule, new: ForecastRule, world: World, last: Found, sample: Sample, ridge: Array
-) -> tuple[ForecastRule, Regression]:
-    """Train the hidden layers on the last outcomes, and carry `old`'s forecast over to them."""
+def _fitted_values(rule: ForecastRule, world: World, sample: Sample) -> Array:
+    """What the beliefs add to the first-order forecast, (n, n_w)."""
+    terms, regimes = jax.vmap(rule.terms)(sample.states), world.regimes(sample.states)
+    return jnp.where(sample.ok[:, None], combine(terms, regimes, rule.beliefs.coefficients), 0.0)
 
-    def forecasts(sample: Sample) -> Array:
-        terms, regimes = jax.vmap(old.terms)(sample.states), world.regimes(sample.states)
-        return jnp.where(sample.ok[:, None], combine(terms, regimes, old.beliefs.coefficients), 0.0)
 
-    network, seen = old.beliefs.basis, last.regression.sample
+def _retrained(rule: ForecastRule, world: World, last: Found) -> Network:
+    """The network, with its hidden layers trained on the outcomes of the `last` sample."""
+    network, seen = rule.beliefs.basis, last.regression.sample
     assert isinstance(network, Network)
-    x = jnp.where(seen.ok[:, None], jax.vmap(old.position)(seen.states), 0.0)
-    outcomes, regimes = forecasts(seen) + last.fit.gaps, world.regimes(seen.states)
-    new = new.believing(basis=network.trained(x, regimes, outcomes, old.beliefs.coefficients))
-    regression = Regression.on(sample, new, world, ridge)
-    return new.believing(coefficients=regression.fit(forecasts(sample))), regression
+    x = jnp.where(seen.ok[:, None], jax.vmap(rule.position)(seen.states), 0.0)
+    outcomes = _fitted_values(rule, world, seen) + last.fit.gaps
+    return network.trained(x, world.regimes(seen.states), outcomes, rule.beliefs.coefficients)
 
 
 def differentiable(rule: ForecastRule, world: World, found: Found) -> ForecastRule:

@@ -1,5 +1,6 @@
 """What PEA takes from the first-order solution: units, logs, and a first forecast."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -38,6 +39,12 @@ class Frame(NamedTuple):
     w_unit: Array
     w_on_point: Array  # (n_w, axes)
     w_on_y: Array  # (n_w, n_y)
+
+    @property
+    def held(self) -> Array:
+        """Which entries of x (n_x,) no state moves, such as assets at their limit."""
+        still = jnp.abs(self.y_on_point) @ self.spread < 1e-9 * self.y_size
+        return jnp.pad(still, (0, len(self.steady) - len(still)))
 
     def deviations(self, values: Array, entries: np.ndarray | slice) -> Array:
         """`values` of x[entries] less their steady state, or steady · log(values / steady)."""
@@ -96,12 +103,12 @@ def build_frame(
         (lag, z), found = jnp.split(point, [flat.lags.size]), list[Array]()
         nxt = jnp.concatenate([y_next, setting.shocks.advance(z, 0 * z)])
 
-        def expect(f: jax.tree_util.Partial) -> Array:
+        def expect(f: Callable[[Array], Array]) -> Array:
             start = sum(map(len, found))
             found.append(f(nxt))
             return found[-1] + extra[start : start + len(found[-1])]
 
-        return flat.residuals(lag, jnp.concatenate([y, z]), expect, setting), join(found)  # type: ignore[arg-type]
+        return flat.residuals(lag, jnp.concatenate([y, z]), expect, setting), join(found)
 
     def next_point(change: Array, y_change: Array) -> Array:
         z_change = change[flat.lags.size :]

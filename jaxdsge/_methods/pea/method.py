@@ -169,12 +169,14 @@ class PEA(Method):
         key = jax.random.key(self.seed)
         paths = draw_paths(flat, fixed, frame, cloud, key, (sizes.paths, sizes.periods))
         world = World(flat, self.mesh, sizes.stride, fixed, self._nodes(flat), *paths)
-        far = jnp.full(len(domain.continuous_axes(flat)), jnp.inf)
+        far = jnp.outer(jnp.array([-jnp.inf, jnp.inf]), jnp.ones(len(domain.continuous_axes(flat))))
         basis: Polynomials | Network = Polynomials(self.basis, sizes.degree)
         if self.basis == "neural":
-            basis = Network.random(jax.random.fold_in(key, 1), len(far), self.width)
+            basis = Network.random(jax.random.fold_in(key, 1), far.shape[1], self.width)
         nothing = jnp.zeros((regimes, sizes.terms, flat.n_w))
-        rule = ForecastRule(flat, frame, Beliefs(basis, nothing, -far, far))
+        rule = ForecastRule(
+            flat, frame, Beliefs(basis, nothing, far, far, jnp.zeros(flat.lags.size))
+        )
         start = starting_search(rule, world, guess)
 
         if self.update == "learning":
@@ -251,7 +253,7 @@ class PEA(Method):
         solved: Array,
         regression: fitting.Regression,
     ) -> dict[str, Array]:
-        """Which states, `solved` (paths, periods), failed. A path's first may well be infeasible."""
+        """What failed, given `solved` (paths, periods). A path's first state is excused."""
         failed = ~solved & (np.arange(solved.shape[1]) > 0)
         state = jax.tree.map(lambda x: x[failed.argmax()], sample.states)
         unsolved = failed[:, 1:].mean()
@@ -268,7 +270,7 @@ class PEA(Method):
         """The defaults filled in, once the problem is known to fit in memory."""
         states, learning = len(domain.continuous_axes(flat)), self.update == "learning"
         usual = _DEGREE.get(states, 2 if states <= 30 else 1)
-        degree = self.degree or (min(usual, 2) if self._realized else usual)
+        degree = self.degree or (min(usual, 2 if self._realized else usual if flat.smooth else 4))
         terms = _polynomials.complete_size(states, degree)
         terms = 1 + states + self.width if self.basis == "neural" else terms
         paths = max(256 if self._realized else 32, 2 * terms * regimes)

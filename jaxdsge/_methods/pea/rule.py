@@ -24,13 +24,16 @@ _NEWTON_STEPS = 30
 class Beliefs(NamedTuple):
     """What the forecast adds to its first order: one function in `basis` for each regime.
 
-    Beyond `low` and `high` (d,), which bound the continuous states, the addition is constant.
+    `domain` and `fitted` hold (low, high) for the continuous states, (2, d). Beyond `fitted` the
+    functions are constant, or in a model with a kink follow their tangents. `tail` (n_lag,) is how
+    far the stocks that a constraint holds at rest may stray, and zero for other lags.
     """
 
     basis: Polynomials | Network
     coefficients: Array  # (regimes, terms, n_w)
-    low: Array
-    high: Array
+    domain: Array
+    fitted: Array
+    tail: Array
 
 
 class Period(NamedTuple):
@@ -75,8 +78,11 @@ class ForecastRule(Rule):
 
     def terms(self, state: State) -> Array:
         """The regressors."""
-        x, (basis, _, low, high) = self.position(state), self.beliefs
-        return basis(jnp.where(x < low, low, jnp.where(x > high, high, x)))
+        x, (low, high) = self.position(state), self.beliefs.fitted
+        inside = jnp.where(x < low, low, jnp.where(x > high, high, x))
+        if self.flat.smooth:
+            return self.beliefs.basis(inside)
+        return jnp.add(*jax.jvp(self.beliefs.basis, (inside,), (x - inside,)))
 
     def index(self, state: State, setting: Setting) -> Array:
         """ψ (n_w,)."""
@@ -121,7 +127,7 @@ class ForecastRule(Rule):
         axes, entries = continuous_axes(self.flat), axis_indices(self.flat)
         low, high = (
             self.frame.levels(end * self.frame.spread[axes], entries[axes])
-            for end in (self.beliefs.low, self.beliefs.high)
+            for end in self.beliefs.domain
         )
         far = jnp.full(len(entries), jnp.inf, low.dtype)
         return (-far).at[axes].set(low), far.at[axes].set(high)

@@ -87,7 +87,10 @@ class World:
             return self.onward(state, y, ok, draw), Sample(state, draw, ok)
 
         paths = jax.vmap(lambda start, draws: lax.scan(step, start, draws)[1])
-        return _devices.over_devices(paths, self.mesh)(self.starts, self.draws)
+        # The first order knows nothing of a buffer stock's tail, and a thin tail is fitted badly.
+        shares = np.linspace(0, 1, len(self.draws))[:, None]
+        starts = self.starts._replace(lag=self.starts.lag + shares * rule.beliefs.tail)
+        return _devices.over_devices(paths, self.mesh)(starts, self.draws)
 
     def thinned(self, paths: Sample) -> Sample:
         """The periods of `paths` that enter the regression, along one axis."""
@@ -190,6 +193,15 @@ def covering(rule: ForecastRule, paths: Sample) -> ForecastRule:
         x.min((0, 1), where=ok, initial=jnp.inf),
         x.max((0, 1), where=ok, initial=-jnp.inf),
     )
-    margin = 0.2 * (most - least)
-    low, high = jnp.minimum(least - margin, mean - reach), jnp.maximum(most + margin, mean + reach)
-    return rule.believing(low=low, high=high)
+    seen = jnp.stack([least, most])
+    margin = seen - seen[::-1]
+    low, high = seen + 0.2 * margin
+    domain = jnp.stack([jnp.minimum(low, mean - reach), jnp.maximum(high, mean + reach)])
+    if rule.flat.smooth:
+        return rule.believing(domain=domain, fitted=domain)
+    frame, lags = rule.frame, rule.flat.states
+    moved = paths.states.lag - frame.steady[lags]
+    drift = moved.mean((0, 1), where=late)
+    tail = frame.held[lags] * (drift + _WIDTH * jnp.sign(drift) * moved.std((0, 1), where=late))
+    # A polynomial that is fitted to a kink soon goes astray outside its sample.
+    return rule.believing(domain=domain, fitted=seen, tail=tail)

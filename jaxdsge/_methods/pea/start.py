@@ -36,7 +36,7 @@ def _same_form(guess: Solution, rule: ForecastRule) -> bool:
 
 
 def _implied(rule: ForecastRule, world: World, guess: Solution) -> ForecastRule:
-    """`rule`, fitted to the expectations that another method's solution gives at the first states."""
+    """`rule`, fitted to the expectations under another solution, at the first states."""
     flat, frame = world.flat, rule.frame
 
     def decide(state: State) -> Array:
