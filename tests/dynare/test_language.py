@@ -63,6 +63,7 @@ def test_expressions(read, text, expected):
         ("stoch_simul;\nb = 3;", 1),
         ("stoch_simul;\nx = [1; var(y)\nx = 1; var(y);", 1),
         ("resid\nb = 3;", 3),
+        ("x = [1 0]*inf*0 + [nan 1],, y2 = [0 inf].*[inf 0];\n,\nb = 3;", 3),
         ("m = [0 2; 1 3]; v = m\\[2; 5] + inv(m)*[2; 0];\nb = v(1);", -1),
         ("v = [2 6]/diag([1 2]); store = zeros(1e4, 1e4);\nb = v(2);", 3),
         ("M_.params(strcmp('b', M_.param_names)) = M_.param_nbr;", 2),

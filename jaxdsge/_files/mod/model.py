@@ -42,8 +42,9 @@ def read_mod(
     """
     if not isinstance(path, str | os.PathLike):
         raise ModelError(f"`path` must be the name of a .mod file, not {type(path).__name__}.")
-    file = read(Path(path), check_names(defines, "`defines`"), steady_state is not None)
-    model = DynareModel(file, file.stage, steady_state)
+    with np.errstate(all="ignore"):  # a NaN matters only where the model needs the value
+        file = read(Path(path), check_names(defines, "`defines`"), steady_state is not None)
+        model = DynareModel(file, file.stage, steady_state)
     if file.state.notes:
         warn(f"{Path(path).name}: {' '.join(file.state.notes)}")
     return model

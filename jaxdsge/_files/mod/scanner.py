@@ -56,7 +56,8 @@ def scan(source: Source, declared: Container[str]) -> Iterator[Statement]:
         if word == "matlab" or (in_matlab and (word == "=" or text.startswith(_CALLS, at))):
             span, at = _matlab(source, at, len(text))
             in_matlab = True
-            yield Statement("matlab", span, span)
+            if span.text.strip():
+                yield Statement("matlab", span, span)
             continue
         in_matlab = False
         if word == "resid" and (bare := _RESID.match(text, at)):  # MATLAB's, so `;` is optional
