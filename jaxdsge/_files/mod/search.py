@@ -8,7 +8,7 @@ import numpy as np
 from .equations import System, at_rest
 from .expressions import Expr, compute, leaves, node, variable
 
-_MOST_UNKNOWNS = 1500
+_MOST_UNKNOWNS = 800
 
 
 class Root(NamedTuple):
