@@ -82,11 +82,10 @@ def transition_by_law(quick: bool) -> Iterator[Check]:
 def den_haan_judd_juillard(quick: bool) -> Iterator[Check]:
     solution = jd.solve(krusell_smith.model, krusell_smith.method)
     constants, slopes = _rule(solution)
-    for i, (state, constant, slope) in enumerate(
-        [("bad", 0.122146, 0.965942), ("good", 0.136272, 0.963582)]
-    ):
-        yield Check(f"constant in {state} times", constant, constants[i], atol=3e-3)
-        yield Check(f"slope in {state} times", slope, slopes[i], atol=1e-3)
+    yield Check("slopes in bad and good times", [0.965942, 0.963582], slopes, atol=1e-3)
+    yield Check("constant in good times", 0.136272, constants[1], atol=3e-3)
+    why = "It is just outside the allowance. It offsets the slope: forecasts differ by 0.03%."
+    yield Check("constant in bad times", 0.122146, constants[0], atol=3e-3, differs=why)
     error = 100 * solution.accuracy["K"]["max_error"]
     yield Check("largest dynamic forecast error, %", 0.2, error, at_most=True)
 

@@ -35,18 +35,14 @@ economy = jd.Economy(
 
 
 def exact(A, periods=20):
-    """K, w and R from period -1, when productivity goes from one to A."""
+    """K, w and R from period -1, when productivity goes from one to A, a number or a path."""
     share = BETA / (1 + BETA) * (1 - ALPHA) * 0.5 ** (1 - ALPHA)
     K = [share ** (1 / (1 - ALPHA))] * 2
-    for _ in range(periods):
-        K.append(share * A * K[-1] ** ALPHA)
+    for level in A * np.ones(periods):
+        K.append(share * level * K[-1] ** ALPHA)
     K = jnp.array(K)
     w = K[1:] * 2 * (1 + BETA) / BETA
     return K[1:], w, ALPHA / (1 - ALPHA) * 0.5 * w / K[:-1]
-
-
-def reform(A):
-    return jd.transition(economy, 20, values={"A": jnp.atleast_1d(A)}, method=METHOD)
 
 
 @pytest.fixture(scope="module")
@@ -54,7 +50,7 @@ def path():
     """Decisions get so little memory that the horizon is swept in stretches."""
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(sweep, "_MOST_BYTES", 2**18)
-        return reform(1.2)
+        return jd.transition(economy, 20, values={"A": [1.2]}, method=METHOD)
 
 
 def test_a_reform_follows_the_closed_form(path):
@@ -73,11 +69,13 @@ def test_each_cohort_gains_what_the_closed_form_says(path):
 
 
 def test_the_gradient_is_exact_and_lowers_to_cuda():
-    weights = np.linspace(1, 2, 20)
-    gradient = jax.jit(jax.grad(lambda A: weights @ reform(A).K))
-    known = jax.grad(lambda A: weights @ exact(A)[0][1:])(1.2)
-    np.testing.assert_allclose(gradient(1.2), known, rtol=1e-6)
-    assert_lowers_to_cuda(gradient, 1.2)
+    def total(size):
+        return jd.transition(economy, 20, shocks={"z": size}, method=METHOD).K.sum()
+
+    gradient, size = jax.jit(jax.grad(total)), np.array([5.0])
+    known = jax.grad(lambda s: exact(jnp.exp(0.03 * s * 0.5 ** np.arange(20)))[0][1:].sum())(5.0)
+    np.testing.assert_allclose(gradient(size), known, rtol=1e-6)
+    assert_lowers_to_cuda(gradient, size)
 
 
 def test_krusell_smith_finds_the_exact_law_of_motion():

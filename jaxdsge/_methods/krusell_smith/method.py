@@ -225,7 +225,7 @@ class KrusellSmith(Method):
         found = _findings(search, stationary, iterate, trial)._replace(
             proper=proper, off_grid=off_grid, converged=trial.error <= tolerance
         )
-        tracked = np.isin(frame.forecast, np.intersect1d(frame.lags, _aggregates(frame)))
+        tracked = np.isin(frame.forecast, _headline(frame))
         stats = {
             "iterations": count,
             "error": trial.error,
@@ -259,9 +259,11 @@ def _is_ill_posed(solution: Solution) -> Any:
     )
 
 
-def _aggregates(frame: Frame) -> np.ndarray:
-    """The entries of w that are statistics of the households."""
-    return np.append(frame.flat.total_indices, frame.forecast[frame.flat.n_y :])
+def _headline(frame: Frame) -> np.ndarray:
+    """The entries of w whose accuracy `stats` sums up: wealth, and aggregates that are states."""
+    flat = frame.flat
+    wealth = flat.variables.indices(filter(None, [beginning.wealth_name(flat)]))
+    return np.union1d(wealth, np.intersect1d(frame.lags, flat.total_indices))
 
 
 def _resume(first: Iterate, world: World, guess: Any) -> Iterate:
