@@ -107,7 +107,7 @@ def main():
     model, linear = benchmark_rbc.model, jd.solve(benchmark_rbc.model)
     rest = float(linear.steady_state.k)
     start = first_order_start(linear, rest)
-    ours = measure(lambda: jd.solve(model, jd.PEA(degree=3)))
+    ours = measure(lambda: jd.solve(model, jd.PEA(degree=3, paths=32, periods=100)))
     error = euler_error(policy_of(ours.result), rest)
 
     nodes, weights = np.polynomial.hermite_e.hermegauss(5)
@@ -123,11 +123,8 @@ def main():
         peer_name = f"Numba, {name}, {periods:,} periods, error {peer_error:.1e},"
         report(f"PEA, benchmark RBC, error {error:.1e}", ours, peer, peer_name, 5)
 
-    few, many = (
-        measure(lambda: jd.solve(model, jd.PEA(degree=3, paths=paths, periods=100)))  # noqa: B023
-        for paths in (32, 320)
-    )
-    print(f"Ten times the draws: {many.warm / few.warm:.3g} times the time; target at most 12")
+    many = measure(lambda: jd.solve(model, jd.PEA(degree=3, paths=320, periods=100)))
+    print(f"Ten times the draws: {many.warm / ours.warm:.3g} times the time; target at most 12")
 
     if "--full" in sys.argv:
         began = time.perf_counter()

@@ -27,7 +27,9 @@ def figure_of(trials: list[Any]) -> Any:
     line = _line(trials)
     names = [] if line is None else _variables(trials)
     rules, errors = {}, {}
-    for trial in trials if line is not None else ():
+    for trial in trials:
+        if line is None:
+            break
         with trial.attempt("plot"):
             rule = trial.solution.policy(line.lag, line.now)
             rules[trial.name] = [np.reshape(rule[name], (_POINTS, -1))[:, 0] for name in names]

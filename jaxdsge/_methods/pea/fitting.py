@@ -1,5 +1,6 @@
 """The fixed point: beliefs whose errors, where they lead, no regressor can predict."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -152,7 +153,8 @@ def fit_sample(rule: ForecastRule, world: World, regression: Regression, control
     y = jnp.full((len(sample.ok), 1 + world.outcomes, world.flat.n_y), jnp.nan)
     one = jnp.ones_like(start.error)
     horizon = one * (1e6 if world.flat.smooth else 0.5)
-    first = _Progress(start, y, *[0 * start.scores] * 2, one, horizon, start.error, jnp.int32(0))
+    still = 0 * start.scores
+    first = _Progress(start, y, still, still, one, horizon, start.error, jnp.int32(0))
     return lax.while_loop(unfinished, advance, first).fit
 
 
@@ -236,7 +238,9 @@ def search(rule: ForecastRule, world: World, start: Search, controls: Controls) 
     shapes = jax.eval_shape(Regression.on, world.thinned(sample), rule, world, controls.ridge)
     blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
     nothing = _unfitted(rule, blank)
-    first = Found(start, blank, nothing, nothing.error, *[jnp.int32(0)] * 2, controls.budget <= 0)
+    first = Found(
+        start, blank, nothing, nothing.error, jnp.int32(0), jnp.int32(0), controls.budget <= 0
+    )
     return lax.while_loop(lambda s: ~s.done, advance, first)
 
 
@@ -277,7 +281,7 @@ def differentiable(rule: ForecastRule, world: World, found: Found) -> ForecastRu
         gaps = world.at_each(lambda *at: world.errors(trial, *at).gap, states, draws)
         return regression.change(scores, solved[:, None] * gaps)
 
-    def solver(times: jax.tree_util.Partial, rhs: Array, root: Array, args: tuple) -> Array:
+    def solver(times: Callable, rhs: Array, root: Array, args: tuple) -> Array:
         tolerance = 1e-8 if root.dtype == jnp.float64 else 1e-3
         return _krylov.solve(times, rhs, tolerance=tolerance, restart=150, max_iterations=3000)
 

@@ -152,9 +152,7 @@ def build_frame(
         return inverse @ residuals, outcome - jnp.stack([w + moved, in_logs])
 
     generator, shape = np.random.default_rng(0), (_PROBES, len(entries))
-    probes = (
-        x.astype(steady.dtype) for x in (generator.normal(size=shape), generator.random(shape))
-    )
+    probes = jnp.asarray(np.stack([generator.normal(size=shape), generator.random(shape)]))
     limits = np.array(_LOG_LIMITS, steady.dtype)[:, None]
     choices = (deviation < limits * steady) & (steady > 1e-8) & (np.arange(len(steady)) < n_y)
     found = jax.vmap(jax.vmap(errors, (None, 0, 0)), (0, None, None))(choices, *probes)

@@ -45,7 +45,9 @@ def learn(
     def period(carry: tuple[State, Array, Array], inputs: tuple[Array, Array]) -> tuple:
         (states, coefficients, moments), (t, draws) = carry, inputs
         current = rule.believing(coefficients=coefficients)
-        found = world.at_each(lambda *at: world.errors(current, *at, unknown), states, draws)
+        found = world.at_each(
+            lambda s, draw: world.errors(current, s, draw, unknown), states, draws
+        )
         seen = found.ok & (world.regimes(states) == jnp.arange(regimes)[:, None])
         x = jnp.where(seen[..., None], jax.vmap(current.terms)(states) @ rotation, 0.0)
         mean_x = x.mT / jnp.maximum(seen.sum(axis=1), 1)[:, None, None]
@@ -62,7 +64,8 @@ def learn(
 
     inputs = 1.0 + jnp.arange(world.draws.shape[1]), world.draws.swapaxes(0, 1)
     carry = world.starts, rule.beliefs.coefficients, identity
-    history, paths, changes = lax.scan(period, carry, inputs)[1]
+    records: tuple = lax.scan(period, carry, inputs)[1]
+    history, paths, changes = records
     paths = jax.tree.map(lambda x: x.swapaxes(0, 1), paths)
     last = covering(rule.believing(coefficients=history[-1]), paths)
     return Learned(last, history, paths, start, changes[-1])

@@ -9,8 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxdsge.kernels import _implicit, _polynomials
-from jaxdsge.kernels._quadrature import Quadrature
+from jaxdsge.kernels import _implicit, _polynomials, _quadrature
 
 from ..._declare.bellman import as_model
 from ..._declare.flat import FlatModel
@@ -193,7 +192,12 @@ class PEA(Method):
         damped, precise = self.update == "damped", setting.steady.dtype == jnp.float64
         usual = (1e-8 if damped else 1e-11) if precise else 1e-6
         tolerance = usual if self.tolerance is None else self.tolerance
-        options = self.ridge, self.damping if damped else None, tolerance, ok * self.max_iterations
+        options: Any = (
+            self.ridge,
+            self.damping if damped else None,
+            tolerance,
+            ok * self.max_iterations,
+        )
         controls = fitting.Controls(*lax.stop_gradient(options))
         found = fitting.search(rule, world, start, controls)
         if self._realized:
@@ -234,7 +238,7 @@ class PEA(Method):
         def gain(t: Array) -> Array:
             if self.gain in (None, "1/t"):
                 return 1 / (1 / first_gain + t / (1 if self.gain else _MEMORY))
-            return jnp.full_like(t, self.gain)
+            return jnp.full_like(t, float(self.gain))
 
         found = learn(replace(rule, beliefs=beliefs), world, gain, jnp.asarray(self.ridge))
         sample = replace(world, stride=1).thinned(found.paths)
@@ -252,7 +256,7 @@ class PEA(Method):
         sample: Sample,
         solved: Array,
         regression: fitting.Regression,
-    ) -> dict[str, Array]:
+    ) -> dict[str, Any]:
         """What failed, given `solved` (paths, periods). A path's first state is excused."""
         failed = ~solved & (np.arange(solved.shape[1]) > 0)
         state = jax.tree.map(lambda x: x[failed.argmax()], sample.states)
@@ -281,7 +285,7 @@ class PEA(Method):
         few = paths * periods // (5 * terms * regimes)
         stride = 1 if self._realized or learning else max(min(8, periods // 3, few), 1)
 
-        nodes = expectation.innovation_count(*self._quadrature(flat))
+        nodes = expectation.innovation_count(*self._integration(flat))
         points, outcomes = paths * -(-periods // stride), 1 if self._realized else nodes * regimes
         at_state = 2 * terms + 2 * flat.n_w**2 + 4 * flat.n_y
         floats = (paths if learning else points) * ((1 + outcomes) * at_state + 6 * regimes * terms)
@@ -296,19 +300,19 @@ class PEA(Method):
             raise ModelError(f"`degree` is {degree:,}; the most is {_HIGHEST_DEGREE}.")
         return _Sizes(degree, terms, paths, periods, stride)
 
-    def _quadrature(self, flat: FlatModel) -> tuple[int, int | None, str]:
+    def _integration(self, flat: FlatModel) -> tuple[int, int | None, str]:
         """The arguments of `innovation_rule`."""
         shocks = len(flat.exogenous.continuous)
         if self.shock_nodes or shocks == 1:
             return shocks, self.shock_nodes or (5 if flat.smooth else 9), "hermite"
         return shocks, None, "monomial5" if shocks <= 4 else "monomial3"
 
-    def _nodes(self, flat: FlatModel) -> Quadrature | None:
+    def _nodes(self, flat: FlatModel) -> _quadrature.Quadrature | None:
         if self._realized:
             return None
-        rule = expectation.innovation_rule(*self._quadrature(flat))
+        rule = expectation.innovation_rule(*self._integration(flat))
         likely = np.abs(rule.weights) > 1e-13  # the others add nothing, and may be infeasible
-        return Quadrature(rule.nodes[likely], rule.weights[likely])
+        return _quadrature.Quadrature(rule.nodes[likely], rule.weights[likely])
 
     def _explain(self, solution: Solution) -> str:
         return messages.explain(solution)

@@ -8,8 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxdsge.kernels import _devices, _markov, _random
-from jaxdsge.kernels._quadrature import Quadrature
+from jaxdsge.kernels import _devices, _markov, _quadrature, _random
 
 from ..._declare.flat import FlatModel
 from ..._declare.signature import Setting
@@ -49,7 +48,7 @@ class World:
     mesh: Any = static()
     stride: int = static()  # between the periods that enter the regression
     setting: Setting
-    nodes: Quadrature | None
+    nodes: _quadrature.Quadrature | None
     starts: State  # (paths, ...)
     draws: Array  # (paths, periods, n_z): standard normal, but uniform for chains
 
@@ -181,7 +180,7 @@ def draw_paths(
         regime = regimes[path % len(regimes)]
         return State(lag, flat.exogenous.in_regime(z, regime, setting.shocks), regime)
 
-    return jax.vmap(start)(ergodic, blur, np.arange(paths)), draws.reshape(paths, periods, n_z)
+    return jax.vmap(start)(ergodic, blur, jnp.arange(paths)), draws.reshape(paths, periods, n_z)
 
 
 def covering(rule: ForecastRule, paths: Sample) -> ForecastRule:

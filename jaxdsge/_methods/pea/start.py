@@ -21,16 +21,17 @@ def starting_search(rule: ForecastRule, world: World, guess: Solution | None) ->
         beliefs = _implied(rule, world, guess).beliefs
         usable = jnp.isfinite(beliefs.coefficients).all()
         return choose(usable, Search(beliefs, beliefs, fresh.rounds), fresh)
-    old, new = guess.rule.frame, rule.frame
+    old, new, beliefs = guess.rule.frame, rule.frame, guess.rule.beliefs
     usable = (old.logged == new.logged).all() & (old.w_logged == new.w_logged).all()
-    start = choose(guess.ok & usable, Search(*[guess.rule.beliefs] * 2, fresh.rounds), fresh)
+    start = choose(guess.ok & usable, Search(beliefs, beliefs, fresh.rounds), fresh)
     unfinished = guess.evidence.get("search", fresh)
     return choose((guess.status == Status.NOT_CONVERGED) & usable, unfinished, start)
 
 
 def _same_form(guess: Solution, rule: ForecastRule) -> bool:
     """Whether the guess has the same basis. Its coefficients then suit new parameters too."""
-    if jax.tree.structure(guess.rule) != jax.tree.structure(rule):
+    old: object = jax.tree.structure(guess.rule)
+    if old != jax.tree.structure(rule):
         return False
     return jax.tree.all(jax.tree.map(lambda a, b: a.shape == b.shape, guess.rule, rule))
 
