@@ -66,13 +66,15 @@ def solve_problem(
     stranded, converged = policy.worth == -jnp.inf, answer.error <= tolerance
     rooted = clearing is None or clearing.cleared.all()
     change = 0.0 if clearing is None else clearing.change
+    # An early iterate may leave some market without a root, and a later one mend it.
+    moving = ~stranded.any() & (change > 100 * tolerance)
     # A discount that exceeds one only here and there may yet give a finite value.
     worst = jnp.where(jnp.isnan(answer.error), policy.discount.max(), policy.discount.min())
     growing = outlook.discount is None and ~converged & (worst >= 1)
     status = first_failure(
         (before == 0, before),
         (bounded, Status.INFINITE_VALUE),
-        (rooted & ~jnp.isnan(change), Status.MARKETS_DO_NOT_CLEAR),
+        (~jnp.isnan(change) & (rooted | moving), Status.MARKETS_DO_NOT_CLEAR),
         (~stranded.any(), Status.INFEASIBLE),
         (policy.ok.all() | has_feedback(flat), Status.NOT_CONCAVE),
         (~jnp.asarray(growing), Status.INFINITE_VALUE),

@@ -36,7 +36,7 @@ def explain(solution: Solution) -> str:
             f"{cause} ValueIteration needs that only for default grids, and where `period` reads "
             "`steady_state`: give `grid` for every state."
         )
-    where = _describe(plan, evidence["culprit"], own=status != Status.MARKETS_DO_NOT_CLEAR)
+    where = _describe(plan, evidence["culprit"], own=bool(evidence["rooted"]))
     if status == Status.INFEASIBLE:
         return (
             f"No feasible choice at {where}: every one that stays on the grid breaks a constraint "
@@ -52,7 +52,7 @@ def explain(solution: Solution) -> str:
     if not evidence["rooted"]:
         return (
             f"No equilibrium was found at {where}. Check that `equations` and `aggregates` "
-            "have a solution there, or narrow the grid."
+            "have a solution there, narrow the grid, or raise `max_iterations`."
         )
     if not evidence["market_settled"]:
         return (
