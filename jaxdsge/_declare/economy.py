@@ -77,10 +77,10 @@ class FlatEconomy(FlatModel):
 
         super().__init__(equations or (lambda lag, now, E, p: {}), guesses, processes, parameters)
         self.total_indices = self.variables.indices(self.totals.names)
-        own, risk = self.household.reads, self.household.risk_reads
-        self.household_lags = self._indices(own.lag | risk.lag)
-        self.household_now = self._indices(own.now | risk.now)
-        self.household_reads = own.anywhere() | risk.anywhere()
+        period, risk = self.household.reads, self.household.risk_reads
+        self.household_lags = self._indices(period.lag | risk.lag)
+        self.household_now = self._indices(period.now | risk.now)
+        self.household_reads = period.anywhere() | risk.anywhere()
         if self.household.demography:
             self.household_reads |= self.household.demography.reads
         self._check_markets()

@@ -236,7 +236,7 @@ class FlatHousehold:
 
         def label(arg: Any) -> Any:
             if isinstance(arg, Point):
-                own = ({HELD}, {SAVED}, set(), {OPTION})
+                own: tuple[set[str], ...] = ({HELD}, {SAVED}, set(), {OPTION})
                 return Point(*map(frozenset, own), label(arg.age), label(arg.date))  # type: ignore[call-arg, arg-type]
             if isinstance(arg, Date):
                 params = {

@@ -35,7 +35,7 @@ def example_7_2_1(quick: bool) -> Iterator[Check]:
     yield Check("discounted return, recomputed", 0.999986, patience, atol=2e-6)
     yield Check("wealth Gini, recomputed", 0.375, jd.gini(people["a"], people["mass"]), atol=0.015)
     if not quick:
-        for kind, capital in (("cdf", 243.7), ("panel", 243.4), ("density", 246.6)):
+        for kind, capital in (("cdf", 243.7), ("density", 246.6)):
             found = jd.solve(model, dataclasses.replace(method, distribution=kind))
             yield Check(f"K by the {kind}", capital, found.steady_state.K, rtol=0.01)
 

@@ -32,7 +32,7 @@ class _Search(NamedTuple):
     high: Array
     last_held: Array
     last_reach: Array
-    count: Array
+    passes: Array
     root: Array
     done: Array
 
@@ -80,9 +80,9 @@ def _search(
 
         rounding = 1e-15 * (jnp.abs(a) + jnp.abs(point.saved))
         root = falling & (jnp.abs(step) <= 2e-6 * jnp.abs(reach) + rounding)
-        patient = (s.count < 12) | (s.count % 2 == 0)
+        patient = (s.passes < 12) | (s.passes % 2 == 0)
         trusted = root | (falling & patient & (a + step > low) & (a + step < high))
-        stride = jnp.where(poor, 0.05, -0.05) * flat.scale * (s.count + 1.0) ** 4
+        stride = jnp.where(poor, 0.05, -0.05) * flat.scale * (s.passes + 1.0) ** 4
         fallback = jnp.where(high - low < jnp.inf, (low + high) / 2, a + stride)
         held = jnp.clip(jnp.where(trusted, a + step, fallback), span[0], span[1])
         cornered = (high - low <= 1e-13 * flat.scale + rounding) & ~root
@@ -90,11 +90,11 @@ def _search(
         ahead = jnp.where(trusted & feasible, h + h_slope * (held - a), h)
         found = found._replace(choices=jnp.where(feasible, ahead, s.found.choices), feasible=no)
         done = root | (held == a)
-        return _Search(held, found, curvature, low, high, a, reach, s.count + 1, root, done)
+        return _Search(held, found, curvature, low, high, a, reach, s.passes + 1, root, done)
 
     found = Within(h, jnp.zeros((len(h), flat.corners.size)), jnp.zeros(len(h), bool), no, no)
     first = _Search(point.held, found, curvature, -far, far, far, far, jnp.int32(0), no, no)
-    return lax.while_loop(lambda s: ~s.done & (s.count < _MAX_ITERATIONS), improve, first)
+    return lax.while_loop(lambda s: ~s.done & (s.passes < _MAX_ITERATIONS), improve, first)
 
 
 def _origin(

@@ -106,7 +106,7 @@ class _Progress(NamedTuple):
     safe: Array  # one plain step on from the last accepted point
     error: Array
     horizon: Array
-    count: Array
+    passes: Array
     done: Array
 
 
@@ -120,17 +120,17 @@ def _newton(households: Households, date: Date, last: Decisions, tolerance: Arra
     smooth, cold = households.smooth, ~last.ok
 
     def advance(s: _Progress) -> _Progress:
-        old, first = s.trial.expected, cold & (s.count == 0)
+        old, first = s.trial.expected, cold & (s.passes == 0)
         step, slope = _linearize(households, date, s.trial, first)
         new, start = steps.outlook_of(step)
         positive = (old > 0) & (new > 0) & smooth
         residual = jnp.where(positive, old * _logarithm.log(new / old), new - old)
         size = jnp.abs(old) + (1e-200 if smooth else jnp.abs(new[:, -1] - new[:, -2]).max() * 100)
         error = jnp.abs(residual / size).max()
-        setback = (error > 2 * s.error) & (s.horizon > 1) & (s.count > 1) & smooth
+        setback = (error > 2 * s.error) & (s.horizon > 1) & (s.passes > 1) & smooth
         good = jnp.isfinite(new).all() & ~setback
         stalled = (error > s.error / 2) & (s.horizon > 1e4)
-        floor = jnp.where(smooth | (s.count < 25), 1e-9, 1e-5)
+        floor = jnp.where(smooth | (s.passes < 25), 1e-9, 1e-5)
         done = ~first & ((error <= tolerance) | (stalled & (error <= floor)))
         longer = jnp.minimum(s.horizon * (4 if smooth else 30), 1e12)
         horizon = jnp.where(good, longer, jnp.maximum(jnp.minimum(s.horizon, 1e3) / 64, 0.25))
@@ -160,7 +160,7 @@ def _newton(households: Households, date: Date, last: Decisions, tolerance: Arra
             safe,
             jnp.where(first, jnp.inf, jnp.where(good, error, s.error)),
             horizon,
-            s.count + 1,
+            s.passes + 1,
             done | (~good & (s.horizon <= 1)),
         )
 
@@ -168,7 +168,7 @@ def _newton(households: Households, date: Date, last: Decisions, tolerance: Arra
     trial = jax.tree.map(lambda a, b: jnp.where(cold, a, b), blank, warm)
     horizon, far = jnp.where(cold, 1.0, 1e9), jnp.array(jnp.inf)
     first = _Progress(trial, last, trial.expected, far, horizon, jnp.int32(0), jnp.array(False))
-    return lax.while_loop(lambda s: ~s.done & (s.count < _MAX_NEWTON_STEPS), advance, first).found
+    return lax.while_loop(lambda s: ~s.done & (s.passes < _MAX_NEWTON_STEPS), advance, first).found
 
 
 def state_shares(households: Households, date: Date) -> Array:

@@ -96,7 +96,7 @@ class _State(NamedTuple):
     renewed: Array
     residuals: Array
     condition: Array
-    count: Array
+    passes: Array
     closing: Array  # `point` is the last
     ok: Array
     done: Array
@@ -141,7 +141,7 @@ def clear(
         trial = ~probing & ~s.closing
         old_gaps = (markets.demand(s.base) - s.amounts) / s.sizes
         new = markets.supply(s.point, s.last, s.renewal, s.anchor, jnp.array(accuracy))
-        point = jnp.where(s.count == 0, markets.adopt(s.point, new), s.point)
+        point = jnp.where(s.passes == 0, markets.adopt(s.point, new), s.point)
         gaps = markets.demand(point) - new.amounts
         ok = new.ok & jnp.isfinite(gaps).all()
         ratio = jnp.linalg.norm(gaps / s.sizes) / jnp.linalg.norm(old_gaps)
@@ -178,7 +178,7 @@ def clear(
             length=jnp.where(s.fresh | (refresh & (length == 0)), 1.0, length),
             rejections=rejections,
             balanced=balanced,
-            count=s.count + 1,
+            passes=s.passes + 1,
         )
 
         def step() -> tuple:
@@ -202,7 +202,7 @@ def clear(
             s.renewal * _RENEWAL_FACTOR < _LAST_RENEWAL, 0.0, s.renewal * _RENEWAL_FACTOR
         )
         staged = restart | relax
-        ending = ~staged & (solved | stuck | (s.count >= max_iterations))
+        ending = ~staged & (solved | stuck | (s.passes >= max_iterations))
         return s._replace(
             point=jnp.where(restart, u0, jnp.where(relax | ending, s.base, proposal)),
             probe=jnp.where(staged | ending, n_in, s.probe),
@@ -216,7 +216,7 @@ def clear(
             renewed=s.renewed | restart,
             residuals=residuals,
             condition=condition,
-            count=jnp.where(restart & (s.count == 1), 1, s.count),
+            passes=jnp.where(restart & (s.passes == 1), 1, s.passes),
             closing=ending,
             ok=s.ok | (ending & solved),
             done=s.closing | (ending & accept & (s.renewal == 0)),
@@ -242,7 +242,7 @@ def clear(
         renewed=no,
         residuals=jnp.zeros(rows),
         condition=jnp.zeros(len(u0)),
-        count=zero,
+        passes=zero,
         closing=no,
         ok=no,
         done=no,
@@ -251,7 +251,7 @@ def clear(
         return _without_feedback(markets, first, unit, accuracy)
     s = lax.while_loop(lambda s: ~s.done, advance, first)
     gaps = (markets.demand(s.base) - s.last.amounts) / s.last.sizes
-    return Cleared(s.base, s.last, s.ok, gaps, s.residuals[: rows - k], s.condition, s.count)
+    return Cleared(s.base, s.last, s.ok, gaps, s.residuals[: rows - k], s.condition, s.passes)
 
 
 def _without_feedback(markets: Markets, s: _State, unit: Array, accuracy: float) -> Cleared:
@@ -268,5 +268,5 @@ def _without_feedback(markets: Markets, s: _State, unit: Array, accuracy: float)
         ok, residuals, condition = ok & (length == 1), found.residuals, found.condition
     gaps = (markets.demand(u) - supply.amounts) / supply.sizes
     return Cleared(
-        u, supply, ok, gaps, residuals[: len(residuals) - len(gaps)], condition, s.count + 1
+        u, supply, ok, gaps, residuals[: len(residuals) - len(gaps)], condition, s.passes + 1
     )

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdsge._declare.flat_household import Date, FlatHousehold, Point
-from jaxdsge.kernels._lottery import Lottery
+from jaxdsge.kernels import _lottery
 
 from . import within
 from .within import Within
@@ -71,7 +71,7 @@ class Plan(NamedTuple):
     worth: Array
     cell: Array
     share: Array
-    lottery: Lottery
+    lottery: _lottery.Lottery
     variables: dict[str, Array]
     reward: Array
     within: Array
@@ -159,7 +159,7 @@ def follow(
         return outcome.reward, outcome.outputs, h, corners, *within.slopes(flat, point, h, found)
 
     safe = jax.tree.map(stand_in, (held, saved, found))
-    reward, outputs, h, *rest = each_state(report, now, option, *safe)
+    reward, outputs, h, corners, *slopes = each_state(report, now, option, *safe)
 
     def zero_if_infeasible(x: Array) -> Array:
         return jnp.where(found.feasible.reshape(*saved.shape, *[1] * (x.ndim - 2)), x, 0.0)
@@ -169,4 +169,5 @@ def follow(
     )
     own = each_state(flat.own_variables, now, option, held, saved, rounded)
     variables = own | jax.tree.map(zero_if_infeasible, outputs)
-    return Result(jnp.where(found.feasible, reward, MISERY), variables, h, *rest, found)
+    reward = jnp.where(found.feasible, reward, MISERY)
+    return Result(reward, variables, h, corners, slopes[0], slopes[1], found)

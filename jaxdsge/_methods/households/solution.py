@@ -53,7 +53,7 @@ class Distribution(Values):
         for panel, name in zip(axes, names, strict=True):
             x = np.ravel(self[name])
             order = np.argsort(x)
-            top = x[order][min(np.searchsorted(np.cumsum(mass[order]), 0.999), len(x) - 1)]
+            top = x[order][min(int(np.searchsorted(np.cumsum(mass[order]), 0.999)), len(x) - 1)]
             span = x[mass > 0].min(), top
             nodes = np.unique(x[(x >= span[0]) & (x <= top)])
             bins: Any = 60

@@ -72,7 +72,7 @@ class _Search(NamedTuple):
     reward: Array
     radius: Array
     rung: Array
-    count: Array
+    passes: Array
     active: Array
     free: Array
     blocked: Array
@@ -141,7 +141,7 @@ def search(household: FlatHousehold, point: Point, start: Array) -> Within:
             reward=jnp.where(good, reward, s.reward),
             radius=jnp.where(project, s.radius, radius),
             rung=rung,
-            count=s.count + 1,
+            passes=s.passes + 1,
             active=jnp.where(good, first.T, s.active),
             free=jnp.where(good, free & (jnp.abs(newton) < 1e-6 * scale), s.free),
             blocked=jnp.where(good, s.blocked & (length > 1e-6), known & ~inside & ~project),
@@ -152,7 +152,7 @@ def search(household: FlatHousehold, point: Point, start: Array) -> Within:
     first = _Search(
         start, start, jnp.array(-jnp.inf), jnp.ones(()), zero, zero, active, free, no, no
     )
-    s = lax.while_loop(lambda s: ~s.done & (s.count < _MAX_ITERATIONS), improve, first)
+    s = lax.while_loop(lambda s: ~s.done & (s.passes < _MAX_ITERATIONS), improve, first)
     feasible = (s.reward > -jnp.inf) & allowed
     return Within(s.best, s.active, s.free, feasible, ~feasible | (s.done & ~s.blocked))
 
