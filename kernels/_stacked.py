@@ -45,7 +45,7 @@ class Stack:
 
     def residuals(self, path: Array, gap: Array, end: End, args: Any) -> Array:
         """All residuals (T, n)."""
-        return jax.vmap(lambda *point: self.period(*point, gap, args))(*self.points(path, end))
+        return jax.vmap(self.period, (0, 0, 0, 0, None, None))(*self.points(path, end), gap, args)
 
     def linearize(self, point: tuple, gap: Array, args: Any) -> tuple[Array, Blocks, Array]:
         """One period's residuals, and their derivatives by the path and by `gap`."""

@@ -88,7 +88,8 @@ def sweep(
 
     differenced = end.differenced * (np.arange(periods) == periods - 1)
     last = end.slope, jnp.zeros((len(forward), rhs.shape[1]), rhs.dtype)
-    _, (slopes, shifts, extras) = lax.scan(backward, last, (inputs, differenced), reverse=True)
+    rules: Any = lax.scan(backward, last, (inputs, differenced), reverse=True)[1]
+    slopes, shifts, extras = rules
     first = jnp.zeros((n_s, rhs.shape[1]), rhs.dtype)
     return lax.scan(onward, first, (slopes, shifts))[1], extras
 

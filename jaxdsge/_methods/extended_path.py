@@ -7,8 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdsge.kernels import _fixed_point, _stacked
-from jaxdsge.kernels._tridiagonal import Settled
+from jaxdsge.kernels import _fixed_point, _stacked, _tridiagonal
 
 from .._declare.bellman import as_model
 from .._declare.signature import Setting
@@ -106,7 +105,7 @@ class PathRule(Rule):
     limits: tuple[float, int] = static()
     linear: LinearRule
     manifold: Manifold
-    settled: Settled
+    settled: _tridiagonal.Settled
     scale: Array
 
     def __call__(self, state: State, setting: Setting) -> Array:

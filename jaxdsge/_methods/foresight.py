@@ -7,8 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxdsge.kernels import _stacked
-from jaxdsge.kernels._tridiagonal import End
+from jaxdsge.kernels import _stacked, _tridiagonal
 
 from .._declare.flat import FlatModel
 from .._declare.functions import fischer_burmeister
@@ -44,7 +43,7 @@ class Manifold(NamedTuple):
     condition is put on changes, which is exact at all of them.
     """
 
-    end: End
+    end: _tridiagonal.End
     on_lagged_z: Array
     on_z: Array
     intercept: Array
@@ -85,15 +84,17 @@ class Foresight:
         unit_root = (jnp.abs(power).max(initial=0.0) > 1e-6).astype(steady.dtype)
         lagged_z = np.eye(len(on_z.T), dtype=steady.dtype)[flat.states[count:] - flat.n_y]
         return Manifold(
-            End(on_lag[:, :count], unit_root),
+            _tridiagonal.End(on_lag[:, :count], unit_root),
             on_lag[:, count:] @ lagged_z,
             on_z,
             steady[self.forward] - on_lag @ steady[flat.states] - on_z @ steady[flat.n_y :],
         )
 
-    def open_end(self, dtype: Any) -> End:
+    def open_end(self, dtype: Any) -> _tridiagonal.End:
         """The `End` of a path whose last period reads no later one."""
-        return End(jnp.zeros((len(self.forward), len(self.states)), dtype), jnp.zeros((), dtype))
+        return _tridiagonal.End(
+            jnp.zeros((len(self.forward), len(self.states)), dtype), jnp.zeros((), dtype)
+        )
 
     def at_rest(self, setting: Setting, like: Course, manifold: Manifold | None) -> Course:
         """The course whose path stays at the steady state."""
@@ -106,7 +107,7 @@ class Foresight:
     def search(
         self,
         setting: Setting,
-        end: End,
+        end: _tridiagonal.End,
         course: Course,
         origin: Course,
         start: Array,
@@ -120,7 +121,9 @@ class Foresight:
         fixed = lax.stop_gradient((start, end, (setting, course, away), *limits))
         return _stacked.solve(self.stack, *fixed)
 
-    def differentiable(self, path: Array, setting: Setting, end: End, course: Course) -> Array:
+    def differentiable(
+        self, path: Array, setting: Setting, end: _tridiagonal.End, course: Course
+    ) -> Array:
         """The `path` that `search` found, with its derivatives."""
         return _stacked.differentiable(self.stack, path, end, self.exactly(setting, course))
 

@@ -173,12 +173,13 @@ def unfold(
     held = np.isin(np.arange(layout.size), layout.indices(news.levels))
     moving = {name: series[1:] for name, series in dated.items() if name in flat.exogenous.reads}
 
-    def advance(z: Array, row: tuple) -> tuple[Array, tuple[Array, Array]]:
+    def advance(z: Array, row: Any) -> tuple[Array, Any]:
         now = flat.exogenous.shocks(before | row[0]) if moving else law
         z = jnp.where(held, row[2], now.advance(z, row[1]))
         return z, (z, now.valid)
 
-    last, (path, valid) = lax.scan(advance, z, (moving, innovations, levels))
+    scanned: Any = lax.scan(advance, z, (moving, innovations, levels))
+    last, (path, valid) = scanned
     final = flat.exogenous.shocks(parameters.complete(final_params)[0]) if moving else law
     if held.any():
         final = _holding(final, held, last)

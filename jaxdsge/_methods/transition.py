@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxdsge.kernels._stacked import MOST_STALLS, Search
+from jaxdsge.kernels import _stacked
 
 from .._compile import compiled
 from .._declare.bellman import as_model, lacks_equations
@@ -126,7 +126,7 @@ def transition_of(
     )
     iterative = solver == "gmres" or (solver == "auto" and flat.n_y > MOST_DIRECT)
     path, evidence = _transition(model, periods, iterative, request)
-    if solver == "auto" and (concrete(evidence.search.stalls) or 0) >= MOST_STALLS:
+    if solver == "auto" and (concrete(evidence.search.stalls) or 0) >= _stacked.MOST_STALLS:
         path, evidence = _transition(model, periods, False, request)
     status = concrete(evidence.status)
     if status is not None and status != 0:
@@ -176,7 +176,7 @@ class _Evidence(NamedTuple):
     before: tuple[Array, Report]
     after: tuple[Array, Report]
     linear: tuple[Array, dict[str, Any]]
-    search: Search
+    search: _stacked.Search
     distance: Array
     tightest: Tightest
 
@@ -278,17 +278,17 @@ def _starts(
 
 def _search_in_turn(
     foresight: Foresight, setting: Setting, rests: Array, course: Course, starts: list, limits: Any
-) -> Search:
+) -> _stacked.Search:
     """Try each of `starts` until one leads to a path. The first needs a steady state: `rests`."""
     setting, course, starts = lax.stop_gradient((setting, course, starts))
     end, first = foresight.open_end(setting.steady.dtype), jnp.where(rests, 0, 1)
 
     @jax.jit
-    def attempt(i: Array) -> Search:
+    def attempt(i: Array) -> _stacked.Search:
         origin, start = jax.tree.map(lambda *each: jnp.stack(each)[i], *starts)
         return foresight.search(setting, end, course, origin, start, limits)
 
-    def again(carry: tuple[Array, Search]) -> tuple[Array, Search]:
+    def again(carry: tuple[Array, _stacked.Search]) -> tuple[Array, _stacked.Search]:
         i, earlier = carry
         found = attempt(i)
         # The first failure is the most telling, unless its start was undefined.

@@ -90,13 +90,17 @@ def _in_logs(box: dict[str, Any]) -> dict[str, Any]:
     return {"log_k": tuple(np.log(box["k"])), "z": box["z"]}
 
 
+def _complete(degree: int, criterion: str) -> dict[str, Any]:
+    return {"degree": degree, "basis": "complete", "criterion": criterion}
+
+
 def _productivity(p: Any) -> dict[str, Any]:
     return {"z": jd.AR1(p.rho, p.sigma)}
 
 
 @replication(source="Heer and Maussner (2009), Table 6.2")
 def table_6_2(quick: bool) -> Iterator[Check]:
-    """The book prints no bounds. Errors are taken over the middle 90% of each state."""
+    """The book prints no bounds. Ours span two s.d. each way, and errors cover the middle 90%."""
     problem, guesses = irreversible_investment.model, {"log_k": 3.8, "log_psi": -1.66}
     model = jd.Model(_irreversible_in_logs, guesses, _productivity, problem.params)
     found = np.exp(jd.steady_state(model).log_k)
@@ -109,16 +113,16 @@ def table_6_2(quick: bool) -> Iterator[Check]:
         ends, std = np.array([-deviations, deviations]), linear[sigma]
         return {"k": _CAPITAL * np.exp(ends * float(std.log_k)), "z": ends * float(std.z)}
 
-    rows: list[tuple[str, tuple, tuple[float, float]]] = [
-        ("Galerkin, degree 2", (2, "complete", "galerkin"), (6.196e-6, 6.177e-4)),
-        ("Galerkin, degree 3", (3, "complete", "galerkin"), (1.165e-7, 2.905e-4)),
-        ("Galerkin, degree 4", (4, "complete", "galerkin"), (1.950e-8, 2.661e-4)),
-        ("least squares, degree 4", (4, "complete", "least_squares"), (2.220e-8, 2.896e-4)),
-        ("collocation, degrees 3 and 4", ({"log_k": 3, "z": 4},), (1.817e-8, 2.719e-4)),
+    rows: list[tuple[str, dict, tuple[float, float]]] = [
+        ("Galerkin, degree 2", _complete(2, "galerkin"), (6.196e-6, 6.177e-4)),
+        ("Galerkin, degree 3", _complete(3, "galerkin"), (1.165e-7, 2.905e-4)),
+        ("Galerkin, degree 4", _complete(4, "galerkin"), (1.950e-8, 2.661e-4)),
+        ("least squares, degree 4", _complete(4, "least_squares"), (2.220e-8, 2.896e-4)),
+        ("collocation, degrees 3 and 4", {"degree": {"log_k": 3, "z": 4}}, (1.817e-8, 2.719e-4)),
     ]
     for title, options, errors in rows:
         for sigma, error in zip(linear, errors, strict=True):
-            method = jd.Projection(*options, bounds=_in_logs(box(sigma, 2.0)))
+            method = jd.Projection(**options, bounds=_in_logs(box(sigma, 2.0)))
             solution = jd.solve(model, method, {"sigma": sigma})
             found = _largest_error(solution, _in_logs(box(sigma, 1.645)), 2500)
             yield Check(f"{title}, sigma {sigma}", error, found, at_most=True)
@@ -178,11 +182,12 @@ def table_6_3(quick: bool) -> Iterator[Check]:
     if quick:
         return
     bounds = _in_logs({"k": _SCALED_CAPITAL * np.array([0.8, 1.2]), "z": np.log([0.95, 1.05])})
-    for title, options, published in [
-        ("Galerkin", (2, "complete", "galerkin"), [1.543e-6, 1.993e-6, 3.770e-6]),
-        ("collocation", ({"log_k": 1, "z": 2},), [4.227e-5, 4.217e-5, 5.950e-5]),
-    ]:
-        solution = jd.solve(model, jd.Projection(*options, bounds=bounds, refine=True))
+    columns: list[tuple[str, dict, list[float]]] = [
+        ("Galerkin", _complete(2, "galerkin"), [1.543e-6, 1.993e-6, 3.770e-6]),
+        ("collocation", {"degree": {"log_k": 1, "z": 2}}, [4.227e-5, 4.217e-5, 5.950e-5]),
+    ]
+    for title, options, published in columns:
+        solution = jd.solve(model, jd.Projection(**options, bounds=bounds, refine=True))
         yield from benchmark_errors(title, solution, published)
     best = [8.370e-7, 9.130e-7, 1.101e-6]  # the book's smallest, from the extended path
     for method in (jd.TimeIteration(), jd.Projection()):

@@ -96,8 +96,8 @@ def deterministic_closed_forms(quick: bool) -> Iterator[Check]:
     # Constant returns leave no steady state, so a long finite horizon stands in.
     params = {"a": 0.6, "delta": 0.9, "epsilon": 2.0}
     model = jd.Bellman(_vintages, {"new": 0.3}, 0.8, variables={"old": 0.9}, params=params)
-    found = jd.transition(model, 120, initial={"new": 1.0, "old": 0.3}, terminal={"new": 0.0})
-    rate, first = (0.8 * 0.6 + 0.8**2 * 0.4 / 0.9) ** 0.5, found["saving"][0]
+    path = jd.transition(model, 120, initial={"new": 1.0, "old": 0.3}, terminal={"new": 0.0})
+    rate, first = (0.8 * 0.6 + 0.8**2 * 0.4 / 0.9) ** 0.5, path["saving"][0]
     yield Check("two vintages: saving rate, rederived", rate, first, rtol=1e-5)
     yield Check("two vintages: saving rate", 1 - rate, first, rtol=1e-5, differs=_SWAPPED)
 

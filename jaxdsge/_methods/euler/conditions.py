@@ -9,9 +9,7 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh
 
-from jaxdsge.kernels import _devices, _linalg
-from jaxdsge.kernels._implicit import implicit
-from jaxdsge.kernels._quadrature import Quadrature
+from jaxdsge.kernels import _devices, _implicit, _linalg, _quadrature
 
 from ..._declare.flat import FlatModel
 from ..._declare.signature import Setting
@@ -47,7 +45,7 @@ class Conditions:
     setting: Setting
     space: Space
     box: Box
-    draws: Quadrature
+    draws: _quadrature.Quadrature
     mesh: Mesh | None = static(default=None)
 
     @property
@@ -199,7 +197,9 @@ class Conditions:
 
     def as_root(self, y: Array, state: State, expected: Array) -> Array:
         """`y`, which solves the equations at `state`, with the derivative that this implies."""
-        return implicit(lambda y, args: args[0].residuals(y, *args[1:]), y, (self, state, expected))
+        return _implicit.implicit(
+            lambda y, args: args[0].residuals(y, *args[1:]), y, (self, state, expected)
+        )
 
     def solve_nodes(self, expected: Array, start: Array, retreat: Array, scale: Array) -> Solved:
         """`solve` at every node."""
@@ -241,7 +241,7 @@ class _Newton(NamedTuple):
     steps: Any
 
 
-def choose(condition: Array, first: Any, second: Any) -> Any:
+def choose(condition: Array | np.ndarray, first: Any, second: Any) -> Any:
     """`jnp.where` on two pytrees."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), first, second)
 

@@ -149,7 +149,7 @@ def _visit(conditions: Conditions, rule: Array, centre: Array) -> Array:
         lag = jnp.clip(now[flat.states], low, high)
         return State(lag, z, regime), lag
 
-    def path(draws: tuple[Array, Array]) -> Array:
+    def path(draws: tuple) -> Array:
         z = centre[flat.n_y :]
         first = State(centre[flat.states], z, exogenous.nearest_regime(z, shocks))
         return lax.scan(step, first, draws)[1]

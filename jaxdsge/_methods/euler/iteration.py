@@ -6,8 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdsge.kernels import _krylov
-from jaxdsge.kernels._implicit import implicit
+from jaxdsge.kernels import _implicit, _krylov
 
 from .conditions import Conditions, Solved, choose, scale_of
 
@@ -81,9 +80,7 @@ def iterate(
 
         predicted = (change - gap)[:, forward] / jnp.where(plain, 1.0, horizon - 1)
         surprise = jnp.minimum(_rms(new_gap - predicted), new.spread) / at.spread
-        # A long step against the plain one heads for a fixed point that repels, such as the
-        # negative sum of a divergent series.
-        backward = ((change * gap)[:, forward].sum() < 0) & (at.error > 1e-4)
+        backward = _opposes(change[:, forward], gap[:, forward]) & (at.error > 1e-4)
         sound = solved.ok.all() & ~backward & ((surprise < 2) | (new.error <= tolerance))
         accepted = plain | sound
         longer = jnp.minimum(horizon * jnp.where(surprise < 0.3, 16, 2), 1e8)
@@ -126,6 +123,14 @@ def _leap(conditions: Conditions, at: _Iterate, scale: Array, horizon: Array) ->
         restart=40,
         max_iterations=160,
     ).x
+
+
+def _opposes(leap: Array, plain: Array) -> Array:
+    """Whether a long step (nodes, n) runs against the plain one.
+
+    It then heads for a fixed point that repels, such as the negative sum of a divergent series.
+    """
+    return (leap * plain).sum() < 0
 
 
 def _most(x: Array) -> Array:
@@ -203,4 +208,6 @@ def differentiable(conditions: Conditions, solved: Solved) -> Array:
         return _krylov.solve(times, rhs, tolerance=tolerance, restart=100, max_iterations=3000)
 
     scale = scale_of(solved.y)
-    return scale * implicit(residual, solved.y / scale, (conditions, solved.inverse, scale), solver)
+    return scale * _implicit.implicit(
+        residual, solved.y / scale, (conditions, solved.inverse, scale), solver
+    )

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
-from jaxdsge.kernels._implicit import implicit
+from jaxdsge.kernels import _implicit
 
 from .conditions import Conditions, choose, scale_of
 
@@ -58,7 +58,9 @@ def least_squares(conditions: Conditions, start: Array, tolerance: Array) -> tup
         conditions, y, unit = args
         return jax.grad(lambda x: (_errors(conditions, x * unit, y) ** 2).sum())(x)
 
-    expected = unit * implicit(stationarity, last.coefficients, (conditions, last.y, unit))
+    expected = unit * _implicit.implicit(
+        stationarity, last.coefficients, (conditions, last.y, unit)
+    )
     y = _exactly(conditions, expected, last.y).at[:, forward].set(_at_nodes(conditions, expected))
     return y, jnp.isfinite(last.cost) & (jnp.abs(last.step).max() <= 10 * tolerance)
 

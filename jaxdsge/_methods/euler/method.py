@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxdsge.kernels._quadrature import Quadrature
+from jaxdsge.kernels import _quadrature
 
 from ..._declare.bellman import as_model
 from ..._declare.flat import FlatModel
@@ -144,7 +144,7 @@ class EulerMethod(Method):
         evidence["bookmark"] = bookmark._replace(warm=bookmark.warm & (before == 0))
         return Solution(problem, flat, self, setting, rule, status, stats, evidence)
 
-    def _draws(self, flat: FlatModel, plan: Plan, regimes: int) -> Quadrature:
+    def _draws(self, flat: FlatModel, plan: Plan, regimes: int) -> _quadrature.Quadrature:
         """The rule for the innovations, once the whole problem is known to fit in memory."""
         space, n_shocks, nodes = plan.space, len(flat.exogenous.continuous), plan.nodes
         if nodes is None and not flat.smooth and plan.quadrature in ("auto", "hermite"):
@@ -160,7 +160,7 @@ class EulerMethod(Method):
         rule = expectation.innovation_rule(n_shocks, nodes, plan.quadrature)
         # Nodes this unlikely add nothing, but could reach states where the model is undefined.
         likely = np.abs(rule.weights) > 1e-13
-        return Quadrature(rule.nodes[likely], rule.weights[likely])
+        return _quadrature.Quadrature(rule.nodes[likely], rule.weights[likely])
 
     def _explain(self, solution: Solution) -> str:
         model, status, known = as_model(solution.problem), int(solution.status), solution.evidence

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdsge.kernels._quadrature import Quadrature
+from jaxdsge.kernels import _quadrature
 
 from ..._declare.flat import FlatModel
 from ..._declare.signature import Setting
@@ -28,7 +28,7 @@ class FittedRule(Rule):
     flat: FlatModel = static()
     space: Space
     box: Box
-    draws: Quadrature
+    draws: _quadrature.Quadrature
     coefficients: Array
     expected: Array | None
     scale: Array
@@ -44,13 +44,13 @@ class FittedRule(Rule):
         state, setting = cast((state, setting), self.coefficients.dtype)
         conditions = Conditions(self.flat, setting, self.space, self.box, self.draws)
         fitted = conditions.evaluate(self.coefficients, state)
-        if self.expected is None:
+        if (expected := self.expected) is None:
             return fitted
-        frozen, *at = lax.stop_gradient((conditions, state, self.expected, fitted, fitted))
-        solved = frozen.solve(*at, self.scale)
+        frozen, at, ahead, start = lax.stop_gradient((conditions, state, expected, fitted))
+        solved = frozen.solve(at, ahead, start, start, self.scale)
         # Where Newton's method fails, as it may far outside the box, the fitted value stands.
         return lax.cond(
-            solved.ok, lambda: conditions.as_root(solved.y, state, self.expected), lambda: fitted
+            solved.ok, lambda: conditions.as_root(solved.y, state, expected), lambda: fitted
         )
 
     def domain(self) -> tuple[Array, Array]:
