@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 import jaxdsge as jd
-from jaxdsge.models.krusell_smith import employment_moves
+from jaxdsge.models import krusell_smith
 
 SKILLS = np.array([0.509, 0.787, 1.0, 1.29, 2.081])
 # By skill, in bad and in good times. A spell of unemployment lasts 14 or 10 weeks.
@@ -43,7 +43,7 @@ def jobs(employment: np.ndarray) -> np.ndarray:
     """One skill's moves [last state, this state] between (unemployed, employed)."""
     losing = FINDING * (1 - employment) / employment
     within = [np.array([[1 - f, f], [s, 1 - s]]) for f, s in zip(FINDING, losing, strict=True)]
-    return employment_moves(*within)
+    return krusell_smith.employment_moves(*within)
 
 
 def period(lag: jd.Period, now: jd.Period, p: jd.Period) -> tuple[Array, dict[str, Array]]:

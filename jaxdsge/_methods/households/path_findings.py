@@ -61,7 +61,7 @@ def explain(flat: FlatEconomy, periods: int, max_iterations: int, e: Evidence) -
         labels = [f"equation {label!r} does not hold" for label in flat.equations.labels]
         labels += [f"{label} differs from the households' mean" for label in flat.totals.labels]
         errors = np.nan_to_num(np.abs(e.residuals), nan=np.inf)
-        t, row = np.unravel_index(np.argmax(errors), errors.shape)
+        t, row = divmod(int(np.argmax(errors)), len(labels))
         more = e.iterations >= max_iterations
         return (
             f"Markets do not clear along the path: after {e.iterations} steps, {labels[row]} in "

@@ -306,4 +306,4 @@ def _left(flat: FlatEconomy, found: Found, course: Course, unit: Array) -> Array
     gaps = jnp.abs(jnp.hstack([found.path, course.z[1:-1]]) - course.setting.steady)
     noise = unit * (1e-5 if course.households.smooth else 2e-2)
     assumed = np.isin(np.arange(len(unit)), np.union1d(household_inputs(flat), flat.forward))
-    return assumed * gaps[-3:].max(axis=0) / (gaps.max(axis=0) + noise)
+    return gaps[-3:].max(axis=0) * assumed / (gaps.max(axis=0) + noise)

@@ -44,8 +44,8 @@ class Grid(NamedTuple):
     def centres(self, regimes: int) -> np.ndarray:
         """The middle node of each regime."""
         sizes = [regimes, *map(len, self.axes)]
-        nodes = np.arange(np.prod(sizes)).reshape(sizes)
-        return nodes[(slice(None), *(size // 2 for size in sizes[1:]))]
+        middle = [np.arange(regimes), *(np.full(regimes, size // 2) for size in sizes[1:])]
+        return np.asarray(np.ravel_multi_index(middle, sizes))
 
 
 class Nodes(NamedTuple):
@@ -69,7 +69,7 @@ class Problem(NamedTuple):
         world, frame = self.world, self.world.frame
         points, n = _interpolate.mesh(self.grid.axes), len(world.moves)
 
-        def one(regime: Array, point: Array) -> Nodes:
+        def one(regime: Any, point: Array) -> Nodes:
             lags, shocks = jnp.split(world.level(point, frame.states), [len(frame.lags)])
             z = world.values[regime % n].at[frame.flat.exogenous.continuous].set(shocks)
             before = world.values[regime // n] if frame.remembers else z
@@ -164,7 +164,7 @@ class _Progress(NamedTuple):
     safe: Array  # one plain step on from the last accepted point
     error: Array
     horizon: Array
-    count: Array
+    steps: Array
     done: Array
 
 
@@ -204,14 +204,14 @@ def _newton(problem: Problem, nodes: Nodes, start: Outlook) -> tuple[Step, Outlo
         expected = lax.cond(good & ~done & (horizon > 1), update, lambda: safe)
         first = jax.tree.map(lambda a, b: jnp.where(good, a, b), step.plan.start, s.trial.start)
         trial, error = Outlook(expected, first), jnp.where(good, error, s.error)
-        return _Progress(trial, step, safe, error, horizon, s.count + 1, done)
+        return _Progress(trial, step, safe, error, horizon, s.steps + 1, done)
 
     blank = invariant.zeros_like_result(linearize, start)[0]
     far, zero = jnp.array(jnp.inf), jnp.int32(0)
     s = _Progress(start, blank, start.expected, far, jnp.array(1e6), zero, jnp.array(False))
 
     def unfinished(s: _Progress) -> Array:
-        return ~s.done & (s.count < _MAX_NEWTON_STEPS) & ((s.count == 0) | (s.error < jnp.inf))
+        return ~s.done & (s.steps < _MAX_NEWTON_STEPS) & ((s.steps == 0) | (s.error < jnp.inf))
 
     s = lax.while_loop(unfinished, advance, s)
     return s.step, s.trial, s.done
@@ -236,7 +236,8 @@ def values(problem: Problem, nodes: Nodes, plan: Plan) -> Array:
     if ages := households.flat.ages:
 
         def younger(later: Array, one: tuple) -> tuple[Array, Array]:
-            return (earlier(*one, links_into(jnp.minimum(one[0] + 1, ages - 1)), later),) * 2
+            age, plan = one
+            return (earlier(age, plan, links_into(jnp.minimum(age + 1, ages - 1)), later),) * 2
 
         each = steps.all_ages(households), _swap(plan)
         return _swap(lax.scan(younger, jnp.zeros_like(plan.worth[:, 0]), each, reverse=True)[1])

@@ -141,7 +141,7 @@ def _edges(frame: Frame, f: Any) -> str:
     return " ".join(parts)
 
 
-def _strays(frame: Frame, f: Any, i: int) -> str:
+def _strays(frame: Frame, f: Any, i: Any) -> str:
     return (
         f"In the simulation {frame.labels[frame.states[i]]!r} runs from {f.range[0, i]:.6g} to "
         f"{f.range[1, i]:.6g}, beyond its grid, {f.ends[0, i]:.6g} to {f.ends[1, i]:.6g}. Widen "

@@ -176,7 +176,7 @@ class KrusellSmith(Method):
                 flat.assign(x, beginning.means(flat, self.initial)),
                 start,
             )
-        elif not flat.exogenous.layout.size and wealth in flat.lags:
+        elif wealth and wealth in flat.lags and not flat.exogenous.layout.size:
             old = flat.named(x)[wealth]
             new = old - 0.1 * (old - (0.0 if flat.household.ages else households.grid[0]))
             x, savers = flat.assign(x, {wealth: new}), stretch(households, savers, old, new)
@@ -268,8 +268,10 @@ def _headline(frame: Frame) -> np.ndarray:
 
 def _resume(first: Iterate, world: World, guess: Any) -> Iterate:
     """The iterate in `guess`, if it fits. Its history counts only if the same search ran out."""
-    saved, rest = (None, None) if guess is None else guess.evidence.get("iterate", (None, None))
-    if saved is None or saved.mixer.trial.shape != first.mixer.trial.shape:
+    if guess is None or "iterate" not in guess.evidence:
+        return first
+    saved, rest = guess.evidence["iterate"]
+    if saved.mixer.trial.shape != first.mixer.trial.shape:
         return first
     if jax.tree.map(jnp.shape, saved) != jax.tree.map(jnp.shape, first):
         saved = saved._replace(outlook=first.outlook)

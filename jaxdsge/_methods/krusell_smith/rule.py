@@ -221,7 +221,7 @@ class KrusellSmithSolution(EconomySolution):
         check_solution(self)
         flat, path = self.signature, check_names(path, "`path`")
         names = flat.exogenous.layout.names or flat.endogenous.names[:1]
-        if any(np.ndim(path.get(name)) != 2 + len(flat.shape(name)) for name in names):
+        if any(np.ndim(path.get(name, 0)) != 2 + len(flat.shape(name)) for name in names):
             raise ModelError("`path` must be the result of jd.simulate on this solution.")
         start = {n: as_floats(x, f"{n!r}") for n, x in check_names(initial, "`initial`").items()}
         with blame("statistic"):

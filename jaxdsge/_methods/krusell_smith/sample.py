@@ -56,8 +56,8 @@ def draw(world: World, key: Array, burn_in: int, periods: int) -> tuple[Array, D
         return (state, z), (state, world.regime(before, state), z)
 
     first = _markov.draw(world.shares, uniform[0])
-    path = lax.scan(advance, (first, world.values[first]), (uniform[1:], normal))[1]
-    return world.values[first], Draws(*path, jnp.arange(total) >= burn_in)
+    state, regime, z = lax.scan(advance, (first, world.values[first]), (uniform[1:], normal))[1]
+    return world.values[first], Draws(state, regime, z, jnp.arange(total) >= burn_in)
 
 
 def simulate(cycle: Cycle, draws: Draws, w: Array, savers: Array, panel: Any) -> Sample:
@@ -153,7 +153,7 @@ def fit(world: World, data: Data) -> Array:
     left, own = left - design @ pooled, design[:, : 1 + d]
     ridge = np.diag([_PRIOR_ON_CONSTANT] + [_PRIOR_ON_SLOPES] * d)
 
-    def in_regime(regime: Array, chain: Array) -> Array:
+    def in_regime(regime: Any, chain: Array) -> Array:
         rows = own.T * (data.regime == regime)
         found = pooled[: 1 + d] + _linalg.solve(rows @ own + ridge, rows @ left)
         slopes = found[1:] / spread[:d, None]

@@ -73,7 +73,7 @@ class Search(NamedTuple):
         widths = _SHOCK_WIDTH * shock_deviations(world) / world.unit[frame.shocks] + 1e-6
         points = 7 if len(frame.states) == 1 else 5 if len(frame.states) == 2 else 4
         counts = [points] + [3] * len(frame.lags)
-        own = [jnp.linspace(*ends, n) for ends, n in zip(bounds.T, counts, strict=False)]
+        own = [jnp.linspace(low, high, n) for low, high, n in zip(*bounds, counts, strict=False)]
         own += [width * np.linspace(-1, 1, frame.nodes_per_shock) for width in widths]
         return Grid.along(
             tuple(b if a is None else a for a, b in zip(self.given, own, strict=True))

@@ -56,7 +56,7 @@ class World:
         rest, unit = jnp.append(setting.steady, moments), jnp.append(sizes, moments)
         places = np.arange(len(rest))
         wealthy = _is_wealth(frame, rest) & (places < flat.n_y)
-        logged = (np.isin(places, flat.total_indices) | wealthy) & (rest > 0.5 * unit)
+        logged = (wealthy | np.isin(places, flat.total_indices)) & (rest > 0.5 * unit)
         values, moves, shares = shocks.mean[None], jnp.ones((1, 1)), jnp.ones(1)
         for entries, chain in zip(flat.exogenous.chains, shocks.chains, strict=True):
             own = jnp.tile(chain.values, (len(values), 1))
@@ -137,11 +137,11 @@ class World:
         nodes, weights = _quadrature.tensor([rule] * len(frame.shocks))
         now, states = regime % n, np.repeat(np.arange(n), len(weights))
 
-        def one(state: Array, innovations: Array) -> tuple[Array, Array]:
+        def one(state: Any, innovations: Any) -> tuple[Array, Array]:
             z = self.next_z(w[frame.flat.n_y : frame.n_x], state, innovations)
             return self.regime(now, state), self.forecast(law, self.regime(now, state), w, z)
 
-        probability = jnp.outer(self.moves[now], weights.astype(w.dtype)).ravel()
+        probability = jnp.outer(self.moves[now], jnp.asarray(weights, w.dtype)).ravel()
         return Successors(probability, *jax.vmap(one)(states, np.tile(nodes, (n, 1))))
 
     def equations(self, law: Array, regime: Array, lag: Array, w: Array) -> Array:
