@@ -22,7 +22,7 @@ def _solve(model: Any, points: int, interpolation: str | None, **options: Any) -
     return jd.solve(model, jd.ValueIteration(grid, interpolation=interpolation, **options))
 
 
-def _largest_error(rule: Callable, p: Any, z: Any = 0.0) -> float:
+def _largest_error(rule: Callable, p: Any, z: Any = 0.0, points: int = 200) -> float:
     """The book's Euler residual, in consumption, of k' = rule(k, z) within a fifth of rest."""
 
     def period(k: Any, z: Any) -> tuple[Any, Any]:
@@ -30,7 +30,7 @@ def _largest_error(rule: Callable, p: Any, z: Any = 0.0) -> float:
         return chosen, np.exp(z) * k ** p["alpha"] + (1 - p["delta"]) * k - chosen
 
     nodes, weights = np.polynomial.hermite_e.hermegauss(4)
-    k, z, shock = np.meshgrid(np.linspace(0.8, 1.2, 200) * _CAPITAL, z, nodes, indexing="ij")
+    k, z, shock = np.meshgrid(np.linspace(0.8, 1.2, points) * _CAPITAL, z, nodes, indexing="ij")
     k, c = period(k, z)
     z = p.get("rho", 0.0) * z + p.get("sigma", 0.0) * shock
     gross = 1 - p["delta"] + p["alpha"] * np.exp(z) * k ** (p["alpha"] - 1)
@@ -70,7 +70,7 @@ def table_4_2(quick: bool) -> Iterator[Check]:
             stochastic_growth.period, {"k": 44.0}, "beta", exogenous={"z": chain}, params=p
         )
         solution, values = _solve(model, 250, "cubic"), np.ravel(chain.values)
-        error = _largest_error(_between_states(solution, values), p, z)
+        error = _largest_error(_between_states(solution, values), p, z, 5 if quick else 200)
         label = f"Euler error, cubic on Tauchen's chain, n = 250, m = {nodes}"
         yield Check(label, published, error, rtol=0.02 * (nodes == 9), at_most=nodes != 9)
     rows = [

@@ -167,7 +167,7 @@ def _make_rule(
     grids = space.points | dict(zip(plan.outside, space.outside_grids, strict=True))
     shocks = (flat.n_y + flat.exogenous.continuous).tolist()
     grids |= dict(zip(shocks, space.shock_grids, strict=True))
-    ends = []
+    ends: list[list[Any]] = []
     for entry in axis_indices(flat).tolist():
         if entry in entries(flat, flat.exogenous.chain_names):
             ends.append([-jnp.inf, jnp.inf])

@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from jaxdsge.kernels import _newton, _search
 
@@ -124,7 +125,7 @@ def _unsolved(stage: Stage) -> Clearing:
     return Clearing(market, jnp.ones(len(market), bool), jnp.ones((), stage.dtype))
 
 
-def solve_prices(stage: Stage, *, tolerance: Array, max_iterations: Array) -> Clearing:
+def solve_prices(stage: Stage, *, tolerance: ArrayLike, max_iterations: ArrayLike) -> Clearing:
     """The market where the agent's choices do not move it, from the first guess in `stage`."""
 
     def unfinished(carry: tuple[Array, Clearing]) -> Array:
@@ -137,7 +138,7 @@ def solve_prices(stage: Stage, *, tolerance: Array, max_iterations: Array) -> Cl
 
 
 def solve_equilibrium(
-    stage: Stage, start: Start, *, tolerance: Array, max_iterations: Array
+    stage: Stage, start: Start, *, tolerance: ArrayLike, max_iterations: ArrayLike
 ) -> tuple[Iterate, Clearing]:
     """The value and the market together, from `start` and the first guess in `stage`."""
 

@@ -16,7 +16,6 @@ from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
 from jaxdsge.kernels import _search
-from jaxdsge.kernels._search import Best
 
 from .recursion import MOST_STEPS, Outlook, divide, howard, pick, typical, when
 
@@ -98,7 +97,7 @@ class _Band(NamedTuple):
 class _Climber:
     """Improves the policy within a band of `offsets` round the options chosen."""
 
-    def __init__(self, problem: Finite, offsets: tuple[int, ...], tolerance: Array) -> None:
+    def __init__(self, problem: Finite, offsets: tuple[int, ...], tolerance: ArrayLike) -> None:
         self.problem, self.offsets, self.tolerance = problem, offsets, tolerance
         self.states = jnp.arange(problem.states, dtype=jnp.int32)
 
@@ -147,7 +146,7 @@ class _Climber:
         code = jnp.where(top > clear, place + jnp.int8(_GAINED), place)
         return band._replace(place=code % _GAINED), code.max() >= _GAINED
 
-    def climb(self, p: Progress, moves: Array, most: Array) -> tuple[Progress, _Band]:
+    def climb(self, p: Progress, moves: Array, most: ArrayLike) -> tuple[Progress, _Band]:
         """Iterate until the policy is stable and its value known, or the band has moved enough."""
         problem, wide = self.problem, len(self.offsets) > 1
 
@@ -217,19 +216,19 @@ def _rises_nearby(problem: Finite, band: _Band, slack: Array) -> Array:
     return jnp.all(fine | last)
 
 
-def _halve(problem: Finite, objective: _search.Objective) -> Best:
+def _halve(problem: Finite, objective: _search.Objective) -> _search.Best:
     """The monotone search of each line, once for each run of options."""
     run = problem.run
 
-    def along(line: Array) -> Best:
-        def in_run(first: Array, best: Best) -> Best:
+    def along(line: Array) -> _search.Best:
+        def in_run(first: Array, best: _search.Best) -> _search.Best:
             found = _search.monotone_search(
                 lambda i, j: objective(line * run + i, first * run + j), run, run
             )
-            return _search.better(best, Best(found.value, first * run + found.index))
+            return _search.better(best, _search.Best(found.value, first * run + found.index))
 
         dtype = jax.eval_shape(objective, line, line).dtype
-        nothing = Best(jnp.full(run, -jnp.inf, dtype), jnp.zeros(run, jnp.int32))
+        nothing = _search.Best(jnp.full(run, -jnp.inf, dtype), jnp.zeros(run, jnp.int32))
         return lax.fori_loop(jnp.int32(0), jnp.int32(problem.options // run), in_run, nothing)
 
     objective = jax.jit(objective)
@@ -247,7 +246,9 @@ def audited_states(lines: int, run: int) -> np.ndarray:
     return np.sort(np.minimum(np.hstack(columns), run - 1).astype(np.int32), axis=1)
 
 
-def _audit(problem: Finite, ahead: Array, best: Best, value: Array) -> tuple[Array, Array, Array]:
+def _audit(
+    problem: Finite, ahead: Array, best: _search.Best, value: Array
+) -> tuple[Array, Array, Array]:
     """Search sampled states in full, and any that seems to have no option.
 
     Returns whether they confirm `best`, whether the reward has increasing differences among
@@ -295,8 +296,8 @@ def solve_finite(
     climb: bool,
     monotone: bool,
     trusted: bool,
-    tolerance: Array,
-    max_iterations: Array,
+    tolerance: ArrayLike,
+    max_iterations: ArrayLike,
 ) -> Progress:
     """Solve from a first `value` (rows, own) and a first policy `index` (states,).
 
@@ -312,7 +313,7 @@ def solve_finite(
     climber = _Climber(problem, (*NEAR, *others) if climb else (0,), tolerance)
     no = jnp.array(False)
 
-    def shortcut(p: Progress, band: _Band, ahead: Array, held: Best, force: Array) -> tuple:
+    def shortcut(p: Progress, band: _Band, ahead: Array, held: _search.Best, force: Array) -> tuple:
         """The best options by the monotone search, and what the checks make of them."""
         tight = _is_tight(problem, band, held.index) & (p.error <= tolerance) & ~force
         tight &= problem.options == problem.run
@@ -338,9 +339,9 @@ def solve_finite(
         p, band = climber.climb(p, moves, max_iterations)
         ahead = problem.outlook.ahead(p.value)
         payoff = climber.chosen(band)[1]
-        best = held = Best(climber.worth(p.index, payoff, ahead), p.index)
+        best = held = _search.Best(climber.worth(p.index, payoff, ahead), p.index)
 
-        def in_full(_: Best) -> Best:
+        def in_full(_: _search.Best) -> _search.Best:
             tile = _search.tile_size(problem.cost)
             return _search.full_search(
                 problem.objective(ahead), problem.states, problem.options, tile, problem.mesh

@@ -244,7 +244,7 @@ def ramp(stage: Stage, iterations: Array) -> Array | int:
 
 
 def solve_interpolated(
-    stage: Stage, value: Array, *, tolerance: Array, max_iterations: Array
+    stage: Stage, value: Array, *, tolerance: ArrayLike, max_iterations: ArrayLike
 ) -> Iterate:
     """Modified policy iteration from `value` (rows, own)."""
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxdsge.kernels._gradients import lazily
+from jaxdsge.kernels import _gradients
 
 from ..._declare.bellman import Bellman
 from ..._declare.signature import Setting
@@ -92,7 +92,7 @@ def _steady_state(problem: Bellman, params: dict[str, Array], guess: Solution | 
         )
         return find_steady(problem, gated, args[1])
 
-    return lazily(solve, attach, (params, guess))
+    return _gradients.lazily(solve, attach, (params, guess))
 
 
 def rest_point(rule: GridRule, local: Local) -> Array:

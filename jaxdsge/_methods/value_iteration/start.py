@@ -32,7 +32,7 @@ def begin(stage: Stage, local: Local, guess: Solution | None) -> tuple[Stage, St
         resumed = _same_numbers(stage, local, guess)
         last = rule.table[..., columns(plan).index(*entries(flat, ["value"]))]
         value = jnp.where(resumed, last.reshape(plan.table), value)
-        if stage.space.market is not None:
+        if stage.space.market is not None and rule.space.market is not None:
             market = jnp.where(resumed, rule.space.market, stage.space.market)
             stage = with_market(stage, market.astype(stage.dtype))
     value = jax.lax.stop_gradient(stage.outlook().relative(value.astype(stage.dtype)))

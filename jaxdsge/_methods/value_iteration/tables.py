@@ -7,8 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdsge.kernels._gradients import lazily
-from jaxdsge.kernels._search import on_every_device
+from jaxdsge.kernels import _gradients, _search
 
 from .agent import Answer, Controls, answer_of, solve_agent
 from .derivatives import Root, choices_of, differentiable
@@ -62,7 +61,7 @@ def agent_tables(plan: Plan, controls: Controls, inputs: Inputs) -> Answer:
             answer, jax.tree.map(moved, root, Root(smooth.value, choices_of(smooth.policy), None))
         )
 
-    return lazily(on_every_device(solve, plan.mesh), attach, inputs)
+    return _gradients.lazily(_search.on_every_device(solve, plan.mesh), attach, inputs)
 
 
 @jax.custom_jvp
@@ -88,7 +87,7 @@ def price_tables(plan: Plan, controls: Controls, inputs: Inputs) -> Clearing:
         assert root.market is not None
         return clearing._replace(market=root.market)
 
-    return lazily(on_every_device(solve, plan.mesh), attach, inputs)
+    return _gradients.lazily(_search.on_every_device(solve, plan.mesh), attach, inputs)
 
 
 def equilibrium_tables(plan: Plan, controls: Controls, inputs: Inputs) -> tuple[Answer, Clearing]:
@@ -108,4 +107,4 @@ def equilibrium_tables(plan: Plan, controls: Controls, inputs: Inputs) -> tuple[
         assert root.market is not None
         return _with_root(answer, root), clearing._replace(market=root.market)
 
-    return lazily(on_every_device(solve, plan.mesh), attach, inputs)
+    return _gradients.lazily(_search.on_every_device(solve, plan.mesh), attach, inputs)
