@@ -1,6 +1,7 @@
 """The sixty cohorts of `models.cohorts`, declared as a `Household`, without risk and with it."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from numpy.testing import assert_allclose
 
@@ -13,7 +14,8 @@ MOVES, NEWBORN = np.array([[0.7, 0.3], [0.2, 0.8]]), np.array([0.9, 0.1])
 def period(lag, now, p):
     labour = (now.age < 40) * now.e * now.n
     c = (1 + now.r) * lag.k + (1 - now.tau) * now.w * labour + (now.age >= 40) * now.b - now.k
-    return jd.crra((c + p.psi) * (1 - now.n) ** p.gamma, p.eta), {"c": c, "labour": labour}
+    weight = jnp.exp(p.gamma * jnp.log(1 - now.n))  # a square would reward hours above one
+    return jd.crra((c + p.psi) * weight, p.eta), {"c": c, "labour": labour}
 
 
 def markets(lag, now, E, p):
