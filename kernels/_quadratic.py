@@ -47,6 +47,17 @@ class StableSolution(NamedTuple):
     pencil: Pencil
 
 
+class _Pass(NamedTuple):
+    """The rule for the forward variables after `count` solves, and how large the matrices grew."""
+
+    expectation: Array
+    pencil: Pencil
+    verdict: Array
+    regular: Array
+    growth: Array
+    count: Array
+
+
 def stable_solution(
     lead: Array,
     current: Array,
@@ -89,13 +100,29 @@ def stable_solution(
     generic = jnp.asarray(generic, current.dtype)
     fixed = lax.stop_gradient(system)
     probe = np.cos(np.arange(len(current), dtype=current.dtype))[:, None]  # blows up if singular
-    reduced = respond(generic, fixed, jnp.hstack([fixed[2], fixed[0], probe]))
-    by_lag, by_lead = reduced[:, :n_s], reduced[:, n_s:-1]
-    pencil = Pencil(by_lag[states], by_lead[states], by_lag[forward] - generic, by_lead[forward])
-    if n_f + n_s == 0:
-        correction, verdict = generic, jnp.asarray(Verdict.UNIQUE.value)
-    else:
-        correction, verdict = (_by_schur if solver == "schur" else _by_doubling)(pencil)
+    eps = float(jnp.finfo(current.dtype).eps)
+
+    def improve(last: _Pass) -> _Pass:
+        start = last.expectation
+        reduced = respond(start, fixed, jnp.hstack([fixed[2], fixed[0], probe]))
+        by_lag, by_lead = reduced[:, :n_s], reduced[:, n_s:-1]
+        pencil = Pencil(by_lag[states], by_lead[states], by_lag[forward] - start, by_lead[forward])
+        if n_f + n_s == 0:
+            change, verdict, growth = start, last.verdict, last.growth
+        else:
+            change, verdict, growth = (_by_schur if solver == "schur" else _by_doubling)(pencil)
+        regular = _largest(reduced) < eps**-0.8
+        return _Pass(start + change, pencil, verdict, regular, growth, last.count + 1)
+
+    def rough(last: _Pass) -> Array:
+        """Rounding grows with the matrices on the way. From the solution itself they stay small."""
+        inexact = (last.verdict == Verdict.UNIQUE) & last.regular & (last.growth > eps**-0.25)
+        return (last.count == 0) | ((last.count == 1) & inexact)
+
+    shapes = (n_s, n_s), (n_s, n_f), (n_f, n_s), (n_f, n_f)
+    blank = Pencil(*(jnp.zeros(shape, current.dtype) for shape in shapes))
+    first = _Pass(generic, blank, jnp.asarray(0), jnp.array(True), _largest(blank.T), jnp.int32(0))
+    expectation, pencil, verdict, regular, _, _ = lax.while_loop(rough, improve, first)
 
     def residual(expectation: Array, system: Any) -> Array:
         return expectation - respond(expectation, system, system[2])[forward]
@@ -104,17 +131,14 @@ def stable_solution(
         both = respond(expectation, system, jnp.hstack([system[2], system[0]]))
         return _stein.solve_stein(both[forward, n_s:], both[states, :n_s], rhs)
 
-    expectation = generic + correction
     if expectation.size:
         expectation = _implicit.implicit(residual, expectation, system, stein)
     both = respond(expectation, system, jnp.hstack([lag, rows[:, None] * impulse]))
 
-    eps = float(jnp.finfo(current.dtype).eps)
     size = _largest(expectation)
     consistent = _largest(expectation - both[forward, :n_s]) <= eps**0.35 * (1 + size)
     spans_states = consistent & (size < eps**-0.7) & jnp.isfinite(both).all()
     verdict = jnp.where((verdict == Verdict.UNIQUE) & ~spans_states, Verdict.NONE.value, verdict)
-    regular = _largest(reduced) < eps**-0.8
     both = columns[:, None] * both
     return StableSolution(
         both[:, :n_s] / columns[states],
@@ -128,7 +152,7 @@ def _largest(matrix: Array) -> Array:
     return jnp.abs(matrix).max(initial=0.0)
 
 
-def _by_doubling(pencil: Pencil) -> tuple[Array, Array]:
+def _by_doubling(pencil: Pencil) -> tuple[Array, Array, Array]:
     """Cyclic reduction in its doubling form: each step removes every other period.
 
     After k steps T holds the 2ᵏ-th power of the smallest roots, and R that of the inverses of the
@@ -142,26 +166,29 @@ def _by_doubling(pencil: Pencil) -> tuple[Array, Array]:
         t, r = _largest(now.T), _largest(now.R)
         return (t * r < limits.eps) & (t < 1e-4) & (r < 1e-4)
 
-    def unfinished(carry: tuple[Pencil, Array]) -> Array:
-        now, step = carry
+    def unfinished(carry: tuple) -> Array:
+        now, step, _ = carry
         bounded = (_largest(now.T) < huge) & (_largest(now.R) < huge)
         return ~converged(now) & bounded & (step < _MOST_DOUBLINGS)
 
-    def double(carry: tuple[Pencil, Array]) -> tuple[Pencil, Array]:
-        (T, G, H, R), step = carry
+    def double(carry: tuple) -> tuple:
+        (T, G, H, R), step, growth = carry
         ahead = _linalg.solve(identity - G @ H, jnp.hstack([T, G @ R]))
         top, bottom = T @ ahead, R @ (H @ ahead)
-        return Pencil(
+        doubled = Pencil(
             top[:, :n_s], G + top[:, n_s:], H + bottom[:, :n_s], R @ R + bottom[:, n_s:]
-        ), step + 1
+        )
+        return doubled, step + 1, jnp.maximum(growth, _largest(T) * _largest(R))
 
     start = pencil._replace(T=pencil.T / STABLE_RADIUS, R=pencil.R * STABLE_RADIUS)
-    end, _ = lax.while_loop(unfinished, double, (start, jnp.zeros((), jnp.int32)))
+    end, _, growth = lax.while_loop(
+        unfinished, double, (start, jnp.int32(0), jnp.zeros((), pencil.T.dtype))
+    )
     failure = jnp.where(_largest(end.T) < 1e-4, Verdict.MANY.value, Verdict.NONE.value)
-    return end.H, jnp.where(converged(end), Verdict.UNIQUE.value, failure)
+    return end.H, jnp.where(converged(end), Verdict.UNIQUE.value, failure), growth
 
 
-def _by_schur(pencil: Pencil) -> tuple[Array, Array]:
+def _by_schur(pencil: Pencil) -> tuple[Array, Array, Array]:
     """Count the stable roots, and read the rule from their Schur vectors. Klein (2000)."""
     n_s = len(pencil.T)
     shifted, lead = _shifted(pencil, jnp)
@@ -171,7 +198,8 @@ def _by_schur(pencil: Pencil) -> tuple[Array, Array]:
     _, vectors = _schur.reorder(triangle, vectors, stable)
     rule = _linalg.solve(vectors[:n_s, :n_s].T, vectors[n_s:, :n_s].T).T.real
     failure = jnp.where(stable.sum() > n_s, Verdict.MANY.value, Verdict.NONE.value)
-    return rule, jnp.where(stable.sum() == n_s, Verdict.UNIQUE.value, failure)
+    verdict = jnp.where(stable.sum() == n_s, Verdict.UNIQUE.value, failure)
+    return rule, verdict, _largest(pencil.T) * _largest(pencil.R)
 
 
 def _shifted(pencil: Pencil, xp: Any) -> tuple[Any, Any]:
@@ -184,7 +212,7 @@ def _shifted(pencil: Pencil, xp: Any) -> tuple[Any, Any]:
 
 def roots(pencil: Pencil) -> np.ndarray:
     """All roots of a concrete pencil, by modulus, for reports. Some may be zero or infinite."""
-    shifted, lead = _shifted(Pencil(*map(np.asarray, pencil)), np)
+    shifted, lead = _shifted(jax.tree.map(np.asarray, pencil), np)
     inverse_gaps = np.linalg.eigvals(np.linalg.solve(shifted, lead)).astype(complex)
     finite = np.abs(inverse_gaps) > 1e-7
     found = np.where(finite, _SHIFT + 1 / np.where(finite, inverse_gaps, 1.0), np.inf)

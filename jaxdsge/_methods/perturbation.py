@@ -88,7 +88,7 @@ class Perturbation(Method):
                     "Declare a process for its log."
                 )
         asked = np.isin(entries, flat.variables.indices(map(flat.canonical, self.log)))
-        return asked & positive, asked & ~positive
+        return positive & asked, ~positive & asked
 
     def _explain(self, solution: Solution) -> str:
         model, status = as_model(solution.problem), int(solution.status)

@@ -9,7 +9,6 @@ import numpy as np
 from jax import Array
 
 from jaxdsge.kernels import _quadrature
-from jaxdsge.kernels._quadrature import Quadrature
 
 from .._declare.exogenous import Exogenous, Shocks
 from .._declare.flat import Expect
@@ -25,7 +24,9 @@ class Outcomes(NamedTuple):
     weights: Array
 
 
-def innovation_rule(n_shocks: int, nodes: int | None = None, kind: str = "auto") -> Quadrature:
+def innovation_rule(
+    n_shocks: int, nodes: int | None = None, kind: str = "auto"
+) -> _quadrature.Quadrature:
     """A rule for `n_shocks` independent standard normal innovations.
 
     "hermite" is the product of Gauss-Hermite rules with `nodes` points each, and "monomial3"

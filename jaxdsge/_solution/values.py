@@ -74,7 +74,8 @@ class Values(dict):
 
     def _columns(self) -> dict[str, np.ndarray]:
         """One array over the leading axes for each entry of each variable."""
-        columns, depth = {}, len(self._axes)
+        columns: dict[str, np.ndarray] = {}
+        depth = len(self._axes)
         for name, value in self.items():
             array = np.asarray(value)
             entries = np.moveaxis(array.reshape(*array.shape[:depth], -1), -1, 0)
@@ -115,8 +116,8 @@ class Values(dict):
             return tables.table(["name", "value"], rows, most_rows=None)
         columns = dict(list(self._columns().items())[: None if self._axes[1:] else _MOST_COLUMNS])
         if self._axes == ("period",):
-            rows = [(t, *row) for t, row in enumerate(zip(*columns.values(), strict=True))]
-            return tables.table(["period", *columns], rows)
+            periods = enumerate(zip(*columns.values(), strict=True))
+            return tables.table(["period", *columns], [(t, *row) for t, row in periods])
         sizes = zip(next(iter(columns.values())).shape, self._axes, strict=True)
         return tables.table(
             ["name", "mean", "std", "min", "max"],

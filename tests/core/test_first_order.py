@@ -123,3 +123,22 @@ def test_gradients_in_both_modes_match_differences():
     assert jax.jit(jax.grad(volatility))(0.99) == pytest.approx(expected, rel=1e-6)
     assert jax.jit(jax.jacfwd(volatility))(0.99) == pytest.approx(expected, rel=1e-6)
     assert_lowers_to_cuda(jax.grad(volatility), 0.99)
+
+
+def test_many_unlinked_copies_keep_every_digit():
+    def copies(lag, now, E, p):
+        ahead = E(lambda nxt: {"x": nxt.x, "pi": nxt.pi})
+        return [
+            now.x - ahead["x"] + 8 * (now.i - ahead["pi"]) - now.e,
+            now.pi - 0.7 * ahead["pi"] - 0.29 * lag.pi - 0.002 * now.x,
+            now.i - 0.9 * lag.i - 0.15 * now.pi,
+        ]
+
+    def rule(n):
+        zeros = np.zeros(n)
+        model = jd.Model(
+            copies, dict.fromkeys(["x", "pi", "i"], zeros), {"e": jd.AR1(0.95, 1 + zeros)}
+        )
+        return jd.solve(model).to_frame().to_numpy()[:, 1:]
+
+    np.testing.assert_allclose(rule(50), np.kron(rule(1), np.eye(50)), atol=1e-10)
