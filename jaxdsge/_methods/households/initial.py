@@ -104,7 +104,8 @@ def savers_of(
     if flat.ages:
         shares = jnp.roll(shares, -1, axis=0).at[-1].set(1.0)
     fits = jnp.ones((mass.size, flat.n_e), bool)
-    if stated and not (placed and f"lag_{flat.asset}" in named):
+    by_value = stated and not (placed and f"lag_{flat.asset}" in named)
+    if by_value:
         columns = [jnp.broadcast_to(named[n], shape + flat.shocks.shapes[n]) for n in stated]
         asked = jnp.hstack([x.reshape(mass.size, -1) for x in columns])
         values = risks.values[age][..., flat.shocks.indices(stated)]
@@ -112,8 +113,9 @@ def savers_of(
         fits = distance <= distance.min(axis=1, keepdims=True) + 1e-12
         valid &= (distance.min(axis=1) <= 1e-3 * jnp.abs(values).max()).all()
     if placed:
-        there = np.indices(shape)[-2].reshape(-1, 1) == np.arange(flat.n_e)
-        fits = jnp.where((fits & there).any(axis=1, keepdims=True), there, fits)
+        there = jnp.indices(shape)[-2].reshape(-1, 1) == jnp.arange(flat.n_e)
+        agrees = (fits & there).any(axis=1, keepdims=True) if by_value else True
+        fits = jnp.where(agrees, there, fits)
     weights = fits * (shares[age] + 1e-100)
     weights = mass.reshape(-1, 1) * (weights / weights.sum(axis=1, keepdims=True))
 
