@@ -73,7 +73,7 @@ def regime_index(regime: Array, shocks: Shocks) -> Array:
 
 
 def next_exogenous(
-    exogenous: Exogenous, shocks: Shocks, z: Array, regime: Array, rule: Quadrature
+    exogenous: Exogenous, shocks: Shocks, z: Array, regime: Array, rule: _quadrature.Quadrature
 ) -> Outcomes:
     """Next period's exogenous variables, from today's `z` (n_z,) and `regime` (n_chains,).
 
