@@ -94,6 +94,7 @@ def _solve_tridiagonal(lower: Array, diagonal: Array, upper: Array, rhs: Array) 
         return x, x
 
     start = jnp.zeros_like(upper[0]), jnp.zeros_like(rhs[0])
+    rows: tuple[Array, Array]
     _, rows = lax.scan(eliminate, start, (lower, diagonal, upper, rhs))
     return lax.scan(substitute, start[1], rows, reverse=True)[1]
 

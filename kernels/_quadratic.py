@@ -48,14 +48,14 @@ class StableSolution(NamedTuple):
 
 
 class _Pass(NamedTuple):
-    """The rule for the forward variables after `count` solves, and how large the matrices grew."""
+    """The rule for the forward variables after some `solves`, and how large the matrices grew."""
 
     expectation: Array
     pencil: Pencil
     verdict: Array
     regular: Array
     growth: Array
-    count: Array
+    solves: Array
 
 
 def stable_solution(
@@ -112,12 +112,12 @@ def stable_solution(
         else:
             change, verdict, growth = (_by_schur if solver == "schur" else _by_doubling)(pencil)
         regular = _largest(reduced) < eps**-0.8
-        return _Pass(start + change, pencil, verdict, regular, growth, last.count + 1)
+        return _Pass(start + change, pencil, verdict, regular, growth, last.solves + 1)
 
     def rough(last: _Pass) -> Array:
         """Rounding grows with the matrices on the way. From the solution itself they stay small."""
         inexact = (last.verdict == Verdict.UNIQUE) & last.regular & (last.growth > eps**-0.25)
-        return (last.count == 0) | ((last.count == 1) & inexact)
+        return (last.solves == 0) | ((last.solves == 1) & inexact)
 
     shapes = (n_s, n_s), (n_s, n_f), (n_f, n_s), (n_f, n_f)
     blank = Pencil(*(jnp.zeros(shape, current.dtype) for shape in shapes))

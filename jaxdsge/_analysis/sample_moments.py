@@ -81,6 +81,7 @@ def of_simulation(
         if not later:
             return head
         starts = burn_in + first + length * jnp.arange(later)
+        rest: tuple
         _, rest = lax.scan(lambda at, start: stretch(at, own, start, 0, length), cursor, starts)
         each, flags = jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), head, rest)
         shares = np.array([first] + [length] * later) / periods
@@ -92,9 +93,10 @@ def of_simulation(
 
     if sizes:
         statistics, flags = average_paths(solution, statistics_of_path, paths, burn_in + first)
-        return statistics, *flags
-    each, flags = map_paths(solution, of_path, paths, burn_in + first)
-    return Statistics.of(_pool(each, np.full(paths, 1 / paths), hp)), *flags
+    else:
+        each, flags = map_paths(solution, of_path, paths, burn_in + first)
+        statistics = Statistics.of(_pool(each, np.full(paths, 1 / paths), hp))
+    return statistics, flags[0], flags[1]
 
 
 def _pool(each: PopulationMoments, shares: Any, hp: Any) -> PopulationMoments:

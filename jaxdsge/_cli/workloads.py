@@ -31,8 +31,10 @@ def _pea(draws: int) -> Callable[[], Any]:
 
 
 def _monte_carlo(periods: int) -> Callable[[], Any]:
-    solution, sizes = jd.solve(hansen.model), {"periods": 100, "paths": periods // 100}
-    return lambda: jd.moments(solution, 1600, True, key=jax.random.key(0), **sizes).std.y
+    solution, key = jd.solve(hansen.model), jax.random.key(0)
+    return lambda: (
+        jd.moments(solution, 1600, True, key=key, periods=100, paths=periods // 100).std.y
+    )
 
 
 def _capital(beta: Any) -> Any:

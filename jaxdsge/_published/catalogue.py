@@ -31,7 +31,7 @@ def replications(wanted: str | None = None) -> dict[str, Replication]:
 
     It may be a group, a name, or a piece of a source such as "Ritter" or "Table 2.2".
     """
-    found = {}
+    found: dict[str, Replication] = {}
     for module in pkgutil.iter_modules([str(Path(__file__).parent)]):
         members = vars(importlib.import_module(f"{__package__}.{module.name}")).items()
         found |= {f"{module.name}.{n}": x for n, x in members if isinstance(x, Replication)}

@@ -52,7 +52,7 @@ def three_projections(quick: bool) -> Iterator[Check]:
     @jax.jit
     def project() -> list[Array]:
         return [
-            kernels.gauss_newton(lambda g: weights**0.5 * residual(g, t), start).x,
+            kernels.gauss_newton(lambda g: residual(g, t) * weights**0.5, start).x,
             kernels.newton(lambda g: jnp.stack([t, t**2]) @ (weights * residual(g, t)), start).x,
             kernels.newton(lambda g: residual(g, jnp.array([1.0, 2.0])), start).x,
         ]

@@ -92,7 +92,7 @@ def next_exogenous(
     return Outcomes(
         settle(jnp.tile(moved, (len(regimes), 1)), following, shocks),
         following,
-        jnp.outer(chance, rule.weights).ravel().astype(z.dtype),
+        jnp.outer(chance, jnp.asarray(rule.weights)).ravel().astype(z.dtype),
     )
 
 

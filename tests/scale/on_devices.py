@@ -9,10 +9,10 @@ if len(sys.argv) > 1:
         sys.argv[1], 2, int(sys.argv[2]), coordinator_bind_address=sys.argv[1]
     )
 
-import numpy as np  # noqa: E402
+import numpy as np
 
-import jaxdsge as jd  # noqa: E402
-from jaxdsge.models.brock_mirman import model  # noqa: E402
+import jaxdsge as jd
+from jaxdsge.models.brock_mirman import model
 
 mesh = jax.make_mesh((jax.device_count(),), ("devices",))
 solution = jd.solve(model, jd.ValueIteration({"k": np.linspace(0.05, 0.4, 301)}, 5, mesh=mesh))

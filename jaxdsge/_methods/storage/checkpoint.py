@@ -59,7 +59,7 @@ def _check_same_solve(path: Path, stored: Solution, method: Any, params: dict[st
 
     before = settings(stored.method, {name: stored.setting.params[name] for name in params})
     for name, value in settings(method, params).items():
-        if not np.array_equal(value, before.get(name)):
+        if name not in before or not np.array_equal(value, before[name]):
             raise ModelError(
                 f"{path} holds another solve: {name} differs. Name another file, or delete it."
             )
