@@ -10,6 +10,8 @@ import pytest
 from hypothesis import given, strategies as st
 
 import jaxdsge as jd
+from jaxdsge._methods.storage import checkpoint
+from jaxdsge._pytree import replace
 
 DECLARATION = """
 import jax.numpy as jnp
@@ -116,8 +118,18 @@ def test_a_killed_solve_resumes(tmp_path):
         jd.solve(MODEL, SLOW, {"beta": 0.9}, checkpoint=path)
 
     resumed = jd.solve(MODEL, SLOW, checkpoint=path, checkpoint_every=2)
+    assert resumed.stats["iterations"] > 2  # those before the kill count too
     states = {"k": SLOW.grid["k"]}
     np.testing.assert_array_equal(resumed.policy(states).k, jd.solve(MODEL, SLOW).policy(states).k)
     assert jnp.array_equal(jd.load(path, MODEL).policy(states).k, resumed.policy(states).k)
     with pytest.raises(jd.ModelError, match="Perturbation takes no checkpoint"):
         jd.solve(MODEL, checkpoint=path)
+
+
+def test_a_parameter_does_not_hide_an_option_of_its_name(saved):
+    solution, path = saved
+    params = {"damping": 1.0}
+    stored = replace(solution, method=jd.PEA(), setting=solution.setting._replace(params=params))
+    checkpoint._check_same_solve(path, stored, jd.PEA(max_iterations=5), params)
+    with pytest.raises(jd.ModelError, match="the option damping differs"):
+        checkpoint._check_same_solve(path, stored, jd.PEA(damping=0.3), params)

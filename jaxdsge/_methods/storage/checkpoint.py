@@ -33,14 +33,17 @@ def solve_in_rounds(
     if done is None:
         return guess
 
+    most = method.max_iterations or _MOST_ITERATIONS
+    every = min(every, most)
     brief = replace(method, max_iterations=every)
     while True:
         guess = run_method(problem, brief, params, guess, False)
-        guess, done = replace(guess, method=method), done + every
+        stats = guess.stats | {"iterations": guess.stats["iterations"] + done}
+        guess, done = replace(guess, method=method, stats=stats), done + every
         unfinished = guess.status == Status.NOT_CONVERGED and _is_finite(guess)
         if unfinished or guess.ok:
             archive.write(guess, path, done if unfinished else None)
-        if not unfinished or done >= (method.max_iterations or _MOST_ITERATIONS):
+        if not unfinished or done >= most:
             return blank_failure(guess)
         note_progress(f"{done} iterations kept in {path}")
 
@@ -55,7 +58,8 @@ def _check_same_solve(path: Path, stored: Solution, method: Any, params: dict[st
         arrays: dict[str, Any] = {}
         described = options.describe(concrete(method), arrays)
         del described["options"]["max_iterations"]  # a resumed solve may be allowed more
-        return {"the method": described["name"], **described["options"], **arrays, **params}
+        chosen = {f"the option {name}": x for name, x in described["options"].items()}
+        return {"the method": described["name"], **chosen, **arrays, **params}
 
     before = settings(stored.method, {name: stored.setting.params[name] for name in params})
     for name, value in settings(method, params).items():
