@@ -15,7 +15,7 @@ def states(law: Array, impact: Array, start: Array, inputs: Array) -> Array:
     The first states follow a recurrence of the same kind, which is 16 times shorter.
     """
     (periods, k), n = inputs.shape, len(start)
-    if periods <= _SHORT or n * k > 400:
+    if periods <= _SHORT or n == 0 or n * k > 400:
         last, path = lax.scan(lambda s, u: (law @ s + impact @ u, s), start, inputs)
         return jnp.vstack([path, last])
 

@@ -22,7 +22,7 @@ Function = Callable[[Array], Array]
 def bisect(f: Function, low: ArrayLike, high: ArrayLike, *, tolerance: ArrayLike = 1e-12) -> Root:
     """Where the scalar f changes sign between `low` and `high`, to within `tolerance` in x.
 
-    `ok` is false if f has the same sign at both ends, or is NaN on the way.
+    `ok` is false if an end is infinite, or if f has the same sign at both or is NaN on the way.
     """
     a, b = jnp.asarray(low, float), jnp.asarray(high, float)
     sign = jnp.sign(f(a))
@@ -38,7 +38,8 @@ def bisect(f: Function, low: ArrayLike, high: ArrayLike, *, tolerance: ArrayLike
         beyond = value * sign > 0
         return jnp.where(beyond, middle, a), jnp.where(beyond, b, middle), steps + 1, value == value
 
-    a, b, steps, ok = lax.while_loop(unfinished, halve, (a, b, jnp.int32(0), sign * f(b) <= 0))
+    bracket = (sign * f(b) <= 0) & jnp.isfinite(b - a)
+    a, b, steps, ok = lax.while_loop(unfinished, halve, (a, b, jnp.int32(0), bracket))
     return Root((a + b) / 2, ok, jnp.abs(f((a + b) / 2)), steps)
 
 

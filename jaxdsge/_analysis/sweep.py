@@ -32,6 +32,8 @@ def sweep(function: Callable, draws: Any, *, chunk: int = 1024, mesh: Mesh | Non
     if not callable(function):
         raise ModelError(f"`sweep` takes a function of one draw first, not {function!r}.")
     draws = _as_arrays(draws)
+    if any(isinstance(x, np.ndarray) and x.dtype.kind in "OSU" for x in jax.tree.leaves(draws)):
+        raise ModelError('`draws` must hold only numbers, as in {"beta": [0.98, 0.99]}.')
     counts = {x.shape[:1] for x in jax.tree.leaves(draws)}
     if len(counts) != 1 or counts & {(), (0,)}:
         shapes = jax.tree.map(np.shape, draws)

@@ -55,6 +55,10 @@ def test_searches_on_an_interval(root):
     assert not on_an_interval(11.0)[0].ok
 
 
+def test_bisection_needs_finite_ends():
+    assert not kernels.bisect(lambda x: x - 1, 0.0, np.inf).ok
+
+
 def test_gauss_newton_agrees_with_scipy():
     t = np.linspace(0, 2, 30)
     y = 2 * np.exp(-1.3 * t) + 0.05 * np.random.default_rng(0).normal(size=30)

@@ -37,6 +37,11 @@ def test_single_precision_follows_the_same_path(in_logs):
     np.testing.assert_allclose(single.k, exact.k, rtol=1e-6)
 
 
+def test_a_long_path_needs_neither_states_nor_shocks():
+    solution = jd.solve(jd.Model(lambda lag, now, E, p: [now.x - 2], {"x": 0.0}))
+    np.testing.assert_allclose(jd.simulate(solution, periods=1000).x, np.full((1, 1000), 2.0))
+
+
 def test_an_overflow_is_reported(in_logs):
     with pytest.raises(jd.SolveError, match="k.*NaN or infinity"):
         jd.simulate(in_logs, periods=100, shocks={"z": [1e6]})
@@ -73,5 +78,7 @@ def test_a_sweep_keeps_order_and_marks_failures():
     np.testing.assert_allclose(found, np.where(rho < 1, 1.5 / (1 - rho), np.nan))
     with pytest.raises(jd.ModelError, match="one row for each draw"):
         jd.sweep(spread_of_x, {"rho": [0.1, 0.2], "other": [1.0]})
+    with pytest.raises(jd.ModelError, match="only numbers"):
+        jd.sweep(spread_of_x, [{"rho": 0.1}, {"rho": 0.2}])
     with pytest.raises(jd.ModelError, match="`mesh` must be"):
         jd.sweep(spread_of_x, {"rho": rho}, mesh=jax.devices())
