@@ -6,6 +6,7 @@ from collections import Counter
 from pathlib import Path
 from typing import Any
 
+from .._errors import ModelError, SolveError, warn
 from .._progress import note_progress
 from .._solution import tables
 from . import output, page
@@ -56,9 +57,11 @@ def _text(outcome: Any) -> str:
 def _summary(outcomes: list[Any], quick: bool) -> str:
     counts = Counter(check.verdict for outcome in outcomes for check in outcome.checks)
     failed = ", ".join(outcome.name for outcome in outcomes if not outcome.holds)
+    stopped = sum(outcome.error is not None for outcome in outcomes)
     return (
         f"Of {counts.total()} results{' at quick sizes' * quick}, {counts['agrees']} agree, "
         f"{counts['differs']} differ for a known reason, and {counts['FAILS']} fail."
+        + (f" Replications that stopped early: {stopped}." if stopped else "")
         + (f" See {failed}." if failed else "")
     )
 
@@ -67,5 +70,10 @@ def _figures(groups: set[str]) -> dict[str, bytes]:
     from .._published.figures import FIGURES
 
     note_progress("figures")
-    chosen = [draw for group, draw in FIGURES.items() if group in groups]
-    return {str(draw.__doc__): output.to_png(draw()) for draw in chosen}
+    images = {}
+    for draw in (draw for group, draw in FIGURES.items() if group in groups):
+        try:
+            images[str(draw.__doc__)] = output.to_png(draw())
+        except (SolveError, ModelError) as error:  # the tables are still worth a page
+            warn(f"The page lacks the figure {draw.__name__}: {error}")
+    return images

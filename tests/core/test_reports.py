@@ -6,7 +6,7 @@ import pytest
 import jaxdsge as jd
 from jaxdsge._cli import bench, workloads
 from jaxdsge._cli.main import main
-from jaxdsge._published import catalogue
+from jaxdsge._published import catalogue, figures
 from jaxdsge._published.check import Check, replication
 
 
@@ -45,6 +45,18 @@ def test_only_an_unexplained_difference_fails(case, code, text, tmp_path, monkey
     page = (tmp_path / "replication.html").read_text("utf-8")
     assert text in capsys.readouterr().out and text in page
     assert not any(tag in page for tag in ("<b>", "<i>", "<u>"))
+
+
+@pytest.mark.filterwarnings("always")
+def test_a_figure_that_fails_does_not_lose_the_page(tmp_path, monkeypatch, capsys):
+    def unsolved():
+        raise jd.SolveError("no figure")
+
+    monkeypatch.setattr(catalogue, "replications", lambda _: {"made.up": stopped})
+    monkeypatch.setitem(figures.FIGURES, "made", unsolved)
+    assert main(["replicate", "--out", str(tmp_path)]) == 1
+    assert "lacks the figure unsolved: no figure" in capsys.readouterr().err
+    assert "stopped early: 1" in (tmp_path / "replication.html").read_text("utf-8")
 
 
 def test_replications_are_found_by_name_or_source(capsys):
