@@ -19,6 +19,8 @@ _LEEWAY = (0.0, 0.1, 1.0, 30.0)
 _MOST_SCANNED = 48
 # Give up after so many sweeps in a row in which some state finds no maximum.
 _MOST_LOST = 12
+# A spline is calmed during so many sweeps, along axes with at least so many points.
+_EARLY, _FINE = 12, 30
 
 
 class Policy(NamedTuple):
@@ -220,8 +222,9 @@ def sweep(
     stranded = policy.worth == -jnp.inf
     floor = typical(worth, reward)
     error = jnp.max(jnp.abs(worth - last.value) / (jnp.abs(worth) + jnp.abs(reward) + floor))
+    step, early = follow(stage, outlook, policy), (error > 1e-4) & (last.iterations < _EARLY)
     value, drift = howard(
-        follow(stage, outlook, policy),
+        (lambda value: _calm(stage, step(value), early)) if stage.plan.cubic else step,
         worth,
         reward,
         tolerance=tolerance / 10,
@@ -232,6 +235,20 @@ def sweep(
         value, drift = jnp.where(drift <= 4 * error, value, worth), error
     error = jnp.where(stranded.any(), jnp.nan, error + 0 * drift)
     return Iterate(jnp.where(stranded.any(), last.value, value), policy, error, last.iterations + 1)
+
+
+def _calm(stage: Stage, value: Array, active: Array) -> Array:
+    """`value` less its ripples, a sixteenth of its fourth difference along each fine axis.
+
+    A spline carries the kinks of the first, poor policies along as ripples. The choices then chase
+    their crests, and the iteration never settles.
+    """
+    table = value.reshape(-1, *stage.plan.shape(stage.plan.interpolated))
+    for axis in range(1, table.ndim):
+        if table.shape[axis] >= _FINE:
+            ends = [(2, 2) if i == axis else (0, 0) for i in range(table.ndim)]
+            table -= jnp.where(active, jnp.pad(jnp.diff(table, 4, axis), ends) / 16, 0.0)
+    return table.reshape(value.shape)
 
 
 def ramp(stage: Stage, iterations: Array) -> Array | int:
