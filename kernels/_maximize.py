@@ -178,7 +178,7 @@ class _Search(NamedTuple):
     fresh: Array
     done: Array
     ok: Array
-    count: Array
+    count: Array  # type: ignore[assignment]
 
 
 def maximize(

@@ -26,12 +26,12 @@ class Best(NamedTuple):
     """A maximum and the option that attains it. With no option allowed the value is -inf."""
 
     value: Array
-    index: Array
+    index: Array  # type: ignore[assignment]
 
 
 def tile_size(cost: int = 1, device: Any = None) -> int:
     """How many evaluations to make at once, if each needs `cost` times the usual memory."""
-    device = device or jax.config.jax_default_device
+    device = device or jax.default_device.value
     if device is None or isinstance(device, str):
         device = jax.local_devices(backend=device)[0]
     if device.platform == "cpu":

@@ -76,7 +76,7 @@ class Progress(NamedTuple):
     """
 
     value: Array
-    index: Array
+    index: Array  # type: ignore[assignment]
     feasible: Array
     error: Array
     iterations: Array

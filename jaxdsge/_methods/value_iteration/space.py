@@ -49,7 +49,7 @@ def make_space(
                 return resample(source[entry], size)
         return jnp.linspace(*bounds[entry], size)
 
-    discrete = {entries(flat, [name])[0]: np.sort(x) for name, x in flat.discrete.items()}
+    discrete: dict[int, Any] = {entries(flat, [n])[0]: np.sort(x) for n, x in flat.discrete.items()}
     points = {e: grid(e, size, discrete, given.own, given.aggregate) for e, size in plan.sizes}
     continuous = (flat.n_y + flat.exogenous.continuous).tolist()
     exogenous = {
