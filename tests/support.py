@@ -8,7 +8,7 @@ def assert_replicates(replication):
     """Every check of a published result holds, except those known to differ."""
     checks = replication(quick=True)
     assert checks
-    wrong = [check for check in checks if not check.agrees and check.differs is None]
+    wrong = [check for check in checks if check.verdict == "FAILS"]
     assert not wrong, "\n".join(map(str, wrong))
 
 

@@ -53,6 +53,8 @@ def run(name: str, replication: Replication, quick: bool) -> Outcome:
             checks.append(check)
     except (SolveError, ModelError) as failure:
         error = str(failure)
+    except Exception as failure:  # a fault in one replication must not lose the whole report
+        error = f"{type(failure).__name__}: {failure}"
     if len(jax.devices()[0].client.live_executables()) > _MOST_PROGRAMS:
         jax.clear_caches()
     return Outcome(name, replication.source, checks, error, time.perf_counter() - start)

@@ -31,7 +31,8 @@ class Check:
 
     @property
     def verdict(self) -> str:
-        return "agrees" if self.agrees else "differs" if self.differs else "FAILS"
+        excused = self.differs and not np.isnan(np.asarray(self.ours, float)).any()
+        return "agrees" if self.agrees else "differs" if excused else "FAILS"
 
     @property
     def reason(self) -> str | None:

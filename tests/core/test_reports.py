@@ -26,7 +26,7 @@ def known(quick):
 
 @replication(source="Another")
 def wrong(quick):
-    yield Check("a fault", 1.0, float("nan"), rtol=0.1)
+    yield Check("a fault", 1.0, float("nan"), rtol=0.1, differs="no excuse for NaN")
 
 
 @replication(source="A third")
