@@ -17,7 +17,7 @@ from .functions import Combine, combining
 from .layout import Layout, entry_labels, join, shapes_of
 from .parameters import Parameters
 from .signature import Setting, Signature
-from .views import Expectation, Period, blame
+from .views import Expectation, Period, blame, refuse_comparison
 
 Equations = Callable[[Period, Period, Expectation, Period], Any]
 Expect = Callable[[Callable[[Array], Array]], Array]
@@ -297,8 +297,7 @@ def name_residuals(result: Any) -> dict[str, Array]:
         result = {str(i): residual for i, residual in enumerate(items)}
     named = {}
     for name, residual in result.items():
-        if isinstance(residual, bool) or getattr(residual, "dtype", None) == np.dtype(bool):
-            raise ModelError(f"Equation {name!r} is a comparison. Write a == b as a - b.")
+        refuse_comparison(residual, f"Equation {name!r}")
         traced = isinstance(residual, Array)
         named[str(name)] = residual if traced else as_floats(residual, f"Equation {name!r}")
     return named

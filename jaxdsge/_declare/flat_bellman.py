@@ -14,9 +14,14 @@ from .flat import Equations, FlatModel, Reads, is_smooth
 from .layout import Layout, Shape, shapes_of
 from .parameters import ClosedForm, Parameters
 from .signature import Setting, Signature
-from .views import Period, blame, check_distinct, check_names
+from .views import Period, blame, check_distinct, check_names, refuse_comparison
 
 PeriodFunction = Callable[[Period, Period, Period], Any]
+
+_HINTS = {
+    "lag": "To read the lag of a variable that `period` returns, give it a guess in `variables`.",
+    "now": "Within `period`, keep a value that it returns in a local variable.",
+}
 
 
 class Outcome(NamedTuple):
@@ -60,6 +65,8 @@ class Objective:
         outputs = _arrays(outputs, "The second result of `period`")
         present = Period({**params, **now, **outputs}, "now", steady, reads.now)
         constraints = self._constraints and self._constraints(past, present, p)
+        for name, slack in check_names(constraints, "The result of `constraints`").items():
+            refuse_comparison(slack, f"Constraint {name!r}", "a >= b as a - b")
         discount = self._discount
         if callable(discount):
             discount = discount(past, present, p)
@@ -171,9 +178,8 @@ class FlatBellman(Signature):
                 with blame("period"):
                     jaxpr = jax.make_jaxpr(trace)(values, parameters.abstract).jaxpr
             except UnknownNameError as error:
-                hint = " To read the lag of a variable that `period` returns, give it a guess in "
-                hint += "`variables`."
-                raise UnknownNameError(str(error) + hint * ("`lag`" in str(error))) from None
+                hints = [hint for date, hint in _HINTS.items() if f"`{date}`" in str(error)]
+                raise UnknownNameError(" ".join([str(error), *hints])) from None
             own = {name: shapes[name] for name in self.choices} | found[1]
             for little in self.aggregates.values():
                 if little not in own:

@@ -13,6 +13,8 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 from jax.typing import ArrayLike
 
+from .views import refuse_comparison
+
 __all__ = ["complement", "crra"]
 
 Combine = Callable[[Array, Array], Array]
@@ -22,6 +24,8 @@ _log: ContextVar[Callable[[Array], Array]] = ContextVar("log", default=jnp.log)
 
 def complement(a: ArrayLike, b: ArrayLike) -> Array:
     """The residual of a ≥ 0, b ≥ 0, ab = 0, entry by entry: min(a, b)."""
+    for side in a, b:
+        refuse_comparison(side, "A side of `complement`", "a >= b as a - b")
     # A variable is passed on as the same object, so that the model can see that it is a side.
     sides = [x if isinstance(x, Array) and x.dtype.kind == "f" else x * 1.0 for x in (a, b)]
     shape = jnp.broadcast_shapes(*map(jnp.shape, sides))

@@ -78,10 +78,21 @@ def blame(function: str) -> Iterator[None]:
         raise ModelError(
             f"`{function}` treats a variable or parameter as a plain number, but they are traced "
             "arrays. Use jax.numpy for math or numpy, jnp.where for `if`, jnp.maximum for `max`, "
-            f"and keep sizes in a closure. JAX says: {str(error).splitlines()[0]}"
+            "jnp.asarray(table)[i] for a NumPy table, and keep sizes in a closure. "
+            f"JAX says: {str(error).splitlines()[0]}"
         ) from error
     except (TypeError, ValueError, IndexError) as error:
-        raise ModelError(f"`{function}` failed with {type(error).__name__}: {error}") from error
+        hint = ". Every variable is a float, so index with `.astype(int)`."
+        hint *= "Indexer must have integer" in str(error)
+        raise ModelError(
+            f"`{function}` failed with {type(error).__name__}: {error}{hint}"
+        ) from error
+
+
+def refuse_comparison(value: Any, what: str, remedy: str = "a == b as a - b") -> None:
+    """Refuse a truth value where a residual belongs: as 0 or 1, a false one would count as met."""
+    if isinstance(value, bool) or getattr(value, "dtype", None) == jnp.dtype(bool):
+        raise ModelError(f"{what} is a comparison. Write {remedy}.")
 
 
 def check_names(values: Any, what: str) -> dict[str, Any]:

@@ -18,7 +18,7 @@ from .._declare.functions import fischer_burmeister
 from .._declare.layout import Layout, join, shapes_of
 from .._declare.limits import Tightest
 from .._declare.signature import Problem, Setting
-from .._declare.views import Period, blame, check_names, parameter_view
+from .._declare.views import Period, blame, check_names, parameter_view, refuse_comparison
 from .._errors import (
     ModelError,
     SolveError,
@@ -324,6 +324,7 @@ class _System:
         for name, target in self.targets:
             with blame(f"the target for {name}"):
                 parts.append(jnp.asarray(target(steady, parameter_view(setting.params))))
+            refuse_comparison(parts[-1], f"The target for {name!r}")
             if parts[-1].size != setting.params[name].size:
                 raise ModelError(
                     f"Parameter {name!r} has shape {setting.params[name].shape}, but its target "

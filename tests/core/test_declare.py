@@ -25,6 +25,8 @@ def declare(equations, variables=None, **options):
         (lambda lag, now, E, p: {"a": E(lambda n: E(lambda m: m.x))}, {}, "nested"),
         (lambda lag, now, E, p: {"a": E(now.x)}, {}, "function of next period"),
         (lambda lag, now, E, p: {"a": now.x == 1}, {}, "comparison"),
+        (lambda lag, now, E, p: {"a": jd.complement(now.x, lag.x >= 1)}, {}, "comparison"),
+        (lambda lag, now, E, p: {"a": jnp.ones(2)[now.x]}, {}, r"astype\(int\)"),
         (lambda lag, now, E, p: {"a": math.exp(now.x)}, {}, "jax.numpy"),
         (lambda lag, now, E, p: {"a": now.x + jnp.ones(3)}, {"variables": {"x": [1, 2]}}, "shapes"),
         (lambda lag, now, E, p: None, {}, "returned nothing"),
@@ -46,6 +48,12 @@ def test_a_bad_model_is_refused_by_cause(equations, options, message):
     ("period", "options", "message"),
     [
         (lambda lag, now, p: (now.k - lag.c, {"c": now.k}), {}, "give it a guess in `variables`"),
+        (lambda lag, now, p: (now.c, {"c": now.k}), {}, "in a local variable"),
+        (
+            lambda lag, now, p: now.k,
+            {"constraints": lambda lag, now, p: {"cap": now.k <= 3}},
+            "Constraint 'cap' is a comparison",
+        ),
         (lambda lag, now, p: now.k * jnp.ones(2), {}, "one type of agent for each entry"),
         (lambda lag, now, p: now.k * now.r, {"variables": {"r": 1.0}}, "0 equations for the 1"),
         (lambda lag, now, p: now.k, {"aggregates": {"K": "kk"}}, "'kk'"),
@@ -55,6 +63,21 @@ def test_a_bad_model_is_refused_by_cause(equations, options, message):
 def test_a_bad_problem_is_refused_by_cause(period, options, message):
     with pytest.raises(jd.ModelError, match=message):
         jd.Bellman(period, {"k": 1.0}, 0.9, **options)
+
+
+def test_a_comparison_is_refused_as_a_target_and_as_a_households_constraint():
+    model = declare(lambda lag, now, E, p: [now.x - p.rho])
+    with pytest.raises(jd.ModelError, match="target for 'rho' is a comparison"):
+        jd.calibrate(model, {"rho": lambda ss, p: ss.x == 2})
+    household = jd.Household(
+        lambda lag, now, p: jnp.log(1 + lag.a - now.a),
+        choices={"a": 1.0},
+        discount=0.9,
+        constraints=lambda lag, now, p: {"borrowing": now.a >= 0},
+        ages=2,
+    )
+    with pytest.raises(jd.ModelError, match="Constraint 'borrowing' is a comparison"):
+        jd.Economy(household, aggregates={"A": "a"})
 
 
 @pytest.mark.parametrize(
