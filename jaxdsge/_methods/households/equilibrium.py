@@ -12,7 +12,7 @@ from jaxdsge._declare.economy import FlatEconomy
 from jaxdsge._declare.flat_household import Date
 from jaxdsge._declare.layout import Layout, join, shapes_of
 from jaxdsge._declare.signature import Setting
-from jaxdsge._declare.views import Period, blame, parameter_view
+from jaxdsge._declare.views import Period, blame, parameter_view, refuse_comparison
 from jaxdsge._errors import ModelError
 from jaxdsge._solution.values import Values
 from jaxdsge.kernels import _implicit, _linalg, _lottery
@@ -120,6 +120,7 @@ class System:
         steady._distribution = distribution
         with blame(f"the target for {name}"):
             miss = jnp.asarray(self.targets[name](steady, parameter_view(setting.params)))
+        refuse_comparison(miss, f"The target for {name!r}")
         if miss.size != setting.params[name].size:
             raise ModelError(
                 f"Parameter {name!r} has shape {setting.params[name].shape}, but its target has "
