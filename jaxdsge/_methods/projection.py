@@ -100,7 +100,8 @@ class Projection(EulerMethod):
             highest = max(degrees.values())
         else:
             sparse = basis == "smolyak"
-            usual = default_level(len(axes)) if sparse else _COMPLETE_DEGREE.get(len(axes), 2)
+            level = default_level(len(axes), flat.lags.size)
+            usual = level if sparse else _COMPLETE_DEGREE.get(len(axes), 2)
             degree = int(self.degree or usual)
             space = SparseChebyshev(basis, len(axes), degree, *shared)
             highest = 2 ** min(degree, 64) if sparse else degree

@@ -82,9 +82,8 @@ class TimeIteration(EulerMethod):
         nodes = self.shock_nodes and min(self.shock_nodes, _MOST_QUADRATURE_NODES)
         space: Space
         if len(axes) > max(_SMOOTH_POINTS) and not grids and self.interpolation == "cubic":
-            space = SparseChebyshev(
-                "smolyak", len(axes), default_level(len(axes)), True, flat.smooth
-            )
+            level = default_level(len(axes), flat.lags.size)
+            space = SparseChebyshev("smolyak", len(axes), level, True, flat.smooth)
             return Plan(space, given, nodes, dtype=self.dtype, mesh=self.mesh)
 
         fine = not flat.smooth or self.interpolation == "linear"

@@ -110,6 +110,28 @@ def test_a_price_that_risk_makes_infinite_fails_alone():
     assert_allclose(found, [exact_price(sigma=0.01), np.nan], rtol=1e-9)
 
 
+def habits(lag, now, p):
+    """Capital, the habit and last period's investment move together."""
+    c = jnp.exp(now.z) * lag.k**0.36 * now.h**0.64 - now.i - now.g
+    k = 0.975 * lag.k + now.i * (1 - (now.i / lag.i - 1) ** 2)
+    return jd.crra(c - 0.6 * lag.c, 2.0) - 1.5 * now.h**2, {"c": c, "k": k}
+
+
+def test_the_defaults_solve_five_correlated_states_without_a_search():
+    model = jd.Bellman(
+        habits,
+        choices={"i": 0.9, "h": 1.0},
+        variables={"k": 35.0, "c": 2.0},
+        discount="beta",
+        exogenous={"z": jd.AR1(0.95, 0.007), "g": jd.AR1(0.8, 0.01, 0.5)},
+        params={"beta": 0.99},
+    )
+    solution = jd.solve(model, jd.TimeIteration(max_iterations=12))
+    errors = jd.euler_errors(solution, points=300, shock_nodes=4)
+    assert np.abs(errors["foc_i"]).mean() < 1e-3
+    assert np.abs(errors["foc_h"]).mean() < 1e-3
+
+
 def saving(lag, now, E, p):
     return {
         "budget": now.c + now.a - 1.03 * lag.a - now.e,

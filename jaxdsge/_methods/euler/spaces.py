@@ -247,9 +247,15 @@ class SparseChebyshev(Space):
         return _polynomials.products(exponents, table) @ coefficients
 
 
-def default_level(dimensions: int) -> int:
-    """The highest Smolyak level, up to 4, whose number of terms is modest."""
-    most = {4: 600, 3: 600, 2: 1500}
+def default_level(dimensions: int, lags: int) -> int:
+    """The highest Smolyak level, up to 4, whose number of terms is modest.
+
+    Many lags driven by fewer shocks move together, so from some nodes the next state lies well
+    outside the box. Extrapolating there with degree 8 makes the iteration unstable, and such a
+    model gets level 2.
+    """
+    together = dimensions > 4 and lags > dimensions - lags
+    most = {2: 1500} if together else {4: 600, 3: 600, 2: 1500}
     return next((n for n in most if _polynomials.smolyak_size(dimensions, n) <= most[n]), 1)
 
 
