@@ -24,12 +24,13 @@ def hp_section(smoothing: ArrayLike) -> tuple[Array, Array, Array, Array]:
     return rotation, jnp.eye(2, 1, dtype=out.dtype), out, jnp.abs(root).reshape(1, 1)
 
 
-def hp_cycle(series: Array, smoothing: ArrayLike, observed: Array | None = None) -> Array:
+def hp_cycle(series: ArrayLike, smoothing: ArrayLike, observed: Array | None = None) -> Array:
     """`series` (T, ...) less the trend g that minimises Σ (y - g)² + smoothing Σ (Δ²g)².
 
     Solves the five-band system by L D Lᵀ in O(T). Where `observed` (T, ...) is false, a value
     has no weight, and its cycle means nothing.
     """
+    series = jnp.asarray(series, jnp.result_type(jnp.asarray(series), 1.0))
     periods = len(series)
     if periods < 3:
         return series * 0

@@ -110,3 +110,14 @@ def test_a_recurrence_in_blocks_equals_a_loop(seed, periods):
         states.append(law @ states[-1] + impact @ u)
     found = jax.jit(_recurrence.states)(law, impact, states[0], inputs)
     np.testing.assert_allclose(found, states, atol=1e-8)
+
+
+def test_public_kernels_take_numpy_arrays():
+    line = np.arange(8)
+    np.testing.assert_allclose(kernels.hp_cycle(3 * line, 1600), 0, atol=1e-9)
+    assert kernels.interpolate([1.0 * line], line**2.0, np.array([2.5]), "cubic") == pytest.approx(
+        6.25
+    )
+    np.testing.assert_allclose(kernels.stationary(np.array([[0.9, 0.1], [0.3, 0.7]])), [0.75, 0.25])
+    found = kernels.fixed_point(jnp.cos, np.ones(1), tolerance=1e-12, max_iterations=200)
+    assert found.x == pytest.approx(0.7390851332)
