@@ -19,4 +19,4 @@ def test_three_countries_on_a_sparse_grid_meet_their_euler_equations():
     solution = jd.solve(multi_country.countries(3), jd.TimeIteration())
     errors = jd.euler_errors(solution, key=jax.random.key(0), points=100, shock_nodes=3)
     assert solution.stats["nodes"] == 389
-    assert np.abs(errors["euler"]).mean() < 1e-5
+    assert np.abs(errors["euler"]).mean() < 3e-7

@@ -74,10 +74,11 @@ def solve_and_cover(
     stocks = np.zeros_like(free)
     stocks[: flat.lags.size] = flat.states < flat.n_y
     movable = free & stocks
+    bendable = movable & conditions.space.suits_logs(flat.lags.size)
 
     def in_logs(box: Box) -> Box:
         """Positive stocks are best described in logs, unless zero is near."""
-        return box._replace(curved=movable & (box.low > 0) & (box.high < 25 * box.low))
+        return box._replace(curved=bendable & (box.low > 0) & (box.high < 25 * box.low))
 
     def nodes(box: Box) -> State:
         return replace(conditions, box=box).nodes()

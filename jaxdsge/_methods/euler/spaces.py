@@ -103,6 +103,10 @@ class Space:
         """Whether grids that `jit` hid from the first checks are increasing."""
         return jnp.array(True)
 
+    def suits_logs(self, lags: int) -> bool:
+        """Whether to measure positive stocks in logs, in a model with this many `lags`."""
+        return True
+
     def nodes(self) -> Array:
         """(size, d)."""
         return jnp.zeros((1, 0))
@@ -228,6 +232,13 @@ class SparseChebyshev(Space):
     @property
     def fit_floats(self) -> int:
         return 6 * self.size * self.terms
+
+    def suits_logs(self, lags: int) -> bool:
+        """Many stocks with shocks of their own meet in sums, as countries do in a world budget.
+
+        In logs a sum needs the cross terms that this basis leaves out.
+        """
+        return lags < 3 or lags > self.dimensions - lags
 
     def _design(self) -> "_Design":
         return _design(self.basis, self.dimensions, self.degree, self.collocate)
