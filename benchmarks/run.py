@@ -1,6 +1,6 @@
 """Every benchmark in docs/speed.md, each in its own process. `--full` adds the largest rows.
 
-Needs the extra `bench`, a C compiler, and for its rows, Dynare under Octave.
+Needs the extra `bench`, and for its rows, Dynare under Octave.
 """
 
 import subprocess
