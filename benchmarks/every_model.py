@@ -1,9 +1,11 @@
 """Each library model under each method that applies, with default options.
 
 Prints how far each method's rule lies from the model's own method, at a state one standard
-deviation from rest. Name models or methods as arguments to run only those. It takes half an hour.
+deviation from rest. Name models or methods as arguments to run only those. Each solve has its own
+process and at most `PATIENCE` seconds. The whole takes about an hour and a half.
 """
 
+import multiprocessing
 import sys
 import time
 import warnings
@@ -15,11 +17,14 @@ import jaxdsge as jd
 from jaxdsge._cli.load import choose_method, library_files, load_model
 from jaxdsge._methods.base import METHODS, applicable_methods
 
+PATIENCE = 90
 
-def answer(model, method):
+
+def answer(loaded, method=None):
     """Every variable at the test state, or an economy's steady state."""
-    solution = jd.solve(model, method)
-    if isinstance(model, jd.Economy):
+    warnings.simplefilter("ignore", jd.SolveWarning)
+    solution = jd.solve(loaded.model, choose_method(loaded, method))
+    if isinstance(loaded.model, jd.Economy):
         return solution.steady_state
     shocks, exogenous = solution.setting.shocks, solution.signature.exogenous
     z = shocks.mean + np.sqrt(np.sum(np.square(shocks.loading), axis=1))
@@ -36,23 +41,32 @@ def gap(found, reference):
     )
 
 
+def check(name, method, reference):
+    start = time.perf_counter()
+    try:
+        result = "{:.1e} in {}".format(*gap(answer(load_model(name), method), reference))
+    except (jd.ModelError, jd.SolveError) as error:
+        result = f"{type(error).__name__}: {error}"
+    print(f"{name}, {method}, {time.perf_counter() - start:.0f} s: {result}", flush=True)
+
+
 def main():
     methods = [x for x in sys.argv[1:] if x in METHODS] or METHODS
-    warnings.simplefilter("ignore", jd.SolveWarning)
     for name in [x for x in sys.argv[1:] if x not in METHODS] or library_files():
         loaded = load_model(name)
-        own = choose_method(loaded)
-        reference = answer(loaded.model, own)
-        for method in applicable_methods(loaded.model):
-            if type(method) is type(own) or type(method).__name__ not in methods:
+        reference = {key: np.asarray(x) for key, x in answer(loaded).items()}
+        own = type(choose_method(loaded)).__name__
+        for method in (type(x).__name__ for x in applicable_methods(loaded.model)):
+            if method == own or method not in methods:
                 continue
-            start = time.perf_counter()
-            try:
-                result = "{:.1e} in {}".format(*gap(answer(loaded.model, method), reference))
-            except (jd.ModelError, jd.SolveError) as error:
-                result = f"{type(error).__name__}: {error}"
-            seconds = time.perf_counter() - start
-            print(f"{name}, {type(method).__name__}, {seconds:.0f} s: {result}", flush=True)
+            job = multiprocessing.get_context("spawn").Process(
+                target=check, args=(name, method, reference)
+            )
+            job.start()
+            job.join(PATIENCE)
+            if job.is_alive():
+                job.kill()
+                print(f"{name}, {method}: not done in {PATIENCE} s", flush=True)
         jax.clear_caches()
 
 

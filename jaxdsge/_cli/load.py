@@ -16,6 +16,7 @@ import jax
 import jaxdsge
 from jaxdsge import models as library
 
+from .._declare.economy import Economy
 from .._declare.signature import Problem
 from .._errors import ModelError, SolveError, unknown_name
 from .._methods.base import Method, applicable_methods, method_classes
@@ -120,12 +121,21 @@ def method_named(name: str) -> Any:
     raise unknown_name(name, classes, "method")
 
 
+def _on_the_files_grid(method: Any, loaded: Loaded) -> Method:
+    """`method`, with the households' asset grid that the file gave to its own method."""
+    grid = getattr(loaded.method, "grid", None)
+    if not (grid and isinstance(loaded.model, Economy) and hasattr(method, "grid")):
+        return method
+    asset = loaded.model.flat.household.asset
+    return dataclasses.replace(method, grid={asset: grid[asset]}) if asset in grid else method
+
+
 def choose_method(loaded: Loaded, name: str | None = None, order: int | None = None) -> Method:
     """The method asked for; else the file's own; else perturbation, or the first that applies."""
     method: Any = loaded.method
     wanted = method_named(name) if name else Perturbation if order is not None else None
     if wanted is not None and not isinstance(method, wanted):
-        method = wanted()
+        method = _on_the_files_grid(wanted(), loaded)
     if method is None:
         method = Perturbation()
         if method._objection(loaded.model) is not None:

@@ -6,6 +6,7 @@ from pathlib import Path
 import pandas
 import pytest
 
+from jaxdsge._cli.load import choose_method, load_model
 from jaxdsge._cli.main import main
 
 FILE = """
@@ -70,3 +71,10 @@ def test_python_started_in_the_checkout_finds_the_library(tmp_path, monkeypatch)
     command = [sys.executable, "-m", "jaxdsge", "models"]
     listed = subprocess.run(command, cwd=Path(__file__).parents[2], capture_output=True, text=True)
     assert "Hansen's business-cycle model" in listed.stdout
+
+
+def test_another_method_keeps_an_economys_asset_grid():
+    loaded = load_model("business_cycle_costs")
+    chosen = choose_method(loaded, "sequence-space")
+    assert type(chosen).__name__ == "SequenceSpace"
+    assert chosen.grid["a"].tolist() == loaded.method.grid["a"].tolist()
