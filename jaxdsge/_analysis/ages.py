@@ -12,6 +12,7 @@ from jax import Array
 from .._compile import compiled
 from .._declare.views import blame, check_names
 from .._errors import ModelError, as_floats, concrete, unknown_name
+from .._methods.households.solution import Distribution
 from .._solution import plots
 from .._solution.solution import Solution
 from .._solution.values import Values
@@ -65,9 +66,18 @@ def by_age(
     status = getattr(result, "status", None)
     if isinstance(result, Solution):
         result = getattr(result, "distribution", None) or result.steady_state
+    if {"period", "path"} & set(getattr(result, "_axes", ())):
+        raise ModelError(
+            "This is a path. Read it with by_cohort or, for an Economy, as `path.by_age`."
+        )
+    if isinstance(result, Distribution) and "age" not in result:
+        raise ModelError(
+            "This is no distribution of households with `ages`: it has no variable 'age'."
+        )
     result = check_names(result, "`result`")
-    people = {"mass", "age"} <= set(result)
-    if not people and (names is None or statistic is not None):
+    if people := {"mass", "age"} <= set(result):
+        _check_ages_first(result)
+    elif names is None or statistic is not None:
         raise ModelError(
             "This is no distribution of households with `ages`. For the steady state of a cohort "
             "model, give the `names` of the arrays that run over age, and no `statistic`."
@@ -80,6 +90,12 @@ def by_age(
     with blame("statistic"):
         found = _summarise(statistic, chosen, result["mass"]) if people else _pad(chosen)
     return Profiles({name: found[name] for name in chosen}, status, ("age",))
+
+
+def _check_ages_first(people: Mapping[str, Any]) -> None:
+    age = concrete(_read(people, "age"))
+    if age is not None and (np.abs(age.T - np.arange(len(age))) > 1e-6).any():
+        raise ModelError("The first axis of a distribution must run over the ages 0, 1, 2, ...")
 
 
 def _read(result: Mapping[str, Any], name: str) -> Any:

@@ -18,9 +18,11 @@ from .._errors import (
     concrete,
     first_failure,
     unknown_name,
+    warn,
 )
-from .._methods.households import welfare
+from .._methods.households import steps, welfare
 from .._methods.households.solution import AtRest, Distribution
+from .._methods.krusell_smith.rule import Forecasting
 from .._solution.solution import Solution, check_solution
 from .._solution.values import Values
 from .cohorts import Cohorts
@@ -54,7 +56,8 @@ def welfare_gains(
     check_choice("by", by, (None, "state", "cohort"))
     check_solution(baseline)
     derived = getattr(path, "_derived", {})
-    if "households" not in derived or not isinstance(baseline.rule, AtRest):
+    stationary = isinstance(baseline.rule, AtRest) and not isinstance(baseline.rule, Forecasting)
+    if "households" not in derived or not stationary:
         raise ModelError(
             "welfare_gains takes the `transition` of an Economy, and its solution by Stationary. "
             "For a Model of cohorts, use cohort_gains."
@@ -76,10 +79,24 @@ def welfare_gains(
         )
     if concrete(ambiguous):
         raise ModelError(f"The reward depends on wealth as well as on {consumption!r}. {advice}")
+    _compare_grids(flat.asset, households, baseline)
     if newborns is None:
         return result
     born = np.arange(1 - flat.ages, len(newborns))
     return Cohorts(result, result.status, ("cohort",), {"born": born})
+
+
+def _compare_grids(asset: str, households: Distribution, baseline: Any) -> None:
+    """Warn if the two values have different errors of interpolation, which would count as gains."""
+    if (known := concrete((households[f"lag_{asset}"], baseline.rule.households.grid))) is None:
+        return
+    points, grid = known[0].reshape(-1, known[0].shape[-1])[0], known[1]
+    if points.shape != grid.shape or not np.allclose(points, grid, equal_nan=True):
+        warn(
+            f"`path` and `baseline` have different grids for {asset!r}, so part of the gain is the "
+            "difference in their accuracy. Pass one jd.Stationary(grid=...) to `solve` and as the "
+            "`method` of `transition`."
+        )
 
 
 @partial(compiled, static_argnums=(0, 1, 2))
@@ -95,8 +112,8 @@ def _gains(
     flat, mass, value = baseline.signature.household, households["mass"], households["value"]
     held = f"lag_{flat.asset}"
     points = households[held].reshape(-1, mass.shape[-1])[0]
-    table = welfare.value_table(baseline, consumption, utility)
-    table = welfare.on_grid(table, baseline.rule.households.grid, points)
+    on_own_grid = welfare.value_table(baseline, consumption, utility)
+    table = welfare.on_grid(on_own_grid, baseline.rule.households.grid, points)
     ambiguous = jnp.array(False) if utility else welfare.is_ambiguous(baseline, consumption)
     status = first_failure(
         (status == 0, status), (baseline.ok, baseline.status), (~ambiguous, Status.BAD_INPUT)
@@ -117,6 +134,9 @@ def _gains(
     weights = (mass + 1e-200) / (mass + 1e-200).sum(axis=axes, keepdims=True)
     table, value = (table * weights).sum(axis=axes), (value * weights).sum(axis=axes)
     if newborns is not None:
+        # Without the change, newborns would draw their states as they do in the baseline.
+        born = steps.newborns(baseline.rule.households, baseline.date)
+        table = table.at[:, 0].set((on_own_grid[:, 0] * born).sum(axis=(1, 2)))
         table = table[:, np.append(np.arange(flat.ages - 1, 0, -1), np.zeros(len(newborns), int))]
         value = jnp.append(value[:0:-1], newborns)
     return Values(

@@ -88,18 +88,25 @@ class PathSystem(NamedTuple):
         equations = flat.foreseen(x[0, flat.states], x[1], x[2], setting, (before, after))
         return jnp.concatenate([equations, x[1, flat.total_indices]])
 
-    def residuals(self, path: Array, course: Course) -> tuple[Array, Swept, Troubles]:
-        """The market equations and then "aggregate - households' mean", (T, n_y)."""
-        setting, rows = course.setting, self._rows(path, course)
+    def dates(
+        self, path: Array, course: Course
+    ) -> tuple[Callable[[tuple], Date], tuple[Array, dict[str, Array]]]:
+        """A function that makes a `Date` from a row, and the rows (T, ...)."""
+        setting = course.setting
 
         def date(row: tuple) -> Date:
             x, changing = row
             before, now = (setting.params | {n: p[i] for n, p in changing.items()} for i in (0, 1))
             return Date(x[0], x[1], setting.steady, now, before)
 
+        return date, self._rows(path, course)
+
+    def residuals(self, path: Array, course: Course) -> tuple[Array, Swept, Troubles]:
+        """The market equations and then "aggregate - households' mean", (T, n_y)."""
+        date, rows = self.dates(path, course)
         ends = course.end, course.savers
         swept, troubles = sweep(self.flat, course.households, (date, rows), *ends, self.blocks)
-        markets = jax.vmap(self._markets, (0, 0, None))(*rows, setting)
+        markets = jax.vmap(self._markets, (0, 0, None))(*rows, course.setting)
         supplied = jnp.pad(swept.totals, [(0, 0), (self.flat.equations.size, 0)])
         return markets - supplied, swept, troubles
 

@@ -1,15 +1,16 @@
 """The households of period -1, from a solution or from a distribution that a user wrote down."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxdsge._declare.economy import FlatEconomy
 from jaxdsge._declare.flat_household import Date
+from jaxdsge._declare.signature import Setting
 from jaxdsge._declare.views import check_names
 from jaxdsge._errors import ModelError, as_floats, concrete, listing, unknown_name
 from jaxdsge._solution.solution import Solution
@@ -134,6 +135,46 @@ def savers_of(
 def wealth_name(flat: FlatEconomy) -> str | None:
     """The aggregate that is the households' mean asset, if there is one."""
     return next((n for n, own in flat.aggregates.items() if own == flat.household.asset), None)
+
+
+def claims(flat: FlatEconomy, but: Collection[str] = ()) -> list[str]:
+    """The variables whose lag is read, other than wealth and `but`: what wealth may be made of."""
+    household, others = flat.household, {wealth_name(flat), *but}
+    read = {*flat.lags.names, *household.reads.lag, *household.risk_reads.lag}
+    return [name for name in flat.endogenous.names if name in read - others]
+
+
+def balanced(
+    flat: FlatEconomy, setting: Setting, x: Array, free: Collection[str]
+) -> tuple[Array, Array]:
+    """x with one of the variables `free` moved so that the asset market clears, and whether it is
+    clear which one.
+
+    The asset market is an equation without lags, leads or shocks that ties wealth to a state, such
+    as A = K + B. Without one, x stays.
+    """
+    wealth, index = wealth_name(flat), flat.variables.indices
+    if wealth is None or not free or not claims(flat):
+        return x, jnp.array(True)
+    rest, places = setting.steady, index(free)
+    lag = rest[flat.states]
+    slopes = jax.jacfwd(flat.foreseen, (0, 1, 2))(*lax.stop_gradient((lag, rest, rest, setting)))
+    on_lag, on_now, on_next = (slope != 0 for slope in slopes)
+    ties = on_now[:, index([wealth])[0]] & on_now[:, index(claims(flat))].any(axis=1)
+    ties &= ~on_lag.any(axis=1) & ~on_next.any(axis=1) & ~on_now[:, flat.n_y :].any(axis=1)
+    row = jnp.argmax(ties)
+    direction = jnp.zeros_like(x).at[places].set(on_now[row, places] & ties.any())
+    single = direction.sum() == 1
+
+    def gap(x: Array) -> Array:
+        return flat.foreseen(lag, x, rest, setting)[row]
+
+    def newton(_: Array, x: Array) -> Array:
+        value, slope = jax.jvp(gap, (x,), (direction,))
+        return x - (single * value / jnp.where(single, slope, 1.0) * direction).astype(x.dtype)
+
+    holds = jnp.abs(gap(x)) <= 1e-6 * jnp.abs(slopes[1][row] * rest).sum()
+    return jnp.where(single, lax.fori_loop(0, 8, newton, x), x), holds | (direction.sum() <= 1)
 
 
 def with_mean(households: Households, assets: Array, old: Array, new: Array) -> Array:

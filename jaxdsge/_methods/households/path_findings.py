@@ -1,22 +1,65 @@
 """What can be wrong with the transition of an economy, and the words for it."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxdsge._declare.economy import FlatEconomy
-from jaxdsge._errors import Status, listing
+from jaxdsge._declare.flat_household import Date, FlatHousehold
+from jaxdsge._errors import ModelError, Status, listing
 
-from . import sweep
+from . import initial, steps, sweep
 from .findings import MOST_AT_EDGE
+from .plan import Households
+
+
+class Fault(NamedTuple):
+    """Whether a probability, growth rate or discount factor is out of range, and where first."""
+
+    found: Array
+    period: Array
+    age: Array
+    date: Date
+
+
+def first_fault(households: Households, make_date: Callable[[Any], Date], rows: Any) -> Fault:
+    """Check the households' circumstances at the date of each of `rows`."""
+    flat = households.flat
+
+    def valid(row: Any, age: Array) -> Array:
+        date = make_date(row)
+        risk = flat.risk(date, age)
+        patient = jax.vmap(flat.discount, (0, None, None))(risk.values, age, date) >= 0
+        lives = flat.demography.valid(date.params) if flat.demography else True
+        return risk.valid & patient.all() & lives
+
+    each = jax.vmap(jax.vmap(valid, (None, 0)), (0, None))(rows, steps.all_ages(households))
+    period, age = jnp.divmod(jnp.argmin(each), each.shape[1])
+    return Fault(~each.all(), period, age, make_date(jax.tree.map(lambda x: x[period], rows)))
+
+
+def _describe(household: FlatHousehold, fault: Fault) -> str:
+    where = f"In period {fault.period}"
+    try:
+        if household.demography:
+            household.demography.check(fault.date.params)
+        where += f", in `idiosyncratic`{f' at age {fault.age}' if household.ages else ''}"
+        household.chains(fault.date, jnp.int32(fault.age))
+    except ModelError as error:
+        return f"{where}: {error}"
+    return f"In period {fault.period}, the discount factor is negative or not a number."
 
 
 class Evidence(NamedTuple):
     """What a message needs. `left` (n_x,) is the share of each movement that the end has left."""
 
     status: Array
-    valid: tuple[Array, Array]
+    valid: tuple[Array, Array, Array]
+    fault: Fault
     changing: dict[str, Array]
     off_grid: Array
     grid_ends: Array
@@ -42,6 +85,13 @@ def explain(flat: FlatEconomy, periods: int, max_iterations: int, e: Evidence) -
             f"The distribution in `initial` has a negative mass, or values of {listing(own)} that "
             f"no household can have{', or no newborns' if household.ages else ''}."
         )
+    if not e.valid[2]:
+        return (
+            f"`initial` changes the households' wealth {initial.wealth_name(flat)!r}, but does not "
+            f"say how it is divided. Add last period's values of {listing(initial.claims(flat))}."
+        )
+    if e.fault.found:
+        return _describe(household, e.fault)
     if e.off_grid > MOST_AT_EDGE:
         return f"A share {e.off_grid:.3g} of households starts outside {grid}. {widen}"
     if e.status in (Status.INDETERMINATE, Status.NO_STABLE_SOLUTION):

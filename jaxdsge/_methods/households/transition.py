@@ -37,7 +37,7 @@ from .clearing import Course, Found, PathSystem
 from .findings import MOST_AT_EDGE
 from .jacobians import Jacobians, household_inputs, jacobians
 from .linear_paths import linearise
-from .path_findings import Evidence, explain
+from .path_findings import Evidence, explain, first_fault
 from .solution import Distribution
 from .stationary import Stationary
 
@@ -46,9 +46,13 @@ _ADDED_POINTS = 60
 
 
 class _Request(NamedTuple):
-    """`households` is the distribution in `initial`, if any, and `point` the rest of it."""
+    """`households` is the distribution in `initial`, if any, and `point` the rest of it.
+
+    `earlier` holds the parameters of period -1, if `initial` is a solution.
+    """
 
     params: dict[str, Array]
+    earlier: dict[str, Array]
     households: dict[str, Array]
     point: dict[str, Array]
     news: News
@@ -84,11 +88,20 @@ def _transition_of(
     if not flat.totals.size:
         raise ModelError("The economy has no `aggregates`, so a path would have nothing to show.")
     source = initial if isinstance(initial, Solution) else None
+    earlier = {}
     if source is not None:
         check_solution(source)
         if source.signature.shown != flat.shown or not hasattr(source.rule, "distribution"):
             raise ModelError("`initial` is a solution of an economy with other variables.")
         prices = set(flat.endogenous.names) - set(flat.aggregates)
+        if hasattr(source.rule, "cycle"):
+            # Its households are an average over the cycle, and do not hold the stationary capital.
+            prices -= set(beginning.claims(flat))
+        earlier = {
+            name: source.setting.params[name]
+            for name, x in flat.parameters.abstract.items()
+            if name in source.setting.params and source.setting.params[name].shape == x.shape
+        }
         steady = {name: x for name, x in source.steady_state.items() if name in prices}
         initial = dict(source.distribution) | steady
         if concrete(source.status):
@@ -104,6 +117,7 @@ def _transition_of(
     point = read_point(flat, point, "`initial`")
     request = _Request(
         economy._resolve(params),
+        earlier,
         households,
         point,
         news,
@@ -204,15 +218,36 @@ def _with_means(
 
 
 def _start(flat: FlatEconomy, before: Any, after: Any, request: _Request) -> tuple:
-    """x and the savers of period -1, the share of them off the grid, and if they are valid."""
+    """x and the savers of period -1, the share of them off the grid, whether they are valid, and
+    whether it is clear what their wealth is made of."""
     named, point = request.households or dict(before.rule.distribution), request.point
     households, asset = after.rule.households, flat.household.asset
     implied, wealth = beginning.means(flat, named), beginning.wealth_name(flat)
-    if wealth in point:
-        stretched = beginning.with_mean(households, named[asset], implied[wealth], point[wealth])
-        named = named | {asset: stretched}
-    x = flat.assign(before.setting.steady, implied | point)
-    return x, *beginning.savers_of(households, before.date, named, before.rule.savers)
+    setting = before.setting._replace(params=before.setting.params | request.earlier)
+    free = []
+    if request.households or wealth in point:
+        free = beginning.claims(flat, but={*point, *(implied if request.households else ())})
+    elif wealth and wealth not in flat.lags and set(point) & set(beginning.claims(flat)):
+        free = [wealth]
+    x = flat.assign(setting.steady, implied | point)
+    x, clear = beginning.balanced(flat, setting, x, free)
+    if wealth and (wealth in point or wealth in free):
+        mean = flat.named(x)[wealth]
+        named = named | {
+            asset: beginning.with_mean(households, named[asset], implied[wealth], mean)
+        }
+    date = Date.stationary(setting.steady, setting.params)
+    return x, *beginning.savers_of(households, date, named, before.rule.savers), clear
+
+
+def _dated(flat: FlatEconomy, params: dict, changing: dict, earlier: dict, rows: int) -> dict:
+    """The `changing` parameters, and those whose lag is read, with `earlier` in period -1."""
+    read = flat.reads.lag | flat.household.reads.lag | flat.household.risk_reads.lag
+    return changing | {
+        name: jnp.broadcast_to(changing.get(name, params[name]), (rows, *x.shape)).at[0].set(x)
+        for name, x in earlier.items()
+        if name in read
+    }
 
 
 @partial(compiled, static_argnums=(0, 1))
@@ -225,12 +260,13 @@ def _transition(
     blocks = sweep.blocks_for(flat, rest.savers.size, horizon)
     horizon += -horizon % blocks
     outlook = unfold(flat, request.params, request.point, request.news, horizon)
-    x_before, savers, off_grid, proper = _start(flat, before, after, request)
+    x_before, savers, off_grid, proper, clear = _start(flat, before, after, request)
     value = rest.distribution["value"]
     end = sweep.Future(
         rest.outlook, step.moves, value[..., 0, :, :] if household.discrete else value
     )
-    course = Course(setting, rest.households, end, x_before, savers, outlook.z, outlook.params)
+    dated = _dated(flat, setting.params, outlook.params, request.earlier, horizon + 2)
+    course = Course(setting, rest.households, end, x_before, savers, outlook.z, dated)
 
     fixed, last = lax.stop_gradient((course, after))
     inputs = household_inputs(flat)
@@ -250,12 +286,14 @@ def _transition(
     usual = last.rule.distribution["mass"].reshape(*rest.savers.shape[:-2], -1, *value.shape[-2:])
     usual = (usual.sum(axis=-3) * ~step.plan.feasible).sum()
     cleared = found.error <= jnp.maximum(request.limits[0], 0.0 if rest.households.smooth else 3e-4)
+    settled = jnp.where(cleared, found.path, fixed.setting.steady[:n_y])
+    fault = first_fault(fixed.households, *system.dates(settled, fixed))
     bands = jnp.abs(slopes.on_path[..., 0]).sum(axis=(0, 1))
     winding = jnp.where(bands[-1] <= 0.02 * bands.max(), at_rest.winding, 0.0)
     status = first_failure(
         (before.ok, before.status),
         (after.ok, after.status),
-        (valid & proper, Status.BAD_INPUT),
+        (valid & proper & clear & ~fault.found, Status.BAD_INPUT),
         (off_grid <= MOST_AT_EDGE, Status.GRID_TOO_SHORT),
         (~(winding < 0), Status.INDETERMINATE),
         (~(winding > 0), Status.NO_STABLE_SOLUTION),
@@ -280,7 +318,8 @@ def _transition(
         extras["newborn_value"] = swept.newborn_value[:periods]
     evidence = Evidence(
         status,
-        (valid, proper),
+        (valid, proper, clear),
+        fault,
         changing,
         off_grid,
         rest.households.grid[np.array([0, -1])],

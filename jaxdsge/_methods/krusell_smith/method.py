@@ -176,6 +176,7 @@ class KrusellSmith(Method):
                 flat.assign(x, beginning.means(flat, self.initial)),
                 start,
             )
+            x = beginning.balanced(flat, setting, x, beginning.claims(flat))[0]
         elif wealth and wealth in flat.lags and not flat.exogenous.layout.size:
             old = flat.named(x)[wealth]
             new = old - 0.1 * (old - (0.0 if flat.household.ages else households.grid[0]))

@@ -12,10 +12,11 @@ from jax import Array, lax
 from jaxdsge._compile import compiled
 from jaxdsge._declare.signature import Setting
 from jaxdsge._declare.views import blame, check_names
-from jaxdsge._errors import ModelError, as_floats, blank_unless
+from jaxdsge._errors import ModelError, as_floats, blank_unless, concrete
 from jaxdsge._pytree import pytree, replace
 from jaxdsge._solution.policy import batch_of_states, read_policy_states, state_at
 from jaxdsge._solution.rule import State
+from jaxdsge._solution.simulate import read_initial
 from jaxdsge._solution.solution import Solution, check_solution
 from jaxdsge._solution.values import Values
 from jaxdsge.kernels import _lottery
@@ -96,6 +97,7 @@ class Forecasting(AtRest):
         w = w.at[unread].set(world.rest[unread])
         if (name := initial.wealth_name(flat)) is not None:
             place = flat.variables.slices[name].start
+            x = initial.balanced(flat, setting, x, [name] * (name not in flat.lags))[0]
             savers, w = (
                 stretch(self.households, savers, w[place], x[place]),
                 w.at[place].set(x[place]),
@@ -223,9 +225,18 @@ class KrusellSmithSolution(EconomySolution):
         names = flat.exogenous.layout.names or flat.endogenous.names[:1]
         if any(np.ndim(path.get(name, 0)) != 2 + len(flat.shape(name)) for name in names):
             raise ModelError("`path` must be the result of jd.simulate on this solution.")
-        start = {n: as_floats(x, f"{n!r}") for n, x in check_names(initial, "`initial`").items()}
+        start = read_initial(flat, initial)
+        if any(len(x) not in (1, len(path[names[0]])) for x in start.values()):
+            raise ModelError("`initial` must have one value for all paths, or one for each.")
+        series = {name: path[name] for name in flat.variables.names if name in path}
         with blame("statistic"):
-            return _track(statistic, self, {name: path[name] for name in names}, start)
+            found, strays = _track(statistic, self, series, start)
+        if concrete(strays):
+            raise ModelError(
+                "Replaying the shocks of `path` gives another path. Simulate this solution without "
+                "a burn-in and drop the first periods afterwards, and pass the same `initial`."
+            )
+        return found
 
 
 @compiled
@@ -257,21 +268,43 @@ def _policies(solution: Any, shared: list, own: list) -> Values:
 
 @partial(compiled, static_argnums=0)
 def _track(statistic: Any, solution: Any, series: dict[str, Array], start: dict) -> Any:
+    """The statistic along the replayed `series`, and whether the replay strays from them."""
     flat, rule, steady = solution.signature, solution.rule, solution.setting.steady
-    lag = flat.assign(steady, start)[flat.states]
+    world = rule.cycle.world
 
-    def one_path(series: dict[str, Array]) -> Any:
-        def state(row: dict[str, Array]) -> State:
-            return state_at(solution, lag, flat.assign(steady, row)[flat.n_y :])
+    def gap(today: Today, row: dict[str, Array]) -> Array:
+        x = today.w[: len(steady)]
+        return (jnp.abs(flat.assign(x, row) - x) / world.unit[: len(x)]).max()
 
-        def advance(carry: tuple, now: State) -> tuple[tuple, Any]:
-            carry, today = rule.live(carry, now)
+    def one_path(inputs: tuple[dict[str, Array], dict[str, Array]]) -> Any:
+        series, start = inputs
+        before, first = flat.assign(steady, start), jax.tree.map(lambda x: x[0], series)
+
+        def state(before: Array, row: dict[str, Array]) -> State:
+            return state_at(solution, before[flat.states], flat.assign(steady, row)[flat.n_y :])
+
+        def begin(before: Array) -> tuple:
+            return rule.start(state(before, first), solution.setting)
+
+        def advance(carry: tuple, row: dict[str, Array]) -> tuple[tuple, Any]:
+            carry, today = rule.live(carry, state(before, row))
             found = statistic(cross_section_of(rule.cycle, rule.value, today.mass, today.weights))
-            return carry, found
+            return carry, (found, gap(today, row))
 
-        states = jax.vmap(state)(series)
-        first = rule.start(jax.tree.map(lambda x: x[0], states), solution.setting)
-        return lax.scan(advance, first, states)[1]
+        if set(flat.lags.names) & set(flat.exogenous.chain_names):
+            # The chains' state in period -1 was drawn, and shows only in its effect on period 0.
+            free = flat.exogenous.continuous
+            z = world.values.at[:, free].set(before[flat.n_y :][free])
+            options = jax.vmap(before.at[flat.n_y :].set)(z)
+            gaps = jax.vmap(lambda x: gap(rule.live(begin(x), state(x, first))[1], first))(options)
+            before = options[jnp.nanargmin(gaps)]
+        return lax.scan(advance, begin(before), series)[1]
 
-    found = blank_unless(solution.ok, lax.map(one_path, series))
-    return Values(found, solution.status, ("path", "period")) if isinstance(found, dict) else found
+    paths = len(next(iter(series.values())))
+    start = {name: jnp.broadcast_to(x, (paths, *x.shape[1:])) for name, x in start.items()}
+    found, gaps = lax.map(one_path, (series, start))
+    strays = (gaps > (1e-3 if any(x.dtype == jnp.float32 for x in series.values()) else 1e-5)).any()
+    found = blank_unless(solution.ok & ~strays, found)
+    if isinstance(found, dict):
+        found = Values(found, solution.status, ("path", "period"))
+    return found, strays
