@@ -78,6 +78,8 @@ class FlatEconomy(FlatModel):
         super().__init__(equations or (lambda lag, now, E, p: {}), guesses, processes, parameters)
         self.total_indices = self.variables.indices(self.totals.names)
         period, risk = self.household.reads, self.household.risk_reads
+        # A chain's last state travels with the distribution, whose rows it has shaped.
+        self.set_lags(self.reads.lag | (period.lag | risk.lag) - set(processes.chain_names))
         self.household_lags = self._indices(period.lag | risk.lag)
         self.household_now = self._indices(period.now | risk.now)
         self.household_reads = period.anywhere() | risk.anywhere()

@@ -16,13 +16,11 @@ def period(lag, now, p):
     return jd.crra(c, 2.0), {"c": c}
 
 
-household = jd.Household(
-    period,
-    {"a": 3.0},
-    "beta",
-    constraints=lambda lag, now, p: {"borrowing": now.a},
-    idiosyncratic=lambda lag, now, p: {"e": jd.MarkovChain([0.4, 1.6], p.moves)},
-)
+CIRCUMSTANCES = {
+    "constraints": lambda lag, now, p: {"borrowing": now.a},
+    "idiosyncratic": lambda lag, now, p: {"e": jd.MarkovChain([0.4, 1.6], p.moves)},
+}
+household = jd.Household(period, {"a": 3.0}, "beta", **CIRCUMSTANCES)
 
 
 def markets(lag, now, E, p):
@@ -40,13 +38,13 @@ def with_debt_rule(lag, now, E, p):
     return markets(lag, now, E, p) | {"rule": now.B - 0.25 - 0.5 * lag.B}
 
 
-def declare(equations, variables, params):
+def declare(equations, variables, params, z=None):
     return jd.Economy(
         household,
         equations,
         aggregates={"A": "a", "C": "c"},
         variables={"r": 0.03, "w": 1.0, "Y": 1.5, "K": 3.0, "tax": 0.02} | variables,
-        exogenous=lambda p: {"z": jd.MarkovChain([-0.01, 0.01], MOVES)},
+        exogenous=lambda p: {"z": z or jd.MarkovChain([-0.01, 0.01], MOVES)},
         params={"beta": 0.93, "moves": MOVES} | params,
     )
 
@@ -102,3 +100,29 @@ def test_bad_circumstances_on_the_way_are_named():
         jd.welfare_gains(run(), jd.solve(economy, jd.Stationary(grid={"a": 2 * GRID["a"]})))
     with pytest.raises(jd.ModelError, match="no distribution of households with `ages`"):
         jd.by_age(jd.solve(economy, METHOD), "a")
+
+
+def test_the_sequence_space_starts_from_the_given_capital():
+    smooth = declare(markets, {}, {"B": 0.5}, z=jd.AR1(0.7, 0.01))
+    solution = jd.solve(smooth, jd.SequenceSpace(grid=GRID, horizon=100))
+    capital = 0.999 * solution.steady_state.K
+    path = jd.simulate(solution, periods=10, shocks={"z": [0.0]}, initial={"K": capital})
+    assert_goods_clear(path, capital, 1e-5)
+
+
+def test_a_lag_that_only_households_read_is_a_state():
+    def saver(lag, now, p):
+        c = (1 + lag.r) * lag.a + now.e - now.a
+        return jd.crra(c, 2.0), {"c": c}
+
+    lending = jd.Economy(
+        jd.Household(saver, {"a": 3.0}, "beta", **CIRCUMSTANCES),
+        lambda lag, now, E, p: {"rate": now.r - 0.03 - now.z},
+        aggregates={"A": "a", "C": "c"},
+        variables={"r": 0.03},
+        exogenous={"z": jd.AR1(0.7, 0.001)},
+        params={"beta": 0.93, "moves": MOVES},
+    )
+    solution = jd.solve(lending, jd.SequenceSpace(grid=GRID, horizon=100))
+    path = jd.simulate(solution, periods=2, shocks={"z": [0.0]}, initial={"r": 0.04})
+    np.testing.assert_allclose((path.A + path.C)[0, 0], 1.04 * solution.steady_state.A + 1, 1e-6)

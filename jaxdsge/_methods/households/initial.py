@@ -134,14 +134,14 @@ def savers_of(
 
 def wealth_name(flat: FlatEconomy) -> str | None:
     """The aggregate that is the households' mean asset, if there is one."""
-    return next((n for n, own in flat.aggregates.items() if own == flat.household.asset), None)
+    names = [name for name, own in flat.aggregates.items() if own == flat.household.asset]
+    return max(names, key=flat.lags.__contains__, default=None)
 
 
 def claims(flat: FlatEconomy, but: Collection[str] = ()) -> list[str]:
     """The variables whose lag is read, other than wealth and `but`: what wealth may be made of."""
-    household, others = flat.household, {wealth_name(flat), *but}
-    read = {*flat.lags.names, *household.reads.lag, *household.risk_reads.lag}
-    return [name for name in flat.endogenous.names if name in read - others]
+    read = set(flat.lags.names) - {wealth_name(flat), *but}
+    return [name for name in flat.endogenous.names if name in read]
 
 
 def balanced(

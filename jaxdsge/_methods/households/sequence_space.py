@@ -16,6 +16,7 @@ from jaxdsge._solution.rule import State
 from jaxdsge._solution.solution import Solution
 from jaxdsge._solution.values import Values
 
+from . import initial
 from .jacobians import Jacobians, household_inputs, jacobians
 from .linear_paths import LinearPaths, linearise
 from .solution import AtRest
@@ -190,19 +191,24 @@ def _starts(
 ) -> Array:
     """The residuals (n_lag, T, n_y) that each state leaves if it starts one unit from rest.
 
-    Where the state is the households' wealth, each of them holds more in proportion.
+    Where the state is the households' wealth or a part of it, each holds more in proportion.
     """
     horizon, grid = households.on_lag.shape[2], rest.households.grid
     units = np.eye(flat.variables.size)[flat.states]
     supplied = jnp.einsum("oit,li->lto", households.on_lag, units[:, system.inputs])
-    owners = [name for name, own in flat.aggregates.items() if own == flat.household.asset]
-    if wealth := [name for name in owners if name in flat.lags]:
+    if (wealth := initial.wealth_name(flat)) and flat.lags.size:
+        place, free = flat.variables.slices[wealth].start, [wealth] * (wealth not in flat.lags)
+
+        def wealth_given(lag: Array) -> Array:
+            x = setting.steady.at[flat.states].set(lag)
+            return initial.balanced(flat, setting, x, free)[0][place]
+
         floor = 0.0 if flat.household.ages else grid[0]
-        above = setting.steady[flat.variables.slices[wealth[0]].start] - floor
+        above = setting.steady[place] - floor
         moved = (rest.savers * (grid - floor))[..., 1:] / jnp.where(above == 0, jnp.inf, above)
         shift = -jnp.diff(moved / jnp.diff(grid), prepend=0.0, append=0.0)
         richer = jnp.tensordot(households.on_savers, shift, shift.ndim)
         richer = jnp.pad(richer, [(0, horizon - len(richer)), (0, 0)])
-        supplied = supplied.at[flat.lags.slices[wealth[0]].start].add(richer)
+        supplied += jax.jacfwd(wealth_given)(setting.steady[flat.states])[:, None, None] * richer
     residuals = -jnp.pad(supplied, [(0, 0), (0, 0), (flat.n_y - flat.totals.size, 0)])
     return residuals.at[:, 0].add(units @ system.local[0].T)

@@ -177,10 +177,11 @@ class KrusellSmith(Method):
                 start,
             )
             x = beginning.balanced(flat, setting, x, beginning.claims(flat))[0]
-        elif wealth and wealth in flat.lags and not flat.exogenous.layout.size:
+        elif wealth and flat.lags.size and not flat.exogenous.layout.size:
             old = flat.named(x)[wealth]
             new = old - 0.1 * (old - (0.0 if flat.household.ages else households.grid[0]))
             x, savers = flat.assign(x, {wealth: new}), stretch(households, savers, old, new)
+            x = beginning.balanced(flat, setting, x, beginning.claims(flat))[0]
 
         key, (burn_in, periods) = jax.random.key(self.seed), self._lengths(flat)
         z, draws = sample.draw(world, key, burn_in, periods)
