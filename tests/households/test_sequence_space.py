@@ -1,5 +1,9 @@
 """Linear responses, against the sequence-jacobian package and against perturbation."""
 
+import os
+import subprocess
+import sys
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -123,3 +127,14 @@ def test_riskless_cohorts_respond_as_they_do_in_a_model():
     for name in ("K", "C", "r"):
         assert_close(ours.steady_state[name], exact.steady_state[name], 1e-7)
         assert_close(responses[0][name], responses[1][name], 1e-6)
+
+
+def test_hours_converge_with_fused_arithmetic():
+    """The suite's XLA flags hide it: optimised code may round one gradient in two ways."""
+    script = (
+        "import jaxdsge as jd; from jaxdsge.models.hank import model, method; "
+        "print(jd.solve(model, jd.Stationary(grid=method.grid)).steady_state.r)"
+    )
+    plain = {name: value for name, value in os.environ.items() if name != "XLA_FLAGS"}
+    printed = subprocess.check_output([sys.executable, "-c", script], env=plain)
+    assert float(printed) == pytest.approx(0.005, abs=1e-5)

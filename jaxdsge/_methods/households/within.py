@@ -115,7 +115,9 @@ def search(household: FlatHousehold, point: Point, start: Array) -> Within:
         free = curved & ~at_low & ~at_high
         matrix = jnp.where(free[:, None] & free, -hessian, jnp.eye(n_h))
         newton = _solve(matrix, jnp.where(free, gradient, 0.0))
-        ascends = (newton * gradient).sum() >= 0
+        # This is newton @ gradient. At a maximum the gradient is rounding noise, and XLA may
+        # compute it twice with different signs.
+        ascends = (newton[:, None] * matrix * newton).sum() >= 0
         step = jnp.where(free & ascends, newton, jnp.sign(gradient) * scale)
         step = jnp.where(at_low | at_high, 0.0, step)
         moved = jnp.abs((h - s.best) / scale).max()
