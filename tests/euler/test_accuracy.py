@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 from support import assert_lowers_to_cuda
 
 import jaxdsge as jd
+from jaxdsge.models import irreversible_investment
 
 LEVELS, MOVES = np.array([0.9, 1.1]), np.array([[0.9, 0.1], [0.3, 0.7]])
 
@@ -108,6 +109,13 @@ def test_a_price_that_risk_makes_infinite_fails_alone():
     found = batch.policy(now={"g": 0.03, "h": -0.01})["v"]
     assert batch.ok.tolist() == [True, False]
     assert_allclose(found, [exact_price(sigma=0.01), np.nan], rtol=1e-9)
+
+
+def test_the_default_polynomials_cope_with_a_kink():
+    solution = jd.solve(irreversible_investment.model, jd.Projection())
+    slump = solution.policy({"k": 44.0}, {"z": -0.4})
+    assert abs(slump["i"]) < 1e-8 < slump["irreversible"]
+    assert np.abs(jd.euler_errors(solution, points=300)["foc_k"]).mean() < 2e-3
 
 
 def habits(lag, now, p):

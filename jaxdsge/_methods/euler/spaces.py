@@ -281,9 +281,11 @@ def _along_axes(matrices: Sequence[Array | None], table: Array) -> Array:
 def _chebyshev(unit: Array, degree: int, smooth: bool) -> Array:
     """T_0, ..., T_degree at 2 `unit` - 1, continued by their tangents once the last grows large.
 
-    The last coefficients of a kinked function are not small, so there "large" comes sooner.
+    The last coefficients of a kinked function are not small, so there "large" comes sooner. At a
+    high degree any steeper tangent than that at the ends makes the iteration unstable.
     """
-    reach = math.cosh(math.acosh(1e4 if smooth else 20) / degree)
+    large = 1e4 if smooth else 20 if degree <= 5 else 1
+    reach = math.cosh(math.acosh(large) / degree)
     x = 2 * unit - 1
     inside = jnp.where(x < -reach, -reach, jnp.where(x > reach, reach, x))
     derivatives = np.polynomial.chebyshev.chebder(np.eye(degree + 1))
