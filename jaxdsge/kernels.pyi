@@ -18,6 +18,7 @@ from kernels import (
     _markov as _markov,
     _maximize as _maximize,
     _minimize as _minimize,
+    _mixing as _mixing,
     _moving_average as _moving_average,
     _newton as _newton,
     _polynomials as _polynomials,
@@ -31,6 +32,7 @@ from kernels import (
     _stacked as _stacked,
     _stein as _stein,
     _taylor as _taylor,
+    _trees as _trees,
     _tridiagonal as _tridiagonal,
     _unit_roots as _unit_roots,
 )

@@ -12,6 +12,8 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from ._trees import choose
+
 Programme = Callable[[Array], tuple[Array, Array]]
 
 # Where to look for the domain of f: multiples of the guess, and numbers for shares and signs.
@@ -245,7 +247,7 @@ def maximize(
             ok=stuck & ((len(x) == 1) | inside | (s.length > 0.1) | ~s.feasible),
             count=s.count + 1,
         )
-        return jax.tree.map(lambda a, b: jnp.where(too_far | too_short, a, b), halved, accepted)
+        return choose(too_far | too_short, halved, accepted)
 
     slack = jax.eval_shape(scaled, start)[1]
     zero, no = jnp.zeros((), start.dtype), jnp.array(False)

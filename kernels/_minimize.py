@@ -8,6 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ._trees import choose
+
 _MEMORY = 40
 _LONGEST_STEP = 1.0
 
@@ -88,14 +90,10 @@ def _advance(
         return search.settled | (search.iterations >= max_iterations) | jnp.isinf(search.value)
 
     def advance(search: Search, value: Array, gradient: Array) -> Search:
-        return _choose(is_finished(search), search, _try(search, value, gradient, tolerance))
+        return choose(is_finished(search), search, _try(search, value, gradient, tolerance))
 
     search = jax.vmap(advance)(search, value, gradient)
     return search, search.x + search.step[:, None] * search.direction, is_finished(search).all()
-
-
-def _choose(condition: Array, yes: Any, no: Any) -> Any:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes, no)
 
 
 def _try(search: Search, value: Array, gradient: Array, tolerance: float) -> Search:
@@ -111,7 +109,7 @@ def _try(search: Search, value: Array, gradient: Array, tolerance: float) -> Sea
     shorter = search._replace(step=search.step * jnp.where(finite, parabola, 0.25))
 
     trial = search.x + search.step * search.direction
-    x, value, gradient = _choose(accepted, (trial, value, gradient), search[:3])
+    x, value, gradient = choose(accepted, (trial, value, gradient), search[:3])
     useful = accepted & (gained > negligible)
     direction, memory = _next_direction(search, x, gradient)
     moved = Search(
@@ -122,7 +120,7 @@ def _try(search: Search, value: Array, gradient: Array, tolerance: float) -> Sea
         iterations=search.iterations + 1,
         memory=memory,
     )  # fmt: skip
-    return _choose(accepted | ~(promised > negligible / 10), moved, shorter)
+    return choose(accepted | ~(promised > negligible / 10), moved, shorter)
 
 
 def _next_direction(search: Search, x: Array, gradient: Array) -> tuple[Array, Any]:

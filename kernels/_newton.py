@@ -10,6 +10,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from . import _linalg
+from ._trees import choose
 
 
 class Root(NamedTuple):
@@ -237,7 +238,7 @@ def find_root(
         finite = jnp.isfinite(new.value).all()
         solved = finite & (new.error <= tight)
         accept = fresh | solved | (closer & finite & jnp.isfinite(new.jacobian).all())
-        point = jax.tree.map(lambda a, b: jnp.where(accept, a, b), new, old)
+        point = choose(accept, new, old)
 
         caution = jnp.where(accept, now.caution / 4, now.caution * 3)
         caution = jnp.maximum(caution, jnp.where(trusting, eps, 1.0))

@@ -13,6 +13,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.sharding import AxisType, Mesh, PartitionSpec
 
+from ._trees import choose
+
 Objective = Callable[[Array, Array], Array]
 
 # Evaluations in a tile that stays in a CPU's cache.
@@ -123,7 +125,7 @@ def _over_blocks(search: Callable[[Array], Any], merge: Callable, n: int, block:
 
     def take(b: Array, sofar: Any) -> Any:
         found = search(jnp.minimum(b * step, n - 1 - step).astype(jnp.int32) + offsets)
-        return jax.tree.map(lambda x, y: jnp.where(b == 0, x, y), found, merge(sofar, found))
+        return choose(b == 0, found, merge(sofar, found))
 
     empty = jax.tree.map(jnp.zeros_like, jax.eval_shape(search, offsets))
     return lax.fori_loop(0, blocks, take, empty)

@@ -15,6 +15,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from . import _implicit, _krylov, _linalg, _tridiagonal
+from ._trees import choose
 from ._tridiagonal import Blocks, End, Settled
 
 _STEPS_PER_STAGE, _STUMBLES_PER_STAGE = 24, 4
@@ -152,9 +153,9 @@ def solve(
         lost = ~solved & ~arrived & (weary | ~usable)
         predicts = arrived | lost
 
-        anchor = _choose(arrived, _Anchor(path + local.step, local.tangent, gap), now.anchor)
+        anchor = choose(arrived, _Anchor(path + local.step, local.tangent, gap), now.anchor)
         stride = jnp.minimum(now.stride * jnp.select([arrived, lost], [3.0, 0.25], 1.0), anchor.gap)
-        base, step, from_gap, closing = _choose(
+        base, step, from_gap, closing = choose(
             predicts,
             (anchor.path, stride * anchor.tangent, anchor.gap, stride),
             (path, local.step, gap, 0.0),
@@ -322,7 +323,3 @@ def _shorten(trial: Callable[[Array], Array], bound: Array, skip: Array) -> tupl
 def _first_undefined(residuals: Array) -> Array:
     undefined = ~jnp.isfinite(residuals).ravel()
     return jnp.where(undefined.any(), jnp.argmax(undefined), -1).astype(jnp.int32)
-
-
-def _choose(condition: Array, yes: Any, no: Any) -> Any:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes, no)

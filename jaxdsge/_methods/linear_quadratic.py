@@ -1,6 +1,6 @@
 """A quadratic objective and linear laws of motion, around the steady state."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -51,33 +51,16 @@ class LinearQuadratic(Method):
 
     def _solve(self, problem: Any, params: dict[str, Any], guess: Solution | None) -> Solution:
         model, planner = problem.equilibrium(), is_planner(problem.flat)
-        flat, n_own = model.flat, Agent(problem.flat).states.size // Agent(problem.flat).types
+        flat = model.flat
         setting, steady_status, report = find_steady(model, params, guess)
         # Of the linearised conditions, a planner needs only the test for a kink.
         linear = None if planner and flat.smooth else first_order(flat, setting)
-        outside = _outside(problem, setting, None if planner or linear is None else linear.rule)
-        expansion = expand(problem, setting, outside)
-        whole = expansion.regulator
-        own = _without_outside(whole, n_own)
-        curvature = for_each_type(_riccati.curvature, lax.stop_gradient(own))
-        eps = float(jnp.finfo(curvature.dtype).eps)
-        strict = _riccati.is_below(curvature[:, 1], -(eps**0.6))
-
-        if planner:
-            best = for_each_type(_riccati.solve_regulator, whole)
-        else:
-            alone = for_each_type(_riccati.solve_regulator, own, jnp.where(strict, 0.0, eps**0.45))
-            best = _in_equilibrium(problem, whole, alone, outside)
-        slopes, closed = _slopes(problem, expansion, best)
-        if planner or linear is None:
-            rule = LinearRule(flat, *jnp.split(slopes[0], [flat.lags.size], axis=1))
-        else:
-            rule = linear.rule
-        value = _value(problem, setting, expansion, best.value)
-
-        motion = lax.stop_gradient(closed[0, :n_own, :n_own])
+        quadratic, hessian, curvature, strict, best, motion = approximate(
+            problem, setting, None if linear is None else linear.rule
+        )
+        n_own = len(motion)
         evidence = {"steady": report, "curvature": curvature, "motion": motion, "solved": best.ok}
-        smooth, found = jnp.isfinite(whole.hessian[:, :n_own, :n_own]).all(), jnp.int32(0)
+        smooth, found = jnp.isfinite(hessian[:, :n_own, :n_own]).all(), jnp.int32(0)
         if linear is not None:
             smooth = linear.status != Status.NOT_DIFFERENTIABLE
             found = found if planner else linear.status
@@ -89,12 +72,11 @@ class LinearQuadratic(Method):
             (smooth, Status.NOT_DIFFERENTIABLE),
             (is_concave(curvature), Status.NOT_CONCAVE),
             (found == 0, found),
-            (jnp.isfinite(whole.hessian).all(), Status.NOT_DIFFERENTIABLE),
+            (jnp.isfinite(hessian).all(), Status.NOT_DIFFERENTIABLE),
             (strict.all() | (not planner), Status.SINGULAR),
             (best.ok.all() & (_is_stable(motion) if planner else True), Status.NO_STABLE_SOLUTION),
         )
         stats = {"steady_state_iterations": report.iterations, "doublings": best.doublings.max()}
-        quadratic = QuadraticRule(problem.flat, rule, slopes[:, :, :n_own], value)
         return Solution(problem, flat, self, setting, quadratic, status, stats, evidence)
 
     def _explain(self, solution: Solution) -> str:
@@ -130,6 +112,43 @@ class LinearQuadratic(Method):
             "it leads away from the steady state. Look for another one with `guess=`, or use a "
             "global method."
         )
+
+
+class Approximation(NamedTuple):
+    """The rule, and the evidence on whether it is a maximum. `motion` is of the own states."""
+
+    rule: QuadraticRule
+    hessian: Array
+    curvature: Array
+    strict: Array
+    best: _riccati.Regulated
+    motion: Array
+
+
+def approximate(problem: Bellman, setting: Setting, linear: LinearRule | None) -> Approximation:
+    """Solve the quadratic problem. Only a planner's can do without the first-order rule."""
+    flat, planner = problem.equilibrium().flat, is_planner(problem.flat)
+    n_own = Agent(problem.flat).states.size // Agent(problem.flat).types
+    outside = _outside(problem, setting, None if planner else linear)
+    expansion = expand(problem, setting, outside)
+    whole = expansion.regulator
+    own = _without_outside(whole, n_own)
+    curvature = for_each_type(_riccati.curvature, lax.stop_gradient(own))
+    eps = float(jnp.finfo(curvature.dtype).eps)
+    strict = _riccati.is_below(curvature[:, 1], -(eps**0.6))
+
+    if planner:
+        best = for_each_type(_riccati.solve_regulator, whole)
+    else:
+        alone = for_each_type(_riccati.solve_regulator, own, jnp.where(strict, 0.0, eps**0.45))
+        best = _in_equilibrium(problem, whole, alone, outside)
+    slopes, closed = _slopes(problem, expansion, best)
+    if planner or linear is None:
+        linear = LinearRule(flat, *jnp.split(slopes[0], [flat.lags.size], axis=1))
+    value = _value(problem, setting, expansion, best.value)
+    rule = QuadraticRule(problem.flat, linear, slopes[:, :, :n_own], value)
+    motion = lax.stop_gradient(closed[0, :n_own, :n_own])
+    return Approximation(rule, whole.hessian, curvature, strict, best, motion)
 
 
 def _outside(problem: Bellman, setting: Setting, equilibrium: LinearRule | None) -> Outside:

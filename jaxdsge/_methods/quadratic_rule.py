@@ -61,7 +61,7 @@ class QuadraticRule(Rule):
     value: QuadraticValue
 
     def __call__(self, state: State, setting: Setting) -> Array:
-        return self._of_agent(state.lag, state, setting)
+        return self.of_agent(state.lag, state, setting)
 
     def individual(
         self, state: State, aggregate_lags: dict[str, Array], setting: Setting
@@ -70,10 +70,10 @@ class QuadraticRule(Rule):
         apart = {flat.canonical(big): value for big, value in aggregate_lags.items()}
         economy = state._replace(lag=flat.lags.pack(flat.lags.unpack(state.lag) | apart))
         everyone = flat.named(self(economy, setting), flat.endogenous)
-        own = flat.endogenous.unpack(self._of_agent(state.lag, economy, setting))
+        own = flat.endogenous.unpack(self.of_agent(state.lag, economy, setting))
         return own | {big: everyone[big] for big in flat.aliases}
 
-    def _of_agent(self, lag: Array, economy: State, setting: Setting) -> Array:
+    def of_agent(self, lag: Array, economy: State, setting: Setting) -> Array:
         """y for agents whose own states are in `lag`, when the economy's are `economy`."""
         flat, agent, steady = self.linear.signature, Agent(self.problem), setting.steady
         entries = flat.lags.indices(agent.states.names)

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh
 
-from jaxdsge.kernels import _devices, _implicit, _linalg, _quadrature
+from jaxdsge.kernels import _devices, _implicit, _linalg, _quadrature, _trees
 
 from ..._declare.flat import FlatModel
 from ..._declare.signature import Setting
@@ -187,7 +187,7 @@ class Conditions:
             closer = (length((s.inverse * residuals).sum(axis=1)) < s.length) | (s.share < 0.2)
             taken = _Newton(y, step, inverse, residuals, length(step), jnp.ones_like(s.share), 0)
             refused = s._replace(share=s.share / 2, residuals=residuals)
-            new = choose(jnp.isfinite(step).all() & closer, taken, refused)
+            new = _trees.choose(jnp.isfinite(step).all() & closer, taken, refused)
             return new._replace(steps=s.steps + 1)
 
         one, blank = jnp.ones((), start.dtype), jnp.zeros((len(start),) * 2, start.dtype)
@@ -239,11 +239,6 @@ class _Newton(NamedTuple):
     length: Array
     share: Array  # of the step, to try next
     steps: Any
-
-
-def choose(condition: Array | np.ndarray, first: Any, second: Any) -> Any:
-    """`jnp.where` on two pytrees."""
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), first, second)
 
 
 def scale_of(y: Array) -> Array:

@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxdsge.kernels import _markov
+from jaxdsge.kernels import _markov, _trees
 
 from ..._pytree import replace
 from ..._solution.rule import State
-from .conditions import Conditions, choose
+from .conditions import Conditions
 from .iteration import Attempt, Path, continue_outward, not_attempted
 from .spaces import Box
 
@@ -90,14 +90,14 @@ def solve_and_cover(
         # A box that can barely be solved is solved badly, so one that may shrink does so early.
         finest = jnp.where(movable.any() | (s.rule > 0), 0.1, 0.005)
         cold = Path.towards(jax.vmap(start.rule, (0, None))(here.nodes(), s.rule), centre, horizon)
-        path = choose(s.warm, s.path, cold)
+        path = _trees.choose(s.warm, s.path, cold)
         found, path = continue_outward(
             here, centre, path, horizon, tolerance, budget - used, finest
         )
         found = found._replace(iterations=used + found.iterations)
         # After a failure: the next crude rule if there is one to try, else a smaller box.
         retry = (s.rule < _LAST_RULE) & (not movable.any())
-        box = in_logs(choose(free & ~retry, s.box.shrunk(middle, _RETREAT), s.box))
+        box = in_logs(_trees.choose(free & ~retry, s.box.shrunk(middle, _RETREAT), s.box))
         rule, retreats = jnp.where(retry, s.rule + 1, start.first), s.retreats + ~retry
         new = Bookmark(box, path, jnp.array(False), rule, s.boxes + 1, retreats)
         done = found.ok | best.attempt.ok | (retreats > _MOST_RETREATS * free.any())
@@ -108,15 +108,15 @@ def solve_and_cover(
             grows = found.ok & ((wider.low < s.box.low) | (wider.high > s.box.high)).any()
             y = jax.vmap(here.evaluate, (None, 0))(fitted, nodes(in_logs(wider)))
             onward = s._replace(box=in_logs(wider), path=Path.towards(y, centre, horizon))
-            new = choose(grows, onward._replace(warm=grows, boxes=new.boxes), new)
+            new = _trees.choose(grows, onward._replace(warm=grows, boxes=new.boxes), new)
             done &= ~grows
         done = (done | (new.boxes >= _MOST_BOXES)) & ~found.interrupted
-        new = choose(found.interrupted, s._replace(path=path, warm=found.interrupted), new)
+        new = _trees.choose(found.interrupted, s._replace(path=path, warm=found.interrupted), new)
         reached = s.box.shrunk(middle, jnp.where(found.interrupted, path.share + path.stride, 1))
         latest = jnp.where(found.interrupted, path.trial, found.solved.y)
         found = found._replace(solved=found.solved._replace(y=latest))
         keeps = found.ok | found.interrupted | (used == 0)
-        best = choose(keeps, Covered(reached, found, outside), best)
+        best = _trees.choose(keeps, Covered(reached, found, outside), best)
         best = best._replace(attempt=best.attempt._replace(iterations=found.iterations))
         return new._replace(warm=new.warm & ~done), best, done | found.interrupted
 
@@ -124,7 +124,9 @@ def solve_and_cover(
     y = jnp.zeros((conditions.space.size * conditions.regimes, flat.n_y), centre.dtype)
     first = Bookmark(box, Path.towards(y, centre, start.horizon), no, start.first, count, count)
     if earlier is not None and _shapes(earlier) == _shapes(first):
-        first = choose(earlier.warm, earlier._replace(box=choose(free, earlier.box, box)), first)
+        first = _trees.choose(
+            earlier.warm, earlier._replace(box=_trees.choose(free, earlier.box, box)), first
+        )
     nothing = Covered(box, not_attempted(y), jnp.zeros((), centre.dtype))
     bookmark, best, _ = lax.while_loop(lambda carry: ~carry[2], advance, (first, nothing, no))
     return best, bookmark

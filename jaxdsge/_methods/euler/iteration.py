@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdsge.kernels import _implicit, _krylov
+from jaxdsge.kernels import _implicit, _krylov, _trees
 
-from .conditions import Conditions, Solved, choose, scale_of
+from .conditions import Conditions, Solved, scale_of
 
 _PATIENCE = 30  # iterations without a new smallest error before an attempt is given up
 
@@ -87,7 +87,7 @@ def iterate(
         shorter = jnp.minimum(horizon, 1000) / jnp.where(accepted, 2, 8)
         following = jnp.where(accepted & (surprise < 1), longer, shorter)
         following = jnp.where(plain, jnp.where(first, horizon, 4), following)
-        at = choose(accepted, new, at)
+        at = _trees.choose(accepted, new, at)
         idle = jnp.where(at.error < 0.99 * s.pace.least, 0, s.pace.idle + 1)
         least = jnp.where(idle == 0, at.error, s.pace.least)
         return _Progress(at, Pace(following, least, idle), s.iterations + 1)
@@ -184,7 +184,7 @@ def continue_outward(
         onward = Path(share, y, stride, y + (y - s.y) * stride / s.stride, fresh)
         back = Path(s.share, s.y, s.stride / 2, (s.y + s.trial) / 2, fresh)
         paused = s._replace(trial=y, pace=pace)
-        path = choose(found.ok, onward, choose(found.interrupted, paused, back))
+        path = _trees.choose(found.ok, onward, _trees.choose(found.interrupted, paused, back))
         return found._replace(iterations=used + found.iterations), path
 
     attempt, path = lax.while_loop(

@@ -8,9 +8,9 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
-from jaxdsge.kernels import _implicit
+from jaxdsge.kernels import _implicit, _trees
 
-from .conditions import Conditions, choose, scale_of
+from .conditions import Conditions, scale_of
 
 _MOST_STEPS = 100
 
@@ -48,7 +48,7 @@ def least_squares(conditions: Conditions, start: Array, tolerance: Array) -> tup
         step = solve_triangular(r, errors @ q).reshape(trial.shape)
         taken = _Descent(trial, solved.y, errors @ errors, step, s.steps + 1)
         better = solved.ok.all() & (taken.cost <= s.cost)
-        return choose(better, taken, s._replace(step=s.step / 4, steps=s.steps + 1))
+        return _trees.choose(better, taken, s._replace(step=s.step / 4, steps=s.steps + 1))
 
     guess = frozen.expected(start) / unit
     first = _Descent(guess, start, jnp.array(jnp.inf, start.dtype), 0 * guess, jnp.int32(0))

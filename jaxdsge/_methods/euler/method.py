@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxdsge.kernels import _quadrature
+from jaxdsge.kernels import _quadrature, _trees
 
 from ..._declare.bellman import as_model
 from ..._declare.flat import FlatModel
@@ -32,7 +32,7 @@ from ..steady import explain_steady, find_steady, starting_point
 from .conditions import Conditions
 from .covering import Covered, Start, solve_and_cover
 from .iteration import differentiable
-from .rule import FittedRule, cast
+from .rule import FittedRule
 from .spaces import Box, Space
 
 _WIDTH = 5.5  # of the default box, in standard deviations each way
@@ -101,7 +101,7 @@ class EulerMethod(Method):
             low, high = low.at[axis].set(ends[0]), high.at[axis].set(ends[1])
         box = Box(low[axes], high[axes], jnp.zeros(len(axes), bool))
         space = lax.stop_gradient(plan.space)
-        conditions = cast(Conditions(flat, setting, space, box, draws, plan.mesh), dtype)
+        conditions = _trees.cast(Conditions(flat, setting, space, box, draws, plan.mesh), dtype)
         proper = (box.low < box.high).all() & space.proper()
         before = first_failure(
             (local.status == 0, local.status),
@@ -286,7 +286,7 @@ class _Local:
         guess, flat = self.guess, self.flat
         if guess is None or guess.rule is None or guess.signature.lags != flat.lags:
             return y
-        state = cast(state, guess.setting.steady.dtype)
+        state = _trees.cast(state, guess.setting.steady.dtype)
         known = guess.signature.endogenous.unpack(guess.rule(state, guess.setting))
         guessed = flat.endogenous.pack(flat.endogenous.unpack(y) | known)
         return jnp.where(jnp.isfinite(guessed), guessed, y)

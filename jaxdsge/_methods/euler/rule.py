@@ -1,12 +1,9 @@
 """The decision rule of time iteration and projection."""
 
-from typing import Any
-
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdsge.kernels import _quadrature
+from jaxdsge.kernels import _quadrature, _trees
 
 from ..._declare.flat import FlatModel
 from ..._declare.signature import Setting
@@ -41,7 +38,7 @@ class FittedRule(Rule):
         return cls(*shared, conditions.fit(y), expected, scale_of(y))
 
     def __call__(self, state: State, setting: Setting) -> Array:
-        state, setting = cast((state, setting), self.coefficients.dtype)
+        state, setting = _trees.cast((state, setting), self.coefficients.dtype)
         conditions = Conditions(self.flat, setting, self.space, self.box, self.draws)
         fitted = conditions.evaluate(self.coefficients, state)
         if (expected := self.expected) is None:
@@ -60,13 +57,3 @@ class FittedRule(Rule):
         low, high = self.box.low, self.box.high
         slack = 4 * jnp.finfo(low.dtype).eps * (jnp.abs(low) + jnp.abs(high))
         return (-far).at[axes].set(low - slack), far.at[axes].set(high + slack)
-
-
-def cast(tree: Any, dtype: Any) -> Any:
-    """`tree` with its floats in `dtype`."""
-
-    def convert(x: Any) -> Array:
-        x = jnp.asarray(x)
-        return x.astype(dtype) if jnp.issubdtype(x.dtype, jnp.floating) else x
-
-    return jax.tree.map(convert, tree)

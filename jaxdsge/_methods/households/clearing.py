@@ -15,7 +15,7 @@ from jax import Array, lax
 from jaxdsge._declare.economy import FlatEconomy
 from jaxdsge._declare.flat_household import Date
 from jaxdsge._declare.signature import Setting
-from jaxdsge.kernels import _implicit, _krylov, _linalg, _mixing
+from jaxdsge.kernels import _implicit, _krylov, _linalg, _mixing, _trees
 
 from .invariant import zeros_like_result
 from .linear_paths import LinearPaths
@@ -130,7 +130,7 @@ class PathSystem(NamedTuple):
             mixer, best, count, _ = carry
             found, residuals = evaluate(mixer.trial, count + 1)
             better = (count == 0) | (found.error < best.error)
-            best = jax.tree.map(lambda a, b: jnp.where(better, a, b), found, best)
+            best = _trees.choose(better, found, best)
             done = (best.error <= tolerance) | (count + 1 >= max_iterations)
             done |= count + 1 - best.iterations >= _PATIENCE
 

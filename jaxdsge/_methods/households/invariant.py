@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdsge._declare.flat_household import Date
-from jaxdsge.kernels import _logarithm, _lottery, _markov
+from jaxdsge.kernels import _logarithm, _lottery, _markov, _trees
 
 from . import steps
 from .plan import Households
@@ -66,7 +66,7 @@ def life_cycle(households: Households, date: Date, last: Decisions) -> Step:
 
     def younger(older: Outlook, one: tuple) -> tuple[Outlook, Step]:
         age, start = one
-        start = jax.tree.map(lambda own, other: jnp.where(last.ok, own, other), start, older.start)
+        start = _trees.choose(last.ok, start, older.start)
         step = steps.decide(households, date, age, Outlook(older.expected, start))
         return steps.outlook_of(step), step
 
@@ -153,7 +153,7 @@ def _newton(households: Households, date: Date, last: Decisions, tolerance: Arra
 
         safe = jnp.where(good, new, s.safe)
         expected = lax.cond(good & ~done & (horizon > 1), update, lambda: safe)
-        start = jax.tree.map(lambda a, b: jnp.where(good, a, b), start, s.trial.start)
+        start = _trees.choose(good, start, s.trial.start)
         return _Progress(
             Outlook(expected, start),
             Decisions(step, old, slope, done),
@@ -165,7 +165,7 @@ def _newton(households: Households, date: Date, last: Decisions, tolerance: Arra
         )
 
     blank, warm = steps.blank_outlook(households), Outlook(last.expected, last.step.plan.start)
-    trial = jax.tree.map(lambda a, b: jnp.where(cold, a, b), blank, warm)
+    trial = _trees.choose(cold, blank, warm)
     horizon, far = jnp.where(cold, 1.0, 1e9), jnp.array(jnp.inf)
     first = _Progress(trial, last, trial.expected, far, horizon, jnp.int32(0), jnp.array(False))
     return lax.while_loop(lambda s: ~s.done & (s.passes < _MAX_NEWTON_STEPS), advance, first).found

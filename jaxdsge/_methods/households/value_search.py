@@ -6,14 +6,14 @@ searches every cell, so the work grows with the square of the grid, but memory d
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdsge._declare.flat_household import FlatHousehold, Point
-from jaxdsge.kernels import _implicit, _lottery
+from jaxdsge.kernels import _implicit, _lottery, _trees
 
 from . import within
 from .plan import Households, Plan, Situation, Start, each_state, follow, limits_on_grid
@@ -29,10 +29,6 @@ class _Probe(NamedTuple):
     value: Array
     slope: Array
     found: Within
-
-
-def _pick(condition: Array, this: Any, that: Any) -> Any:
-    return jax.tree.map(partial(jnp.where, condition), this, that)
 
 
 def _search(
@@ -63,8 +59,8 @@ def _search(
         peak = last.value + rise**2 * (here.saved - last.saved) / (2 * (rise + fall))
         peak = jnp.maximum(peak, here.value)
         better = (rise > 0) & (fall > 0) & (here.saved > last.saved) & (peak > promise)
-        inner = _pick(better, (peak, j - 1, last.found.choices), (promise, cell, left))
-        return (here, _pick(here.value > best.value, here, best), inner), None
+        inner = _trees.choose(better, (peak, j - 1, last.found.choices), (promise, cell, left))
+        return (here, _trees.choose(here.value > best.value, here, best), inner), None
 
     no, nothing = jnp.array(False), jnp.array(-jnp.inf)
     unknown = Within(h, jnp.zeros((len(h), flat.corners.size)), jnp.zeros(len(h), bool), no, ~no)
@@ -79,14 +75,14 @@ def _search(
         middle = (left + right) / 2
         here = probe(middle, gain[cell] + rate * (middle - grid[cell]), inner.found.choices)
         rising = here.slope + rate > 0
-        return _pick(rising, (middle, right, here), (left, middle, inner))
+        return _trees.choose(rising, (middle, right, here), (left, middle, inner))
 
     left, right = jnp.clip(grid[cell], low, high), jnp.clip(grid[cell + 1], low, high)
     start = left, right, blank._replace(found=unknown._replace(choices=h))
     inner = lax.fori_loop(0, _BISECTIONS, halve, start)[2]
     inside = (promise > -jnp.inf) & (inner.value >= best.value)
     balanced = inside & (jnp.abs(inner.slope + rate) <= 1e-6 * jnp.abs(rate))
-    return _pick(inside, inner, best), cell, balanced
+    return _trees.choose(inside, inner, best), cell, balanced
 
 
 def _best(

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxdsge.kernels import _interpolate, _krylov, _lottery
+from jaxdsge.kernels import _interpolate, _krylov, _lottery, _trees
 
 from ..households import invariant, steps
 from ..households.plan import Households, Plan
@@ -202,7 +202,7 @@ def _newton(problem: Problem, nodes: Nodes, start: Outlook) -> tuple[Step, Outlo
 
         safe = jnp.where(good, new, s.safe)
         expected = lax.cond(good & ~done & (horizon > 1), update, lambda: safe)
-        first = jax.tree.map(lambda a, b: jnp.where(good, a, b), step.plan.start, s.trial.start)
+        first = _trees.choose(good, step.plan.start, s.trial.start)
         trial, error = Outlook(expected, first), jnp.where(good, error, s.error)
         return _Progress(trial, step, safe, error, horizon, s.steps + 1, done)
 

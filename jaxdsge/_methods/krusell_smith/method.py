@@ -12,7 +12,7 @@ from jaxdsge._declare.flat_household import Date
 from jaxdsge._errors import ModelError, Status, check_choice, check_count, listing, unknown_name
 from jaxdsge._pytree import pytree, replace, static
 from jaxdsge._solution.solution import Solution
-from jaxdsge.kernels import _implicit, _mixing
+from jaxdsge.kernels import _implicit, _mixing, _trees
 
 from ..base import Method
 from ..households import asset_grid, initial as beginning
@@ -280,12 +280,11 @@ def _resume(first: Iterate, world: World, guess: Any) -> Iterate:
     same = (guess.status == Status.NOT_CONVERGED) & jnp.allclose(rest, world.rest, 1e-7, 1e-9)
     fresh = _mixing.start(saved.mixer.point, len(saved.mixer.moves))
 
-    def pick(condition: Array, this: Any, that: Any) -> Any:
-        return jax.tree.map(lambda a, b: jnp.where(condition, a, b), this, that)
-
-    outlook = pick(jnp.allclose(rest, world.rest, 0.05, 1e-3), saved.outlook, first.outlook)
-    saved = Iterate(pick(same, saved.mixer, fresh), saved.bounds, outlook)
-    return pick(guess.evidence["iterate"][0].mixer.started, saved, first)
+    outlook = _trees.choose(
+        jnp.allclose(rest, world.rest, 0.05, 1e-3), saved.outlook, first.outlook
+    )
+    saved = Iterate(_trees.choose(same, saved.mixer, fresh), saved.bounds, outlook)
+    return _trees.choose(guess.evidence["iterate"][0].mixer.started, saved, first)
 
 
 def _typical(search: Search, simulated: sample.Sample, as_given: bool) -> tuple[Array, Array]:

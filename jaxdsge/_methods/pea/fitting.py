@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdsge.kernels import _implicit, _krylov, _regression
+from jaxdsge.kernels import _implicit, _krylov, _regression, _trees
 
 from ..._pytree import replace
 from ..._solution.rule import State
 from .bases import Network, combine
-from .rule import Beliefs, ForecastRule, choose
+from .rule import Beliefs, ForecastRule
 from .sample import Sample, World, covering
 
 SETTLED = 0.1  # the move of the sample, in its standard deviations, that no longer matters
@@ -143,7 +143,7 @@ def fit_sample(rule: ForecastRule, world: World, regression: Regression, control
         y = jnp.where(ok[:, None, None], y, jnp.nan)
         new = Fit(scores, gaps, ok, error, old.iterations, old.stalled), y, step, predicted, 1.0
         kept = old, s.y, s.step, s.predicted, s.share / 2
-        fit, y, step, predicted, share = choose(accepted, new, kept)
+        fit, y, step, predicted, share = _trees.choose(accepted, new, kept)
         stalled = (idle >= patience) | (share < 1e-3) | (fit.solved.mean() < 0.5)
         fit = fit._replace(iterations=old.iterations + 1, stalled=stalled)
         return _Progress(fit, y, step, predicted, share, horizon, least, idle)
@@ -228,10 +228,10 @@ def search(rule: ForecastRule, world: World, start: Search, controls: Controls) 
         )
         ok, stalls = fit.error <= controls.tolerance, s.stalls + fit.stalled
         again = ok | jnp.where(fit.stalled, ~last & (stalls < _MOST_STALLS), hasty)
-        onward = Search(beliefs, choose(again, beliefs, s.search.sampler), rounds + again)
+        onward = Search(beliefs, _trees.choose(again, beliefs, s.search.sampler), rounds + again)
         fit = fit._replace(iterations=used + fit.iterations)
         going = Found(onward, regression, fit, moved, s.fits + ok, stalls, ~again)
-        return choose(settled, s._replace(moved=moved, done=jnp.array(True)), going)
+        return _trees.choose(settled, s._replace(moved=moved, done=jnp.array(True)), going)
 
     starts = jax.tree.map(lambda x: jnp.repeat(x[:, None], world.draws.shape[1], 1), world.starts)
     sample = Sample(starts, world.draws, jnp.ones(world.draws.shape[:2], bool))

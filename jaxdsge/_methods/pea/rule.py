@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxdsge.kernels import _implicit, _linalg
+from jaxdsge.kernels import _implicit, _linalg, _trees
 
 from ..._declare.flat import FlatModel
 from ..._declare.signature import Setting
@@ -178,14 +178,9 @@ def _newton(
         closer = (length((s.inverse * residuals).sum(axis=1)) < s.length) | (s.share < 0.2)
         taken = _Newton(y, step, inverse, length(step), jnp.ones_like(s.share), s.steps + 1)
         refused = s._replace(share=s.share / 2, steps=s.steps + 1)
-        return choose(jnp.isfinite(step).all() & closer, taken, refused)
+        return _trees.choose(jnp.isfinite(step).all() & closer, taken, refused)
 
     one, blank = jnp.ones((), start.dtype), jnp.zeros((len(start),) * 2, start.dtype)
     first = _Newton(retreat, retreat - start, blank, one * jnp.inf, one, jnp.int32(0))
     last = lax.while_loop(unfinished, advance, first)
     return Period(last.y - last.step, last.inverse, last.length <= tolerance)
-
-
-def choose(condition: Array, first: Any, second: Any) -> Any:
-    """`jnp.where` on two pytrees."""
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), first, second)

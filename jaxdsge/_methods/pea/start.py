@@ -4,11 +4,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxdsge.kernels import _trees
+
 from ..._errors import Status
 from ..._solution.rule import State
 from ..._solution.solution import Solution
 from .fitting import Regression, Search
-from .rule import ForecastRule, choose
+from .rule import ForecastRule
 from .sample import Sample, World, covering
 
 
@@ -20,12 +22,12 @@ def starting_search(rule: ForecastRule, world: World, guess: Solution | None) ->
     if not _same_form(guess, rule):
         beliefs = _implied(rule, world, guess).beliefs
         usable = jnp.isfinite(beliefs.coefficients).all()
-        return choose(usable, Search(beliefs, beliefs, fresh.rounds), fresh)
+        return _trees.choose(usable, Search(beliefs, beliefs, fresh.rounds), fresh)
     old, new, beliefs = guess.rule.frame, rule.frame, guess.rule.beliefs
     usable = (old.logged == new.logged).all() & (old.w_logged == new.w_logged).all()
-    start = choose(guess.ok & usable, Search(beliefs, beliefs, fresh.rounds), fresh)
+    start = _trees.choose(guess.ok & usable, Search(beliefs, beliefs, fresh.rounds), fresh)
     unfinished = guess.evidence.get("search", fresh)
-    return choose((guess.status == Status.NOT_CONVERGED) & usable, unfinished, start)
+    return _trees.choose((guess.status == Status.NOT_CONVERGED) & usable, unfinished, start)
 
 
 def _same_form(guess: Solution, rule: ForecastRule) -> bool:

@@ -65,7 +65,7 @@ def solve_agent(stage: Stage, start: Start, controls: Controls) -> Answer:
     if not stage.plan.interpolated:
         return _on_grid(stage, start, controls)
     found = solve_interpolated(
-        stage, start.value, tolerance=controls.tolerance, max_iterations=controls.max_iterations
+        stage, start, tolerance=controls.tolerance, max_iterations=controls.max_iterations
     )
     return answer_of(stage, found)
 
@@ -129,7 +129,7 @@ def _on_grid(stage: Stage, start: Start, controls: Controls) -> Answer:
             free=best.x, multipliers=best.multipliers, discount=result.discount, ok=best.ok
         )
 
-    blank = Policy(*(field[0] for field in first_iterate(stage, value).policy))
+    blank = Policy(*(field[0] for field in first_iterate(stage, start).policy))
     policy = _search.in_tiles(details, plan.states, _search.tile_size(plan.cost), plan.mesh)
     worth = jnp.where(found.feasible, found.value.ravel(), -jnp.inf)
     policy = policy._replace(option=found.index, worth=worth)

@@ -14,7 +14,7 @@ from ..._solution.solution import Solution
 from ..domain import axis_indices, refuse_too_large
 from .agent import Answer, Controls, is_large
 from .equilibrium import Clearing, with_market
-from .local import local_solution, rest_point
+from .local import Local, local_solution, rest_point
 from .plan import Given, Plan, entries, has_feedback, lacking, make_plan, read_grids
 from .recursion import Start
 from .rule import GridRule, branches, solves_afresh
@@ -57,10 +57,10 @@ def solve_problem(
         (local.status == 0, local.status),
         (ordered, Status.BAD_INPUT),
     )
-    answer, clearing, spline_value = _tables(method, stage, start, guess, before == 0)
+    answer, clearing, spline = _tables(method, stage, local, start, guess, before == 0)
     stage = stage if clearing is None else with_market(stage, clearing.market)
     level, bounded = stage.outlook().level(answer.value)
-    rule = _make_rule(stage, given, answer, answer.value + level[:, None], spline_value)
+    rule = _make_rule(stage, given, answer, answer.value + level[:, None], spline)
 
     policy, tolerance = answer.policy, _controls(method, plan, dtype).tolerance
     stranded, converged = policy.worth == -jnp.inf, answer.error <= tolerance
@@ -71,10 +71,13 @@ def solve_problem(
     # A discount that exceeds one only here and there may yet give a finite value.
     worst = jnp.where(jnp.isnan(answer.error), policy.discount.max(), policy.discount.min())
     growing = outlook.discount is None and ~converged & (worst >= 1)
+    overflowed = (answer.iterations > 1) & (plan.cubic and not has_feedback(flat))
     status = first_failure(
         (before == 0, before),
         (bounded, Status.INFINITE_VALUE),
         (~jnp.isnan(change) & (rooted | moving), Status.MARKETS_DO_NOT_CLEAR),
+        # What is feasible does not depend on the value, so a later loss of it is an overflow.
+        (~stranded.any() | ~overflowed, Status.DIVERGED),
         (~stranded.any(), Status.INFEASIBLE),
         (policy.ok.all() | has_feedback(flat), Status.NOT_CONCAVE),
         (~jnp.asarray(growing), Status.INFINITE_VALUE),
@@ -124,12 +127,13 @@ def _controls(method: "ValueIteration", plan: Plan, dtype: Any) -> Controls:
 def _tables(
     method: "ValueIteration",
     stage: Stage,
+    local: Local,
     start: Start,
     guess: Solution | None,
     valid: Array,
 ) -> tuple[Answer, Clearing | None, Array | None]:
     """The agent's solution, the market that goes with it, and the spline behind that market."""
-    plan, flat, clearing, spline_value = stage.plan, stage.flat, None, None
+    plan, flat, clearing, behind = stage.plan, stage.flat, None, None
     controls = _controls(method, plan, stage.dtype)
     if has_feedback(flat):
         if plan.cubic and not plan.listed:
@@ -140,19 +144,20 @@ def _tables(
         shocks = (flat.n_y + flat.exogenous.continuous).tolist()
         few = Given(own | dict(zip(shocks, stage.space.shock_grids, strict=True)), outside)
         spline = make_plan(flat, few, replace(method, interpolation="cubic"), plan.chain_sizes)
-        inputs = stage.space._replace(points=own), spline_start(spline, start, guess), valid
+        smooth = Stage(spline, stage.space._replace(points=own))
+        inputs = smooth.space, spline_start(smooth, local, start, guess), valid
         first, clearing = equilibrium_tables(spline, controls, inputs)
         clearing = clearing._replace(change=jnp.maximum(clearing.change, first.error))
-        spline_value = jax.lax.stop_gradient(first.value)
+        behind = jax.lax.stop_gradient(jnp.hstack([first.value.reshape(-1, 1), first.policy.free]))
     elif flat.given:
         clearing = price_tables(plan, controls, (stage.space, start, valid))
     if clearing is not None:
         stage = with_market(stage, clearing.market)
-    return agent_tables(plan, controls, (stage.space, start, valid)), clearing, spline_value
+    return agent_tables(plan, controls, (stage.space, start, valid)), clearing, behind
 
 
 def _make_rule(
-    stage: Stage, given: Given, answer: Answer, value: Array, spline_value: Array | None
+    stage: Stage, given: Given, answer: Answer, value: Array, spline: Array | None
 ) -> GridRule:
     plan, flat, space, policy = stage.plan, stage.flat, stage.space, answer.policy
     listed = jax.vmap(stage.listed)(policy.option)
@@ -179,7 +184,7 @@ def _make_rule(
     low, high = jnp.array(ends, float).reshape(-1, 2).T
     discounted = outlook.discount is not None
     space = space._replace(setting=None)  # type: ignore[arg-type]
-    return GridRule(plan, space, table, ahead, (low, high), spline_value, discounted)
+    return GridRule(plan, space, table, ahead, (low, high), spline, discounted)
 
 
 def _refuse_too_large(plan: Plan, dtype: Any) -> None:

@@ -1,6 +1,7 @@
 """Derivatives of the solution, from the fixed point that it satisfies."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -11,7 +12,7 @@ from jaxdsge.kernels import _fixed_point, _implicit, _linalg, _maximize
 
 from ..._errors import ModelError
 from .equilibrium import market_conditions, unknowns, with_market
-from .interpolated import Policy, continuation, make_programme
+from .interpolated import Policy, continuation, damping, make_programme
 from .plan import Plan, has_feedback
 from .space import Space
 from .stage import Stage
@@ -54,7 +55,8 @@ def differentiable(stage: Stage, policy: Policy | None, root: Root) -> Root:
     def residual(root: Root, args: tuple[Space, Policy | None, Any]) -> Root:
         return jax.tree.map(jnp.subtract, root, _update(Stage(plan, args[0]), *args[1:], root))
 
-    return _implicit.implicit(residual, root, (stage.space, policy, inverses), _iterate)
+    solver = partial(_iterate, damping(plan))
+    return _implicit.implicit(residual, root, (stage.space, policy, inverses), solver)
 
 
 def kuhn_tucker(programme: _maximize.Programme, u: Array, active: Array) -> tuple[Array, Array]:
@@ -133,8 +135,10 @@ def _update(stage: Stage, policy: Policy | None, inverses: Root, root: Root) -> 
     return Root(value, choices, market)
 
 
-def _iterate(jacobian_times: Callable[[Any], Any], rhs: Any, root: Any, args: Any) -> Any:
-    """Solve (I - A) x = rhs by x ← rhs + A x, which converges as backward induction does."""
+def _iterate(
+    share: float, jacobian_times: Callable[[Any], Any], rhs: Any, root: Any, args: Any
+) -> Any:
+    """Solve (I - A) x = rhs by a `share` of each step x ← rhs + A x, as backward induction does."""
 
     def solve(times: Callable[[Any], Any], b: Any) -> Any:
         size = jnp.stack([jnp.abs(leaf).max(initial=0.0) for leaf in jax.tree.leaves(b)]).max()
@@ -147,6 +151,7 @@ def _iterate(jacobian_times: Callable[[Any], Any], rhs: Any, root: Any, args: An
             b,
             tolerance=eps**0.7,
             max_iterations=50_000,
+            damping=share,
         )
         return jax.tree.map(
             lambda x: x * jnp.where(found.error < eps**0.35, size, jnp.nan), found.x

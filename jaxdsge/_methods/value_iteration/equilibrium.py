@@ -14,18 +14,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.flatten_util import ravel_pytree
 from jax.typing import ArrayLike
 
-from jaxdsge.kernels import _newton, _search
+from jaxdsge.kernels import _mixing, _newton, _search, _trees
 
 from ..._declare.functions import fischer_burmeister
 from .interpolated import Iterate, first_iterate, ramp, sweep
 from .plan import Plan, entries, has_feedback
-from .recursion import Start, when
+from .recursion import Start, typical, when
 from .stage import Stage, read
 
 # The market starts to move once the value of the first guess is this accurate.
 _WARM = 1e-4
+_MEMORY = 20  # of Anderson's method
 
 
 class Clearing(NamedTuple):
@@ -102,8 +104,7 @@ def with_market(stage: Stage, market: Array) -> Stage:
 def _clear(stage: Stage, value: Array | None, market: Array) -> Clearing:
     """Today's market, from tomorrow's."""
     conditions, which = market_conditions(with_market(stage, market), value), unknowns(stage.plan)
-    size = jnp.abs(market[:, which]).mean(axis=0)
-    size = jnp.where(size > 1e-8, size, 1.0)
+    size = _sizes(market[:, which])
 
     def in_row(row: Array) -> tuple[Array, Array]:
         start = market[row, which] / size
@@ -137,47 +138,64 @@ def solve_prices(stage: Stage, *, tolerance: ArrayLike, max_iterations: ArrayLik
     return lax.while_loop(unfinished, update, (jnp.int32(0), _unsolved(stage)))[1]
 
 
+class _Search(NamedTuple):
+    """The last sweep and its market, and whether the market is `moving` yet."""
+
+    last: Iterate
+    clearing: Clearing
+    moving: Array
+    mixer: _mixing.Mixer
+
+
 def solve_equilibrium(
     stage: Stage, start: Start, *, tolerance: ArrayLike, max_iterations: ArrayLike
 ) -> tuple[Iterate, Clearing]:
-    """The value and the market together, from `start` and the first guess in `stage`."""
+    """The value and the market together, from `start` and the first guess in `stage`.
 
-    def advance(carry: tuple) -> tuple:
-        last, before, moving, steps = carry
-        clearing = when(moving, lambda c: _clear(stage, last.value, c.market), before)
-        steps = jnp.where(clearing.change > 2 * before.change + tolerance, steps // 4 * 2, steps)
-        # While the market is still, the agent's value may catch up all at once.
-        still = ~moving | (clearing.change < 1e-3 * last.error)
-        most = jnp.where(still, ramp(stage, last.iterations), steps)
-        last = sweep(with_market(stage, clearing.market), last, ~moving, most, tolerance)
-        clearing = clearing._replace(
-            change=jnp.where(still & (last.error > tolerance), 1.0, clearing.change)
-        )
-        return last, clearing, moving | (last.error < _WARM) | (last.iterations >= 30), steps
-
-    def unfinished(carry: tuple) -> Array:
-        last, clearing, *_ = carry
-        error = jnp.maximum(last.error, clearing.change)
-        return (error > tolerance) & (last.iterations < max_iterations)
-
-    first = first_iterate(stage, start.value), _unsolved(stage), start.resumed, _safe_steps(stage)
-    return lax.while_loop(unfinished, advance, first)[:2]
-
-
-def _safe_steps(stage: Stage) -> Array:
-    """How many of Howard's steps to take between two updates of the market.
-
-    Each step repeats the market's last correction, which is about 1 - ρ of its error if the
-    aggregate state has persistence ρ. More than 1 / (1 - ρ) of them would overshoot.
+    A start that knows nothing of the value first solves the agent's problem in that market.
+    Once the market moves, Howard's steps would repeat its errors, so Anderson's method
+    accelerates the sweeps instead.
     """
-    plan, least = stage.plan, jnp.ones((), stage.dtype)
-    assert stage.space.market is not None
-    market = stage.space.market.reshape(-1, *plan.outside_sizes, plan.flat.n_y)
-    for axis, (entry, grid) in enumerate(zip(plan.outside, stage.space.outside_grids, strict=True)):
-        if entry in plan.own:
-            line = jnp.moveaxis(market[..., entry], axis + 1, 0)
-            least = jnp.minimum(least, (line[-1] - line[0]).mean() / jnp.ptp(grid))
-    return 2 * (0.25 / (1.025 - jnp.nan_to_num(least))).astype(jnp.int32)
+    informed = start.choices is not None and jnp.isfinite(start.choices).all()
+    first, unsolved = first_iterate(stage, start), _unsolved(stage)
+    point, unflatten = ravel_pytree((first.value, unsolved.market))
+
+    def advance(s: _Search) -> _Search:
+        value, market = unflatten(s.mixer.trial)
+        clearing = when(s.moving, lambda _: _clear(stage, value, market), s.clearing)
+        steps = jnp.where(s.moving, 0, ramp(stage, s.last.iterations))
+        here = with_market(stage, clearing.market)
+        last = sweep(here, s.last._replace(value=value), ~s.moving, steps, tolerance)
+        image = ravel_pytree((last.value, clearing.market))[0]
+
+        worse = jnp.isnan(last.error) | (clearing.cleared.sum() < s.clearing.cleared.sum())
+        overshot = worse & (s.mixer.streak > 1)
+        gap = jnp.where(overshot, jnp.nan, image - s.mixer.trial)
+        mixer = _mixing.advance(s.mixer, gap, _weights(stage, last.value, clearing.market))
+        mixer = _trees.choose(s.moving, mixer, _mixing.start(image, _MEMORY))
+        kept = s.last._replace(iterations=last.iterations), s.clearing
+        last, clearing = _trees.choose(overshot, kept, (last, clearing))
+        moving = s.moving | (last.error < _WARM) | (last.iterations >= 30)
+        return _Search(last, clearing, moving, mixer)
+
+    def unfinished(s: _Search) -> Array:
+        error = jnp.maximum(s.last.error, s.clearing.change)
+        return (error > tolerance) & (s.last.iterations < max_iterations)
+
+    search = _Search(first, unsolved, start.resumed | informed, _mixing.start(point, _MEMORY))
+    return lax.while_loop(unfinished, advance, search)[:2]
+
+
+def _weights(stage: Stage, value: Array, market: Array) -> Array:
+    """Of each entry of (value, market) in the gap. The market counts only if it looks ahead."""
+    looks_ahead = stage.flat.market is not None and bool(len(stage.flat.market.forward))
+    on_market = jnp.broadcast_to(looks_ahead / _sizes(market), market.shape)
+    return ravel_pytree((jnp.full_like(value, 1 / typical(value)), on_market))[0]
+
+
+def _sizes(market: Array) -> Array:
+    size = jnp.abs(market).mean(axis=0)
+    return jnp.where(size > 1e-8, size, 1.0)
 
 
 def first_market(stage: Stage, on_lag: Array, on_z: Array) -> Array:

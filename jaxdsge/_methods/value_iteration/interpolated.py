@@ -11,12 +11,14 @@ from jax.typing import ArrayLike
 
 from jaxdsge.kernels import _maximize, _search
 
-from .recursion import MOST_STEPS, Outlook, howard, typical
+from .plan import Plan, has_feedback
+from .recursion import MOST_STEPS, Outlook, Start, howard, typical
 from .stage import Result, Scalars, Situation, Stage, read
 
 # How far a law of motion may leave the grid, in widths, where nothing can keep it nearer.
 _LEEWAY = (0.0, 0.1, 1.0, 30.0)
 _MOST_SCANNED = 48
+_INERTIA = 0.01
 # Give up after so many sweeps in a row in which some state finds no maximum.
 _MOST_LOST = 12
 # A spline is calmed during so many sweeps, along axes with at least so many points.
@@ -121,12 +123,34 @@ def _starts(stage: Stage, last: Array, own: Scalars, scanned: int) -> Callable[[
     return candidate
 
 
+def _inertia(stage: Stage) -> Array:
+    """(n_free,): the curvature of a slight cost of changing each choice between two sweeps.
+
+    A competitive agent whose reward is linear in some direction, as with indivisible labour, is
+    indifferent at equilibrium prices. Rounding alone would then throw it from one end of the grid
+    to the other. The cost vanishes at a fixed point. Rockafellar (1976), "Monotone operators and
+    the proximal point algorithm".
+    """
+    situation, option = stage.middle()
+    slope = jax.grad(lambda free: stage.result(situation, stage.chosen(option, free)).reward)
+    return jnp.nan_to_num(_INERTIA * jnp.abs(slope(stage.guess)) / stage.scale, posinf=0.0)
+
+
+def _held_near(programme: _maximize.Programme, last: Array, inertia: Array) -> _maximize.Programme:
+    def penalised(free: Array) -> tuple[Array, Array]:
+        worth, slack = programme(free)
+        return worth - (inertia * (free - last) ** 2).sum() / 2, slack
+
+    return penalised
+
+
 def improve(stage: Stage, outlook: Outlook, value: Array, last: Policy, scan: ArrayLike) -> Policy:
     """The best choices given `value`. With `scan`, also look across the grid for a higher peak."""
     plan, coefficients = stage.plan, stage.fit(outlook.ahead(value))
     chosen_states = [entry for entry in plan.free if entry in plan.interpolated]
     scanned = min(int(np.prod(plan.shape(chosen_states))), _MOST_SCANNED) if chosen_states else 0
     m = plan.flat.constraints.size
+    inertia = _inertia(stage) if has_feedback(plan.flat) and not plan.listed else None
 
     @jax.jit
     def best_of(state: Array, option: Array) -> Policy:
@@ -135,6 +159,8 @@ def improve(stage: Stage, outlook: Outlook, value: Array, last: Policy, scan: Ar
         multipliers, ok, possible = jnp.zeros_like(last.multipliers[0]), jnp.array(True), True
         if plan.free:
             programme = make_programme(stage, situation, stage.listed(option), later, leeway)
+            if inertia is not None:
+                programme = _held_near(programme, free, inertia)
             start = _maximize.best_start(
                 programme,
                 _starts(stage, free, situation.own, scanned),
@@ -175,6 +201,15 @@ def _improve_with_leeway(stage: Stage, outlook: Outlook, last: Iterate, scan: Ar
     return lax.while_loop(lambda c: c[0], attempt, (jnp.array(True), last.policy))[1]
 
 
+def damping(plan: Plan) -> float:
+    """The share of each of Howard's steps that is taken.
+
+    Where states pass their values on to each other, as projects under way do, a spline's errors
+    go round in cycles and can grow. Any share below one damps those.
+    """
+    return 0.75 if plan.cubic and len(plan.interpolated) > 1 else 1.0
+
+
 def follow(stage: Stage, outlook: Outlook, policy: Policy) -> Callable[[Array], Array]:
     """One of Howard's steps under `policy`."""
     plan = stage.plan
@@ -186,18 +221,22 @@ def follow(stage: Stage, outlook: Outlook, policy: Policy) -> Callable[[Array], 
     def step(value: Array) -> Array:
         later = jax.vmap(read, (None, 0, 0))(stage.fit(outlook.ahead(value)), slots, stencils)
         later = later if outlook.discount is not None else policy.discount * later
-        return (policy.reward + later).reshape(value.shape)
+        new = (policy.reward + later).reshape(value.shape)
+        return new if damping(plan) == 1 else value + damping(plan) * (new - value)
 
     return step
 
 
-def first_iterate(stage: Stage, value: Array) -> Iterate:
-    """The start of the iteration: `value`, and the guess of every choice."""
+def first_iterate(stage: Stage, start: Start) -> Iterate:
+    """`start`, with the guess of every choice that it lacks."""
     plan, n = stage.plan, stage.plan.states
     zeros, axes = jnp.zeros(n, stage.dtype), len(plan.interpolated)
+    free = jnp.tile(stage.guess, (n, 1))
+    if start.choices is not None:
+        free = jnp.where(jnp.isfinite(start.choices), start.choices, free)
     policy = Policy(
         option=jnp.zeros(n, jnp.int32),
-        free=jnp.tile(stage.guess, (n, 1)),
+        free=free,
         multipliers=jnp.zeros((n, plan.flat.constraints.size + 2 * axes), stage.dtype),
         following=jnp.zeros((n, axes), stage.dtype),
         reward=zeros,
@@ -206,7 +245,7 @@ def first_iterate(stage: Stage, value: Array) -> Iterate:
         ok=jnp.ones(n, bool),
         leeway=jnp.zeros(n, jnp.int32),
     )
-    return Iterate(value, policy, jnp.ones((), stage.dtype), jnp.int32(0))
+    return Iterate(start.value, policy, jnp.ones((), stage.dtype), jnp.int32(0))
 
 
 def sweep(
@@ -261,9 +300,9 @@ def ramp(stage: Stage, iterations: Array) -> Array | int:
 
 
 def solve_interpolated(
-    stage: Stage, value: Array, *, tolerance: ArrayLike, max_iterations: ArrayLike
+    stage: Stage, start: Start, *, tolerance: ArrayLike, max_iterations: ArrayLike
 ) -> Iterate:
-    """Modified policy iteration from `value` (rows, own)."""
+    """Modified policy iteration from `start`."""
 
     def advance(carry: tuple[Iterate, Array]) -> tuple[Iterate, Array]:
         last = sweep(stage, carry[0], True, ramp(stage, carry[0].iterations), tolerance)
@@ -275,4 +314,4 @@ def solve_interpolated(
         hopeless = endless | (lost >= _MOST_LOST)
         return (last.error > tolerance) & (last.iterations < max_iterations) & ~hopeless
 
-    return lax.while_loop(unfinished, advance, (first_iterate(stage, value), jnp.int32(0)))[0]
+    return lax.while_loop(unfinished, advance, (first_iterate(stage, start), jnp.int32(0)))[0]

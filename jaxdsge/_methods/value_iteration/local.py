@@ -1,5 +1,6 @@
 """What value iteration takes from the steady state and the first-order solution, if it can."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -14,8 +15,10 @@ from ..._declare.signature import Setting
 from ..._errors import ModelError, first_failure, listing
 from ..._solution.rule import State
 from ..._solution.solution import Solution
+from ..concavity import is_concave
 from ..domain import axis_indices, default_bounds
-from ..first_order import first_order
+from ..first_order import LinearRule, first_order
+from ..linear_quadratic import approximate
 from ..steady import Steady, find_steady
 from .plan import Given, Plan, has_feedback, lacking
 from .recursion import when
@@ -29,13 +32,15 @@ class Local(NamedTuple):
     """`setting.steady` is the steady state if `at_rest`, and otherwise only the guess.
 
     `status` is a failure only of something that the solve cannot do without. `on_lag` and
-    `on_z` are the first-order rule, or one that leaves the states where they are.
+    `on_z` are the first-order rule, or one that leaves the states where they are. `quadratic`
+    gives an agent's y from its own lags and the economy's state, or NaN.
     """
 
     setting: Setting
     at_rest: Array
     on_lag: Array
     on_z: Array
+    quadratic: Callable[[Array, State], Array] | None
     bounds: dict[int, tuple[Array, Array]]
     status: Array
     evidence: dict[str, Any]
@@ -54,6 +59,7 @@ def local_solution(
     on_lag = jnp.asarray(np.eye(flat.variables.size)[: flat.n_y, flat.states])
     on_z = jnp.zeros((flat.n_y, flat.exogenous.layout.size))
     evidence: dict[str, Any] = {}
+    quadratic = None
     if not flat.discrete:
         steady = _steady_state(problem, params, guess)
         at_rest, evidence["steady"] = steady.status == 0, steady.report
@@ -69,6 +75,8 @@ def local_solution(
             on_z = jnp.where(usable, linear.rule.on_z[: flat.n_y], on_z)
             if needed:
                 status = first_failure((status == 0, status), (usable, linear.status))
+            if has_feedback(flat) or (plan.cubic and len(plan.own) > 1):
+                quadratic = _quadratic(problem, steady.setting, linear.rule, usable)
 
     axes, bounds = axis_indices(flat).tolist(), {}
     if needed:
@@ -77,7 +85,20 @@ def local_solution(
     if len(flat.exogenous.continuous):
         low, high = default_bounds(flat, setting, 0 * on_lag, 0 * on_z, SHOCK_WIDTH)
         bounds |= {e: (low[i], high[i]) for i, e in enumerate(axes) if e >= flat.n_y}
-    return Local(setting, at_rest, on_lag, on_z, bounds, status, evidence)
+    return Local(setting, at_rest, on_lag, on_z, quadratic, bounds, status, evidence)
+
+
+def _quadratic(
+    problem: Bellman, setting: Setting, linear: LinearRule, usable: Array
+) -> Callable[[Array, State], Array]:
+    setting = lax.stop_gradient(setting)
+    found = approximate(problem, setting, linear)
+    usable &= found.best.ok.all() & is_concave(found.curvature)
+
+    def of_agent(lag: Array, economy: State) -> Array:
+        return jnp.where(usable, found.rule.of_agent(lag, economy, setting), jnp.nan)
+
+    return of_agent
 
 
 def _steady_state(problem: Bellman, params: dict[str, Array], guess: Solution | None) -> Steady:

@@ -22,10 +22,14 @@ _DENSE_ROWS = 600
 
 
 class Start(NamedTuple):
-    """A first value (rows, own), and whether it is an iterate of this very problem."""
+    """A first value (rows, own), and whether it is an iterate of this very problem.
+
+    `choices` (states, n_free) go with the value where they are finite.
+    """
 
     value: Array
     resumed: Array
+    choices: Array | None = None
 
 
 class Outlook(NamedTuple):

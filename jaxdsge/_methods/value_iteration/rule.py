@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxdsge.kernels import _gradients, _implicit, _lagrange, _maximize
+from jaxdsge.kernels import _gradients, _implicit, _lagrange, _maximize, _trees
 
 from ..._declare.signature import Setting
 from ..._pytree import pytree, static
@@ -16,7 +16,7 @@ from ..._solution.rule import Rule, State
 from .derivatives import kuhn_tucker, refusal
 from .interpolated import make_programme
 from .plan import Plan, entries, has_feedback
-from .space import Space, cast
+from .space import Space
 from .stage import Result, Scalars, Situation, Stage, read
 
 # Along one axis: the first node read, and curved and straight weights from there.
@@ -49,7 +49,8 @@ class GridRule(Rule):
         ahead: (*rows, *own) coefficients of the continuation value, if the rule needs them to
             place a switch or a kink between two points.
         bounds: the domain.
-        spline_value: the value that gave the market, if that is not the table's own.
+        spline: (states, 1 + n_free), the value and choices that gave the market, if those are not
+            the table's own.
     """
 
     plan: Plan = static()
@@ -57,7 +58,7 @@ class GridRule(Rule):
     table: Array
     ahead: Array | None
     bounds: tuple[Array, Array]
-    spline_value: Array | None
+    spline: Array | None
     discounted: bool = static()
 
     def __call__(self, state: State, setting: Setting) -> Array:
@@ -127,7 +128,7 @@ class GridRule(Rule):
     ) -> tuple[Stage, Situation, list[Axis]]:
         """The agent's situation, with the market at the aggregate lags `crowd`, and its rows."""
         plan, flat, space = self.plan, self.plan.flat, self.space
-        lag, crowd, z, setting = cast((state.lag, crowd, state.z, setting), self.table.dtype)
+        lag, crowd, z, setting = _trees.cast((state.lag, crowd, state.z, setting), self.table.dtype)
         place = {entry: i for i, entry in enumerate(flat.states.tolist())}
         outside = {entry: crowd[place[entry]] for entry in plan.outside}
         now = {flat.n_y + i: z[i] for i in range(len(z))}

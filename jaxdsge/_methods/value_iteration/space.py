@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxdsge.kernels import _interpolate, _lagrange, _quadrature, _search
+from jaxdsge.kernels import _interpolate, _lagrange, _quadrature, _search, _trees
 
 from ..._declare.exogenous import Shocks
 from ..._declare.signature import Setting
@@ -63,17 +63,7 @@ def make_space(
         for entry, size in zip(plan.outside, plan.outside_sizes, strict=True)
     )
     z, transition = _joint_chain(plan, setting.shocks, shock_grids)
-    return cast(Space(setting, points, shock_grids, outside_grids, z, transition), dtype)
-
-
-def cast(tree: Any, dtype: Any) -> Any:
-    """`tree` with its floats in `dtype`."""
-
-    def convert(x: Array) -> Array:
-        x = jnp.asarray(x)
-        return x.astype(dtype) if jnp.issubdtype(x.dtype, jnp.floating) else x
-
-    return jax.tree.map(convert, tree)
+    return _trees.cast(Space(setting, points, shock_grids, outside_grids, z, transition), dtype)
 
 
 def resample(grid: Array | np.ndarray, size: int) -> Array:

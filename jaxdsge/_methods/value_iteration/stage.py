@@ -11,13 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdsge.kernels import _interpolate, _lagrange, _maximize
+from jaxdsge.kernels import _interpolate, _lagrange, _maximize, _trees
 
 from ..._declare.flat_bellman import FlatBellman
 from ..._declare.signature import Setting
 from .plan import Plan, entries
 from .recursion import Outlook, divide, pick
-from .space import Space, cast
+from .space import Space
 
 # Scalars by entry of x. Keeping them apart lets the compiler hoist what a search does not move.
 Scalars = dict[int, Array]
@@ -77,6 +77,12 @@ class Stage:
         row, own = unravel(state, self.plan.table)
         return self.row_situation(row)._replace(own=self._at(self.plan.own, own))
 
+    def middle(self) -> tuple[Situation, Array]:
+        """The situation and the option at the centre of the grids."""
+        plan = self.plan
+        state = (plan.table[0] // 2) * plan.table[1] + _middle(plan.shape(plan.own))
+        return self.situation(jnp.int32(state)), jnp.int32(_middle(plan.shape(plan.listed)))
+
     def listed(self, option: Array) -> Scalars:
         """The listed choices of an option."""
         return self._at(self.plan.listed, option)
@@ -125,11 +131,10 @@ class Stage:
     def with_guess_in_domain(self) -> "Stage":
         """The stage with a guess at which the reward exists mid-grid, for it sets the `scale`."""
         plan, guess, setting = self.plan, self.guess, self.space.setting
-        middle = (plan.table[0] // 2) * plan.table[1] + _middle(plan.shape(plan.own))
-        situation, option = self.situation(jnp.int32(middle)), _middle(plan.shape(plan.listed))
+        situation, option = self.middle()
 
         def programme(free: Array) -> tuple[Array, Array]:
-            result = self.result(situation, self.chosen(jnp.int32(option), free))
+            result = self.result(situation, self.chosen(option, free))
             return jax.lax.stop_gradient((result.reward, result.slack[:0]))
 
         tries = _maximize.ladder_length(len(plan.free))
@@ -259,7 +264,7 @@ def _period(flat: FlatBellman, setting: Setting, situation: Situation, chosen: S
     now = named((*flat.exogenous.layout.names, *flat.given, *flat.aggregates), situation.now)
     outcome = flat.period(lag, now | named(flat.choices, chosen), setting)
     dtype = setting.steady.dtype
-    reward, outputs, constraints, discount = cast(outcome, dtype)
+    reward, outputs, constraints, discount = _trees.cast(outcome, dtype)
     made: Scalars = {}
     for name, value in outputs.items():
         made |= dict(zip(entries(flat, [name]), value.ravel(), strict=True))

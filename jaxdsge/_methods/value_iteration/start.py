@@ -4,10 +4,12 @@ import dataclasses
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxdsge.kernels import _search
+from jaxdsge.kernels import _search, _trees
 
+from ..._declare.signature import Setting
 from ..._solution.rule import State
 from ..._solution.solution import Solution
 from .equilibrium import first_market, with_market
@@ -26,26 +28,51 @@ def begin(stage: Stage, local: Local, guess: Solution | None) -> tuple[Stage, St
     if plan.free and not flat.reads.steady:
         stage = stage.with_guess_in_domain()
     if guess is None or not isinstance(guess.rule, GridRule) or guess.signature is not flat:
-        return stage, Start(jnp.zeros(plan.table, stage.dtype), resumed)
+        return stage, _first_start(stage, local)
     rule, value = guess.rule, _interpolated_value(stage, guess)
+    choices = _first_start(stage, local).choices
     if _same_plan(rule.plan, plan):
         resumed = _same_numbers(stage, local, guess)
-        last = rule.table[..., columns(plan).index(*entries(flat, ["value"]))]
+        table = rule.table.reshape(plan.states, -1).astype(stage.dtype)
+        last = table[:, columns(plan).index(*entries(flat, ["value"]))]
         value = jnp.where(resumed, last.reshape(plan.table), value)
+        if choices is not None:
+            choices = jnp.where(resumed, table[:, : len(plan.free)], choices)
         if stage.space.market is not None and rule.space.market is not None:
             market = jnp.where(resumed, rule.space.market, stage.space.market)
             stage = with_market(stage, market.astype(stage.dtype))
-    value = jax.lax.stop_gradient(stage.outlook().relative(value.astype(stage.dtype)))
-    return stage, Start(jnp.where(jnp.isfinite(value).all(), value, 0.0), resumed)
+    return stage, Start(_relative(stage, value), resumed, choices)
 
 
-def spline_start(spline: Plan, start: Start, guess: Solution | None) -> Start:
+def spline_start(spline: Stage, local: Local, start: Start, guess: Solution | None) -> Start:
     """The start of the smooth problem from which a gridded agent takes the market."""
-    zeros = jnp.zeros(spline.table, start.value.dtype)
-    last = getattr(guess and guess.rule, "spline_value", None)
-    if last is None or last.shape != zeros.shape:
-        return Start(zeros, jnp.array(False))
-    return Start(jnp.where(start.resumed, last.astype(zeros.dtype), zeros), start.resumed)
+    first = _first_start(spline, local)
+    last = getattr(guess and guess.rule, "spline", None)
+    if last is None or last.shape != (spline.plan.states, 1 + len(spline.plan.free)):
+        return first
+    earlier = Start(last[:, 0].reshape(spline.plan.table), start.resumed, last[:, 1:])
+    return _trees.choose(start.resumed, _trees.cast(earlier, spline.dtype), first)
+
+
+def _first_start(stage: Stage, local: Local) -> Start:
+    """The linear-quadratic value and choices, if a spline is to carry them. Otherwise zero."""
+    plan, flat, quadratic = stage.plan, stage.flat, local.quadratic
+    if quadratic is None or not plan.cubic or plan.listed:
+        return Start(jnp.zeros(plan.table, stage.dtype), jnp.array(False))
+    wanted = np.array(entries(flat, ["value"]) + plan.free)
+
+    def at_state(state: Array) -> Array:
+        own, crowd = _states(stage, state, local.setting)
+        return quadratic(own.lag, own._replace(lag=crowd))[wanted].astype(stage.dtype)
+
+    found = jax.lax.stop_gradient(_search.in_tiles(at_state, plan.states, _search.tile_size(16)))
+    return Start(_relative(stage, found[:, 0]), jnp.array(False), found[:, 1:])
+
+
+def _relative(stage: Stage, value: Array) -> Array:
+    """A true `value` as the iteration holds it, or zero unless all of it is finite."""
+    value = stage.outlook().relative(value.astype(stage.dtype).reshape(stage.plan.table))
+    return jax.lax.stop_gradient(jnp.where(jnp.isfinite(value).all(), value, 0.0))
 
 
 def _same_plan(one: Plan, other: Plan) -> bool:
@@ -66,15 +93,17 @@ def _same_numbers(stage: Stage, local: Local, guess: Solution) -> Array:
 
 def _interpolated_value(stage: Stage, guess: Solution) -> Array:
     """The value (rows, own) of a solution on any grid."""
-    plan, flat, setting = stage.plan, stage.flat, guess.setting
+    plan, setting = stage.plan, guess.setting
 
     def at_state(state: Array) -> Array:
-        own, outside, now = stage.situation(state)
-        lag, crowd = (
-            jnp.array([x[e] for e in flat.states]) for x in (outside | own, own | outside)
-        )
-        z = jnp.array([now[e] for e in range(flat.n_y, flat.variables.size)])
-        regime = flat.exogenous.nearest_regime(z, setting.shocks)
-        return guess.rule.value(State(lag, z, regime), crowd, setting)
+        return guess.rule.value(*_states(stage, state, setting), setting)
 
     return _search.in_tiles(at_state, plan.states, _search.tile_size(16)).reshape(plan.table)
+
+
+def _states(stage: Stage, state: Array, setting: Setting) -> tuple[State, Array]:
+    """The agent's state at a point of the grid, and the aggregate lags there."""
+    flat, (own, outside, now) = stage.flat, stage.situation(state)
+    lag, crowd = (jnp.array([x[e] for e in flat.states]) for x in (outside | own, own | outside))
+    z = jnp.array([now[e] for e in range(flat.n_y, flat.variables.size)])
+    return State(lag, z, flat.exogenous.nearest_regime(z, setting.shocks)), crowd

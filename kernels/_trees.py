@@ -1,0 +1,23 @@
+"""Array operations on whole pytrees."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+
+def choose(condition: ArrayLike, first: Any, second: Any) -> Any:
+    """`jnp.where` on two pytrees of one structure."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), first, second)
+
+
+def cast(tree: Any, dtype: Any) -> Any:
+    """`tree` with its floats in `dtype`."""
+
+    def convert(x: ArrayLike) -> Array:
+        x = jnp.asarray(x)
+        return x.astype(dtype) if jnp.issubdtype(x.dtype, jnp.floating) else x
+
+    return jax.tree.map(convert, tree)
