@@ -50,17 +50,15 @@ class Jet(NamedTuple):
 def jet(programme: Programme, x: Array, multipliers: Array) -> Jet:
     """Evaluate `programme` and its derivatives at `x`, tracing it once."""
 
-    def stacked(x: Array) -> tuple[Array, Array]:
-        value, slack = programme(x)
-        both = jnp.concatenate([value[None], slack])
-        return both, both
+    # f and c stay apart. In jaxlib 0.10, a few empty slices of a concatenation break every
+    # later call to LAPACK in the same program.
+    def slopes(x: Array) -> tuple[Array, tuple[Array, ...]]:
+        (gradient, jacobian), levels = jax.jacfwd(lambda x: (programme(x),) * 2, has_aux=True)(x)
+        slope = gradient + (multipliers[:, None] * jacobian).sum(axis=0)
+        return slope, (*levels, gradient, jacobian)
 
-    def slopes(x: Array) -> tuple[Array, tuple[Array, Array]]:
-        first, both = jax.jacfwd(stacked, has_aux=True)(x)
-        return first[0] + (multipliers[:, None] * first[1:]).sum(axis=0), (both, first)
-
-    hessian, (both, first) = jax.jacfwd(slopes, has_aux=True)(x)
-    return Jet(both[0], both[1:], first[0], first[1:], hessian)
+    hessian, (value, slack, gradient, jacobian) = jax.jacfwd(slopes, has_aux=True)(x)
+    return Jet(value, slack, gradient, jacobian, hessian)
 
 
 def spread(i: Array, n: int) -> Array:

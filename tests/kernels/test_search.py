@@ -145,3 +145,19 @@ def test_linear_objectives_kinks_and_contradictions():
     np.testing.assert_allclose(found.x[:3, 0], [2, 0, 0.7], atol=1e-9)
     np.testing.assert_allclose(found.multipliers[:2], [[0, 1], [3, 0]], atol=1e-9)
     assert found.ok.all() and found.value[3] == -np.inf
+
+
+def test_programmes_without_constraints_leave_later_linear_solves_working():
+    def best(a):
+        def programme(x):
+            return a * jnp.log(x[0]) - x[0], jnp.zeros(0)
+
+        return _maximize.maximize(programme, jnp.ones(1), jnp.ones(1)).x[0]
+
+    @jax.jit
+    def solve(a):
+        parts = [jax.jit(jax.vmap(best))(part) for part in jnp.split(a, [2, 5])]
+        return jnp.linalg.solve(2 * jnp.eye(len(a)), jnp.concatenate(parts))
+
+    a = np.linspace(1.0, 2.0, 9)
+    np.testing.assert_allclose(solve(a), a / 2, rtol=1e-9)

@@ -38,8 +38,8 @@ class ValueIteration(Method):
             made from a list. States left out get a grid round the first-order solution.
         shock_nodes: the number of points for each continuous shock that `grid` leaves out.
         interpolation: None makes each choice of a state a point of its grid. "linear" and
-            "cubic" make it continuous, and interpolate the value. With several states and no
-            `grid` for any, None means "cubic".
+            "cubic" make it continuous, and interpolate the value. With no `grid` for any state,
+            None means "cubic" if there are several states, aggregates, or several other choices.
         search: "full" tries every point. "monotone" assumes that the choice of a state rises
             with its lag. "auto" checks the reward to see whether it may. The last two audit
             their answer and fall back; `stats` says which search stood.

@@ -196,8 +196,10 @@ def make_plan(
     states = [entry for entry in plan.own if entry not in plan.discrete]
     left_open = method.interpolation is None and method.search == "auto"
     left_open &= bool(plan.indexed) and not given.own.keys() & states
-    # With several states, aggregates included, a grid that could be searched is too coarse.
-    if left_open and (len(states) > 1 or has_feedback(flat) or plan.states > _MOST_GRIDDED):
+    # With several states, aggregates included, or several choices to solve for at each point, any
+    # grid that could be searched would be too coarse to trust.
+    several = len(states) > 1 or has_feedback(flat) or len(plan.free) > 1
+    if left_open and (several or plan.states > _MOST_GRIDDED):
         method = replace(method, interpolation="cubic")
     most = _MOST_IN_EQUILIBRIUM if has_feedback(flat) else _MOST_INTERPOLATED
     for share in (1.0, 0.8, 0.6, 0.45, 0.3):
