@@ -85,11 +85,14 @@ class Conditions:
 
     def evaluate(self, coefficients: Array, state: State) -> Array:
         """The fitted functions (n,) at one state."""
-        values = self._in_every_regime(coefficients, state.lag, state.z)
+        values = self._by_regime(self.space.evaluate(coefficients, self._unit(state.lag, state.z)))
         return values[expectation.regime_index(state.regime, self.setting.shocks)]
 
-    def _in_every_regime(self, coefficients: Array, lag: Array, z: Array) -> Array:
-        values = self.space.evaluate(coefficients, self.box.to_unit(self.point(lag, z)))
+    def _unit(self, lag: Array, z: Array) -> Array:
+        return self.box.to_unit(self.point(lag, z))
+
+    def _by_regime(self, values: Array) -> Array:
+        """What `space` gives at a point, as (regimes, n) and in levels."""
         values = values.reshape(self.regimes, len(values) // self.regimes)
         box = self._box_of(values.shape[-1])
         return values if box is None else box.unbend(values)
@@ -134,7 +137,9 @@ class Conditions:
     def _ahead(self, expected: Array, lag: Array, outcomes: expectation.Outcomes) -> Array:
         """Next period's forward variables in each outcome, (outcomes, n_forward)."""
         z = outcomes.z[: len(self.draws.weights)]  # every regime repeats the continuous part
-        values = jax.vmap(self._in_every_regime, (None, None, 0))(expected, lag, z)
+        units = jax.vmap(self._unit, (None, 0))(lag, z)
+        values = self.space.evaluate_across(expected, units[0, : len(lag)], units[:, len(lag) :])
+        values = jax.vmap(self._by_regime)(values)
         return values.swapaxes(0, 1).reshape(len(outcomes.z), len(self.forward))
 
     def _facing(

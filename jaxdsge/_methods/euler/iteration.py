@@ -11,6 +11,7 @@ from jaxdsge.kernels import _implicit, _krylov, _trees
 from .conditions import Conditions, Solved, scale_of
 
 _PATIENCE = 30  # iterations without a new smallest error before an attempt is given up
+_UNSOLVED = 8  # what such an iteration counts for if GMRES failed, a sign that T is unstable
 
 
 class Pace(NamedTuple):
@@ -72,7 +73,9 @@ def iterate(
         at, horizon, first = s.at, s.pace.horizon, s.iterations == 0
         plain, scale = first | (horizon <= 1), scale_of(at.solved.y)
         gap = (at.solved.y - at.y) / scale
-        change = lax.cond(plain, lambda: gap, lambda: _leap(conditions, at, scale, horizon))
+        change, found = lax.cond(
+            plain, lambda: (gap, True), lambda: _leap(conditions, at, scale, horizon)
+        )
         y = at.y + change * scale
         solved = conditions.solve_nodes(conditions.expected(y), y, at.solved.y, scale)
         new_gap = ((solved.y - y) / scale)[:, forward]
@@ -88,7 +91,8 @@ def iterate(
         following = jnp.where(accepted & (surprise < 1), longer, shorter)
         following = jnp.where(plain, jnp.where(first, horizon, 4), following)
         at = _trees.choose(accepted, new, at)
-        idle = jnp.where(at.error < 0.99 * s.pace.least, 0, s.pace.idle + 1)
+        idle = s.pace.idle + jnp.where(found, 1, _UNSOLVED)
+        idle = jnp.where(at.error < 0.99 * s.pace.least, 0, idle)
         least = jnp.where(idle == 0, at.error, s.pace.least)
         return _Progress(at, Pace(following, least, idle), s.iterations + 1)
 
@@ -110,8 +114,8 @@ def _unsolved(y: Array) -> Solved:
     return Solved(y, blank, jnp.zeros_like(y), jnp.ones(len(y), bool))
 
 
-def _leap(conditions: Conditions, at: _Iterate, scale: Array, horizon: Array) -> Array:
-    """The step Δ of `iterate`, in units of `scale`."""
+def _leap(conditions: Conditions, at: _Iterate, scale: Array, horizon: Array) -> tuple:
+    """The step Δ of `iterate`, in units of `scale`, and whether GMRES found it."""
     _, response = jax.linearize(
         lambda y: conditions.corrections(at.solved.y, conditions.expected(y), at.solved.inverse),
         at.y,
@@ -122,7 +126,7 @@ def _leap(conditions: Conditions, at: _Iterate, scale: Array, horizon: Array) ->
         tolerance=1e-3,
         restart=40,
         max_iterations=160,
-    ).x
+    )[:2]
 
 
 def _opposes(leap: Array, plain: Array) -> Array:

@@ -5,6 +5,7 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -123,6 +124,13 @@ class Space:
         """Their values (n,) at one point (d,)."""
         return coefficients
 
+    def evaluate_across(self, coefficients: Array, shared: Array, rest: Array) -> Array:
+        """Their values (m, n) at points whose first coordinates are `shared`, and then `rest`.
+
+        Next period's outcomes share their lags, so a tensor product deals with those only once.
+        """
+        return jax.vmap(lambda own: self.evaluate(coefficients, jnp.append(shared, own)))(rest)
+
 
 @pytree
 class Splines(Space):
@@ -166,6 +174,16 @@ class Splines(Space):
     def evaluate(self, coefficients: Array, unit: Array) -> Array:
         return _interpolate.evaluate(self.grids, coefficients, unit, self.kind, self.reach)
 
+    def evaluate_across(self, coefficients: Array, shared: Array, rest: Array) -> Array:
+        split, options = len(shared), (self.kind, self.reach)
+        reads = len(rest) * (4 if self.kind == "cubic" else 2) ** rest.shape[1]
+        if math.prod(coefficients.shape[split:-1]) > reads:
+            return super().evaluate_across(coefficients, shared, rest)
+        section = _interpolate.evaluate(self.grids[:split], coefficients, shared, *options)
+        return jax.vmap(lambda x: _interpolate.evaluate(self.grids[split:], section, x, *options))(
+            rest
+        )
+
 
 @pytree
 class TensorChebyshev(Space):
@@ -201,10 +219,13 @@ class TensorChebyshev(Space):
         return _along_axes(projectors, values.reshape(*self.shape, values.shape[-1]))
 
     def evaluate(self, coefficients: Array, unit: Array) -> Array:
-        table = _chebyshev(unit, max(self.degrees), self.smooth)
-        for row, degree in zip(table, self.degrees, strict=True):
-            coefficients = jnp.tensordot(row[: degree + 1], coefficients, 1)
+        """Given only the first coordinates, this leaves coefficients along the other axes."""
+        for row in _chebyshev(unit, max(self.degrees), self.smooth):
+            coefficients = jnp.tensordot(row[: len(coefficients)], coefficients, 1)
         return coefficients
+
+    def evaluate_across(self, coefficients: Array, shared: Array, rest: Array) -> Array:
+        return jax.vmap(self.evaluate, (None, 0))(self.evaluate(coefficients, shared), rest)
 
 
 @pytree
