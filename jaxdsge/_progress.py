@@ -52,3 +52,8 @@ def note_progress(note: str) -> None:
     """Add `note` to the line that `progress` shows, from a loop that runs in Python."""
     if (notes := _notes.get()) is not None:
         notes[0] = f", {note}"
+
+
+def hide_progress() -> None:
+    """Show none from now on, as in a process whose parent shows its own."""
+    _notes.set([""])

@@ -3,13 +3,16 @@
 import argparse
 import textwrap
 from collections import Counter
+from collections.abc import Callable, Container
+from functools import partial
+from itertools import groupby
 from pathlib import Path
 from typing import Any
 
-from .._errors import ModelError, SolveError, warn
+from .._errors import ModelError, SolveError, check_count, warn
 from .._progress import note_progress
 from .._solution import tables
-from . import output, page
+from . import output, page, workers
 
 HELP = "recompute published results, and compare"
 
@@ -20,6 +23,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--list", action="store_true", help="list the replications, and run none")
     parser.add_argument("--quick", action="store_true", help="use smaller sizes")
+    parser.add_argument("--jobs", type=int, metavar="N", help="processes to use (2 on a CPU)")
     parser.add_argument("--out", type=Path, metavar="DIR", help="also write DIR/replication.html")
 
 
@@ -32,17 +36,29 @@ def run(args: argparse.Namespace) -> int:
         width = max(map(len, chosen))
         print("\n".join(f"{name:{width}}  {found.source}" for name, found in chosen.items()))
         return 0
-    outcomes = []
-    for count, (name, replication) in enumerate(chosen.items(), start=1):
-        note_progress(f"{name} ({count} of {len(chosen)})")
-        outcomes.append(catalogue.run(name, replication, args.quick))
-        print(_text(outcomes[-1]), end="\n\n", flush=True)
+    jobs = workers.usual_jobs() if args.jobs is None else args.jobs
+    check_count("--jobs", jobs)
+    # A group shares compiled code, so it stays in one process.
+    groups = {group: list(names) for group, names in groupby(chosen, lambda n: n.split(".")[0])}
+    jobs = min(jobs, len(groups))
+    batches = groups.values() if jobs > 1 else [[name] for name in chosen]
+    outcomes: list[Any] = []
+    for batch in workers.in_order([partial(_run, names, args.quick) for names in batches], jobs):
+        outcomes += batch
+        note_progress(f"{len(outcomes)} of {len(chosen)} done")
+        print(*map(_text, batch), sep="\n\n", end="\n\n", flush=True)
     summary = _summary(outcomes, args.quick)
     print(summary)
     if args.out is not None:
-        content = page.report_page(summary, outcomes, _figures({n.split(".")[0] for n in chosen}))
+        content = page.report_page(summary, outcomes, _figures(groups, jobs))
         output.write_files(args.out, {"replication.html": content.encode()})
     return 0 if all(outcome.holds for outcome in outcomes) else 1
+
+
+def _run(names: list[str], quick: bool) -> list[Any]:
+    from .._published import catalogue
+
+    return [catalogue.run(name, catalogue.replications(name)[name], quick) for name in names]
 
 
 def _text(outcome: Any) -> str:
@@ -66,14 +82,18 @@ def _summary(outcomes: list[Any], quick: bool) -> str:
     )
 
 
-def _figures(groups: set[str]) -> dict[str, bytes]:
+def _figures(groups: Container[str], jobs: int) -> dict[str, bytes]:
     from .._published.figures import FIGURES
 
     note_progress("figures")
-    images = {}
-    for draw in (draw for group, draw in FIGURES.items() if group in groups):
-        try:
-            images[str(draw.__doc__)] = output.to_png(draw())
-        except (SolveError, ModelError) as error:  # the tables are still worth a page
-            warn(f"The page lacks the figure {draw.__name__}: {error}")
-    return images
+    wanted = [draw for group, draw in FIGURES.items() if group in groups]
+    images = workers.in_order([partial(_image, draw) for draw in wanted], jobs)
+    return {str(draw.__doc__): png for draw, png in zip(wanted, images, strict=True) if png}
+
+
+def _image(draw: Callable[[], Any]) -> bytes | None:
+    try:
+        return output.to_png(draw())
+    except (SolveError, ModelError) as error:  # the tables are still worth a page
+        warn(f"The page lacks the figure {draw.__name__}: {error}")
+        return None

@@ -1,10 +1,13 @@
+import functools
 import json
+import os
+from concurrent.futures.process import BrokenProcessPool
 
 import jax
 import pytest
 
 import jaxdsge as jd
-from jaxdsge._cli import bench, workloads
+from jaxdsge._cli import bench, workers, workloads
 from jaxdsge._cli.main import main
 from jaxdsge._published import catalogue, figures
 from jaxdsge._published.check import Check, replication
@@ -57,6 +60,15 @@ def test_a_figure_that_fails_does_not_lose_the_page(tmp_path, monkeypatch, capsy
     assert main(["replicate", "--out", str(tmp_path)]) == 1
     assert "lacks the figure unsolved: no figure" in capsys.readouterr().err
     assert "stopped early: 1" in (tmp_path / "replication.html").read_text("utf-8")
+
+
+def test_workers_keep_the_order_and_report_a_death():
+    tasks = [functools.partial(pow, 2, 3), os.getpid, functools.partial(pow, 3, 2)]
+    eight, process, nine = workers.in_order(tasks, jobs=2)
+    assert (eight, nine) == (8, 9) and process != os.getpid()
+    with pytest.raises(BrokenProcessPool):
+        list(workers.in_order([functools.partial(os._exit, 1), os.getpid], jobs=2))
+    assert main(["replicate", "tools", "--jobs", "0"]) == 2
 
 
 def test_replications_are_found_by_name_or_source(capsys):
