@@ -14,6 +14,7 @@ from jax.typing import ArrayLike
 
 from . import _linalg
 from ._newton import backtrack
+from ._trees import choose
 
 Function = Callable[[Array], Array]
 
@@ -39,11 +40,7 @@ def golden_section(
         near, far, best, value = carry  # `best` lies nearer to the end `near`
         trial = near + ratio * (far - near)
         found = _or_infinity(f(trial))
-        return jax.tree.map(
-            lambda a, b: jnp.where(found < value, a, b),
-            (best, far, trial, found),
-            (trial, near, best, value),
-        )
+        return choose(found < value, (best, far, trial, found), (trial, near, best, value))
 
     a, b = jnp.asarray(low, float), jnp.asarray(high, float)
     first = b - ratio * (b - a)

@@ -177,11 +177,18 @@ def balanced(
     return jnp.where(single, lax.fori_loop(0, 8, newton, x), x), holds | (direction.sum() <= 1)
 
 
-def with_mean(households: Households, assets: Array, old: Array, new: Array) -> Array:
-    """`assets`, stretched from the borrowing limit so that their mean goes from `old` to `new`.
+def wealth_behind(flat: FlatEconomy, setting: Setting, x: Array, wealth: str) -> Array:
+    """The households' wealth at the states in x: a state itself, or what it is made of."""
+    return flat.named(balanced(flat, setting, x, [wealth] * (wealth not in flat.lags))[0])[wealth]
 
-    In a life cycle they are stretched away from zero.
-    """
-    floor = 0.0 if households.flat.ages else households.grid[0]
-    room = jnp.where(old == floor, jnp.inf, old - floor)
-    return assets + (assets - floor) * (new - old) / room
+
+def pivot(households: Households) -> Array | float:
+    """The assets that stay as they are when mean wealth moves: the limit, or zero in a life."""
+    return 0.0 if households.flat.ages else households.grid[0]
+
+
+def with_mean(households: Households, assets: Array, old: Array, new: Array) -> Array:
+    """`assets`, stretched from the `pivot` so that their mean goes from `old` to `new`."""
+    fixed = pivot(households)
+    room = jnp.where(old == fixed, jnp.inf, old - fixed)
+    return assets + (assets - fixed) * (new - old) / room

@@ -197,14 +197,13 @@ def _starts(
     units = np.eye(flat.variables.size)[flat.states]
     supplied = jnp.einsum("oit,li->lto", households.on_lag, units[:, system.inputs])
     if (wealth := initial.wealth_name(flat)) and flat.lags.size:
-        place, free = flat.variables.slices[wealth].start, [wealth] * (wealth not in flat.lags)
 
         def wealth_given(lag: Array) -> Array:
             x = setting.steady.at[flat.states].set(lag)
-            return initial.balanced(flat, setting, x, free)[0][place]
+            return initial.wealth_behind(flat, setting, x, wealth)
 
-        floor = 0.0 if flat.household.ages else grid[0]
-        above = setting.steady[place] - floor
+        floor = initial.pivot(rest.households)
+        above = flat.named(setting.steady)[wealth] - floor
         moved = (rest.savers * (grid - floor))[..., 1:] / jnp.where(above == 0, jnp.inf, above)
         shift = -jnp.diff(moved / jnp.diff(grid), prepend=0.0, append=0.0)
         richer = jnp.tensordot(households.on_savers, shift, shift.ndim)

@@ -81,6 +81,8 @@ class AtRest(Rule):
     """Stationary households: the `repeating` step, and its fixed points `expected` and `savers`."""
 
     dynamic: ClassVar[bool] = False
+    averaged: ClassVar[bool] = False
+    """Whether `distribution` is a mean over the business cycle, and not the stationary one."""
 
     households: Households
     repeating: Step

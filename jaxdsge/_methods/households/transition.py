@@ -94,8 +94,7 @@ def _transition_of(
         if source.signature.shown != flat.shown or not hasattr(source.rule, "distribution"):
             raise ModelError("`initial` is a solution of an economy with other variables.")
         prices = set(flat.endogenous.names) - set(flat.aggregates)
-        if hasattr(source.rule, "cycle"):
-            # Its households are an average over the cycle, and do not hold the stationary capital.
+        if source.rule.averaged:  # such households do not hold the stationary capital
             prices -= set(beginning.claims(flat))
         earlier = {
             name: source.setting.params[name]

@@ -171,16 +171,15 @@ class KrusellSmith(Method):
         world = World.around(frame, setting, moments, sizes)
         off_grid, proper, wealth = jnp.zeros(()), jnp.array(True), beginning.wealth_name(flat)
         if self.initial is not None:
-            start = beginning.savers_of(households, stationary.date, self.initial, savers)
-            x, (savers, off_grid, proper) = (
-                flat.assign(x, beginning.means(flat, self.initial)),
-                start,
+            x = flat.assign(x, beginning.means(flat, self.initial))
+            savers, off_grid, proper = beginning.savers_of(
+                households, stationary.date, self.initial, savers
             )
-            x = beginning.balanced(flat, setting, x, beginning.claims(flat))[0]
         elif wealth and flat.lags.size and not flat.exogenous.layout.size:
             old = flat.named(x)[wealth]
-            new = old - 0.1 * (old - (0.0 if flat.household.ages else households.grid[0]))
+            new = old - 0.1 * (old - beginning.pivot(households))
             x, savers = flat.assign(x, {wealth: new}), stretch(households, savers, old, new)
+        if x is not setting.steady:
             x = beginning.balanced(flat, setting, x, beginning.claims(flat))[0]
 
         key, (burn_in, periods) = jax.random.key(self.seed), self._lengths(flat)

@@ -70,6 +70,7 @@ class Forecasting(AtRest):
     """
 
     dynamic: ClassVar[bool] = True
+    averaged: ClassVar[bool] = True
     long_run: ClassVar[tuple[int, int, int]] = (4, 3000, 500)
     failure: ClassVar[str | None] = (
         "Markets could not be cleared in some period, or a probability left [0, 1]. The shocks or "
@@ -97,11 +98,9 @@ class Forecasting(AtRest):
         w = w.at[unread].set(world.rest[unread])
         if (name := initial.wealth_name(flat)) is not None:
             place = flat.variables.slices[name].start
-            x = initial.balanced(flat, setting, x, [name] * (name not in flat.lags))[0]
-            savers, w = (
-                stretch(self.households, savers, w[place], x[place]),
-                w.at[place].set(x[place]),
-            )
+            wealth = initial.wealth_behind(flat, setting, x, name)
+            savers = stretch(self.households, savers, w[place], wealth)
+            w = w.at[place].set(wealth)
         own = flat.states[flat.states < flat.n_y]
         return before, self.cycle.with_moments(w.at[own].set(x[own]), savers), savers
 

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxdsge._solution.rule import State
-from jaxdsge.kernels import _interpolate, _mixing
+from jaxdsge.kernels import _interpolate, _mixing, _trees
 
 from ..households import sweep
 from ..households.invariant import zeros_like_result
@@ -145,11 +145,8 @@ class Search(NamedTuple):
             sizes = jnp.append(1.0, jnp.sqrt((data.points**2).mean(axis=0)))
             weights = jnp.where(usable, jnp.sqrt(visits)[:, None] * sizes, weights)
             mixer = _mixing.advance(iterate.mixer, trial.gap, weights[..., None], damping)
-            moved = jax.tree.map(
-                lambda new, old: jnp.where(mixer.streak > 0, new, old),
-                (self._bounds(data), trial.outlook),
-                iterate[1:],
-            )
+            onward = self._bounds(data), trial.outlook
+            moved = _trees.choose(mixer.streak > 0, onward, iterate[1:])
             return Iterate(mixer, *moved), trial, weights, count + 1
 
         def unfinished(carry: tuple) -> Array:
