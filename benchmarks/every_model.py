@@ -2,11 +2,11 @@
 
 Prints how far each method's rule lies from the model's own method, at a state one standard
 deviation from rest. Name models or methods as arguments to run only those. Each solve has its own
-process and at most `PATIENCE` seconds. The whole takes about an hour and a half.
+process and at most `--patience` seconds. The whole takes about an hour and a half.
 """
 
+import argparse
 import multiprocessing
-import sys
 import time
 import warnings
 
@@ -16,8 +16,6 @@ import numpy as np
 import jaxdsge as jd
 from jaxdsge._cli.load import choose_method, library_files, load_model
 from jaxdsge._methods.base import METHODS, applicable_methods
-
-PATIENCE = 90
 
 
 def answer(loaded, method=None):
@@ -51,8 +49,12 @@ def check(name, method, reference):
 
 
 def main():
-    methods = [x for x in sys.argv[1:] if x in METHODS] or METHODS
-    for name in [x for x in sys.argv[1:] if x not in METHODS] or library_files():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", help="models and methods")
+    parser.add_argument("--patience", type=float, default=600.0)
+    args = parser.parse_args()
+    methods = [x for x in args.names if x in METHODS] or METHODS
+    for name in [x for x in args.names if x not in METHODS] or library_files():
         loaded = load_model(name)
         reference = {key: np.asarray(x) for key, x in answer(loaded).items()}
         own = type(choose_method(loaded)).__name__
@@ -63,10 +65,12 @@ def main():
                 target=check, args=(name, method, reference)
             )
             job.start()
-            job.join(PATIENCE)
+            job.join(args.patience)
             if job.is_alive():
                 job.kill()
-                print(f"{name}, {method}: not done in {PATIENCE} s", flush=True)
+                print(f"{name}, {method}: not done in {args.patience:.0f} s", flush=True)
+            elif job.exitcode:
+                print(f"{name}, {method}: crashed with code {job.exitcode}", flush=True)
         jax.clear_caches()
 
 

@@ -1,10 +1,11 @@
 """The recursive competitive equilibrium on v(k, K)."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 import jaxdsge as jd
-from jaxdsge.models import markup_externality
+from jaxdsge.models import hansen, markup_externality
 
 CLOSED = {"delta": 1.0, "eta": 1.0, "alpha": 0.33, "beta": 0.96, "sigma": 0.002}
 K, Z = np.array([0.09, 0.1, 0.11]), 0.002
@@ -22,3 +23,31 @@ def test_markups_and_spillovers_match_the_closed_form_with_its_derivative():
     exact = 0.33 * 0.96 / 1.2 * np.exp(Z) * K**0.43
     np.testing.assert_allclose(level, exact, rtol=1e-4)
     np.testing.assert_allclose(slope, -exact / 1.2, rtol=1e-3)
+
+
+def test_a_household_that_is_indifferent_about_when_to_work_has_the_planners_allocation():
+    def period(lag, now, p):
+        y = jnp.exp(now.z) * lag.K**p.theta * now.H ** (1 - p.theta)
+        income = y * (p.theta * lag.k / lag.K + (1 - p.theta) * now.h / now.H)
+        c = income + (1 - p.delta) * lag.k - now.k
+        return jnp.log(c) - p.B * now.h, {"c": c}
+
+    planner = jd.solve(hansen.model, jd.Perturbation(order=2))
+    market = jd.Bellman(
+        period,
+        choices={"k": 11.0, "h": 0.3},
+        aggregates={"K": "k", "H": "h"},
+        variables={"equity": 50.0},
+        equations=lambda lag, now, E, p: {
+            "pricing": now.equity - p.beta * now.c * E(lambda nxt: nxt.equity / nxt.c + 1)
+        },
+        discount="beta",
+        exogenous=lambda p: {"z": jd.AR1(p.rho, p.sigma)},
+        params=planner.params,
+    )
+    state = {"k": planner.steady_state["k"] * np.array([0.98, 1.02])}, {"z": 0.02}
+    found, exact = jd.solve(market, jd.ValueIteration()).policy(*state), planner.policy(*state)
+    for name in ("k", "h", "c"):
+        np.testing.assert_allclose(found[name], exact[name], rtol=1e-4)
+    beta = planner.params["beta"]  # with log utility, the claim to consumption has a closed form
+    np.testing.assert_allclose(found["equity"], beta / (1 - beta) * found["c"], rtol=1e-5)

@@ -59,6 +59,25 @@ def test_a_law_of_motion_from_a_poor_guess_in_float32():
     np.testing.assert_allclose(solution.policy({"k": k})["i"], share * k**0.3, rtol=3e-4)
 
 
+def test_two_states_with_default_options_match_the_closed_form_and_its_gradient():
+    """Capital takes two periods to build, so the share αβ² of output is invested."""
+
+    def period(lag, now, p):
+        return jnp.log(lag.k**0.3 - now.started), {"k": lag.started}
+
+    model = jd.Bellman(
+        period, {"started": 0.15}, "beta", variables={"k": 0.15}, params={"beta": 0.95}
+    )
+    k = np.array([0.14, 0.155, 0.17])
+
+    def started(beta):
+        return jd.solve(model, jd.ValueIteration(), {"beta": beta}).policy({"k": k})["started"]
+
+    level, slope = jax.jit(lambda beta: jax.jvp(started, (beta,), (1.0,)))(0.95)
+    np.testing.assert_allclose(level, 0.3 * 0.95**2 * k**0.3, rtol=1e-5)
+    np.testing.assert_allclose(slope, 0.3 * 2 * 0.95 * k**0.3, rtol=3e-4)
+
+
 @pytest.fixture(scope="module")
 def saver():
     """An impatient saver with a sure income of one, and no borrowing."""
