@@ -20,6 +20,7 @@ from kernels import (
     _minimize as _minimize,
     _mixing as _mixing,
     _moving_average as _moving_average,
+    _natural_newton as _natural_newton,
     _newton as _newton,
     _polynomials as _polynomials,
     _powers as _powers,

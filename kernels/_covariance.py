@@ -45,6 +45,19 @@ def of_moving_average(responses: Array, hp: ArrayLike | None = None) -> Covarian
     return Covariances(cov, autocov, jnp.ones(len(cov), bool))
 
 
+def accumulated(motion: Array, loading: Array, doublings: int) -> tuple[Array, Array]:
+    """For s' = motion s + loading ε, motion^T and the covariance after T = 2^`doublings` periods.
+
+    Unlike the long-run covariance, this is finite for a unit root.
+    """
+
+    def double(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        power, cov = carry
+        return power @ power, cov + power @ cov @ power.T
+
+    return lax.fori_loop(0, doublings, double, (motion, loading @ loading.T))
+
+
 def _by_doubling(system: StateSpace) -> Covariances:
     """Sum the moving average over 1, 2, 4, ... lags, until each variable's sum has settled.
 

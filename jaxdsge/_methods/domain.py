@@ -14,6 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxdsge.kernels import _covariance
+
 from .._declare.layout import entry_labels
 from .._declare.signature import Setting, Signature
 from .._errors import ModelError, as_floats, concrete, listing, unknown_name
@@ -58,7 +60,8 @@ def default_bounds(
     response = response_matrix(on_lag, on_z)
     z_rows = jnp.hstack([jnp.zeros((len(shocks.mean), n_lag)), shocks.persistence])
     motion = jnp.vstack([response[signature.states], z_rows])
-    spread = width * _deviations(motion, jnp.pad(shocks.loading, ((n_lag, 0), (0, 0))))
+    cov = _covariance.accumulated(motion, jnp.pad(shocks.loading, ((n_lag, 0), (0, 0))), 10)[1]
+    spread = width * jnp.sqrt(jnp.maximum(jnp.diag(cov), 0.0))
 
     level = jnp.abs(steady) > 1e-8
     size = jnp.where(level, jnp.abs(steady), 1.0)
@@ -77,17 +80,6 @@ def default_bounds(
         low = low.at[axes].set(least)
         high = high.at[axes].set(jnp.where(most > least, most, least + 0.02 * size[axes]))
     return low, high
-
-
-def _deviations(motion: Array, loading: Array) -> Array:
-    """The s.d. of s' = motion s + loading ε after 1,024 periods, so finite for a unit root."""
-
-    def double(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        power, cov = carry
-        return power @ power, cov + power @ cov @ power.T
-
-    cov = lax.fori_loop(0, 10, double, (motion, loading @ loading.T))[1]
-    return jnp.sqrt(jnp.maximum(jnp.diag(cov), 0.0))
 
 
 def check_grid(grid: Any) -> dict[str, Any] | None:

@@ -1,7 +1,8 @@
 """One period's equations, given the rule that agents expect to follow next period."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh
 
-from jaxdsge.kernels import _devices, _implicit, _linalg, _quadrature, _trees
+from jaxdsge.kernels import _devices, _implicit, _natural_newton, _quadrature
 
 from ..._declare.flat import FlatModel
 from ..._declare.signature import Setting
@@ -18,18 +19,9 @@ from ..._solution import expectation
 from ..._solution.rule import State
 from .spaces import Box, Space
 
-_NEWTON_STEPS = 30
+Solved = _natural_newton.Solved
 # Nodes are solved in batches whose largest array has about this many entries.
 _BATCH_ENTRIES = 4_000_000
-
-
-class Solved(NamedTuple):
-    """This period's `y`, the inverse of its equations' Jacobian, and the last residuals tried."""
-
-    y: Array
-    inverse: Array
-    residuals: Array
-    ok: Array
 
 
 @pytree
@@ -168,37 +160,10 @@ class Conditions:
     def solve(
         self, state: State, expected: Array, start: Array, retreat: Array, scale: Array
     ) -> Solved:
-        """Find y at one state by Newton's method. If `start` is infeasible, back up to `retreat`.
-
-        Progress is judged by the length of the next step, in units of `scale` (n_y,), so the
-        scale of the equations does not matter (Deuflhard 2004, Newton Methods, section 3.3).
-        """
+        """Find y at one state. If `start` is infeasible, back up to `retreat`."""
         tolerance, outcomes = float(jnp.finfo(start.dtype).eps) ** 0.5, self._outcomes(state)
-
-        def length(step: Array) -> Array:
-            return jnp.linalg.norm(step / scale)
-
-        def unfinished(s: _Newton) -> Array:
-            least = jnp.where(jnp.isinf(s.length), 0.03, 1e-3)
-            return (s.length > tolerance) & (s.steps < _NEWTON_STEPS) & (s.share > least)
-
-        def advance(s: _Newton) -> _Newton:
-            y = s.y - s.share * s.step
-            jacobian, residuals = self._linearize(y, state, expected, outcomes)
-            rows = _linalg.reciprocal(jnp.abs(jacobian * scale).max(axis=1))
-            inverse = scale[:, None] * _linalg.inverse(rows[:, None] * jacobian * scale) * rows
-            step = (inverse * residuals).sum(axis=1)
-            # A short step is taken on trust: it may have to cross a kink.
-            closer = (length((s.inverse * residuals).sum(axis=1)) < s.length) | (s.share < 0.2)
-            taken = _Newton(y, step, inverse, residuals, length(step), jnp.ones_like(s.share), 0)
-            refused = s._replace(share=s.share / 2, residuals=residuals)
-            new = _trees.choose(jnp.isfinite(step).all() & closer, taken, refused)
-            return new._replace(steps=s.steps + 1)
-
-        one, blank = jnp.ones((), start.dtype), jnp.zeros((len(start),) * 2, start.dtype)
-        first = _Newton(retreat, retreat - start, blank, 0 * start, one * jnp.inf, one, 0)
-        last = lax.while_loop(unfinished, advance, first)
-        return Solved(last.y - last.step, last.inverse, last.residuals, last.length <= tolerance)
+        linearize = partial(self._linearize, state=state, expected=expected, outcomes=outcomes)
+        return _natural_newton.solve(linearize, start, retreat, scale, tolerance, nearest=0.03)
 
     def as_root(self, y: Array, state: State, expected: Array) -> Array:
         """`y`, which solves the equations at `state`, with the derivative that this implies."""
@@ -234,16 +199,6 @@ class Conditions:
         if self.mesh is None:
             return function(shared, nodes)
         return _devices.over_devices(function, self.mesh, shared)(nodes)
-
-
-class _Newton(NamedTuple):
-    y: Array  # the last point accepted
-    step: Array  # Newton's step from it
-    inverse: Array
-    residuals: Array
-    length: Array
-    share: Array  # of the step, to try next
-    steps: Any
 
 
 def scale_of(y: Array) -> Array:

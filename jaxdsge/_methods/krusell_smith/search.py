@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxdsge._solution.rule import State
-from jaxdsge.kernels import _interpolate, _mixing, _trees
+from jaxdsge.kernels import _covariance, _interpolate, _mixing, _trees
 
 from ..households import sweep
 from ..households.invariant import zeros_like_result
@@ -182,12 +182,6 @@ def is_stuck(iterate: Iterate) -> Array:
 def shock_deviations(world: World) -> Array:
     """The standard deviation of each continuous shock. It is huge or NaN if there is none."""
     shocks, free = world.setting.shocks, world.frame.flat.exogenous.continuous
-
-    def double(_: Array, pair: tuple[Array, Array]) -> tuple[Array, Array]:
-        power, cov = pair
-        return power @ power, cov + power @ cov @ power.T
-
-    loading = shocks.loading[free][:, free]
-    first = shocks.persistence[free][:, free], loading @ loading.T
-    power, cov = lax.fori_loop(0, 24, double, first)
+    block = np.ix_(free, free)
+    power, cov = _covariance.accumulated(shocks.persistence[block], shocks.loading[block], 24)
     return jnp.sqrt(jnp.diag(cov)) * jnp.where(jnp.abs(power).sum() < 1e-6, 1.0, jnp.nan)

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from jaxdsge.kernels import _linalg
+from jaxdsge.kernels import _covariance, _linalg
 
 from ..._declare.flat import FlatModel
 from ..._declare.layout import join
@@ -169,12 +169,7 @@ def _cloud(
     steady: Array, stock: np.ndarray, motion: Array, loading: Array, bounds: dict[int, tuple]
 ) -> Cloud:
     """The covariance is that after 1,024 periods, so it is finite for a unit root."""
-
-    def double(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        power, cov = carry
-        return power @ power, cov + power @ cov @ power.T
-
-    cov = lax.fori_loop(0, 10, double, (motion, loading @ loading.T))[1]
+    cov = _covariance.accumulated(motion, loading, 10)[1]
     deviation = jnp.sqrt(jnp.maximum(jnp.diag(cov), 0.0))
     size = jnp.where(jnp.abs(steady) > 1e-8, jnp.abs(steady), 1.0)
     still = deviation < 1e-7 * size

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxdsge.kernels import _implicit, _linalg, _trees
+from jaxdsge.kernels import _implicit, _natural_newton
 
 from ..._declare.flat import FlatModel
 from ..._declare.signature import Setting
@@ -17,8 +17,6 @@ from ..._solution.rule import Rule, State
 from ..domain import axis_indices, continuous_axes
 from .bases import Network, Polynomials, combine
 from .frame import Frame
-
-_NEWTON_STEPS = 30
 
 
 class Beliefs(NamedTuple):
@@ -34,14 +32,6 @@ class Beliefs(NamedTuple):
     domain: Array
     fitted: Array
     tail: Array
-
-
-class Period(NamedTuple):
-    """One period's `y`, the inverse of its equations' Jacobian, and whether they were solved."""
-
-    y: Array
-    inverse: Array
-    ok: Array
 
 
 @pytree
@@ -107,7 +97,7 @@ class ForecastRule(Rule):
 
     def decide(
         self, state: State, index: Array, setting: Setting, start: Array | None = None
-    ) -> Period:
+    ) -> _natural_newton.Solved:
         """Solve F = 0, differentiably.
 
         A `start` marks a step of the fitting, which needs only first derivatives and so reuses
@@ -138,49 +128,12 @@ class ForecastRule(Rule):
         return learned | {"coefficients": self.beliefs.coefficients}
 
 
-class _Newton(NamedTuple):
-    y: Array  # the last point accepted
-    step: Array  # Newton's step from it
-    inverse: Array
-    length: Array  # of the step
-    share: Array  # of the step, to try next
-    steps: Array
-
-
 def _newton(
     rule: ForecastRule, state: State, index: Array, setting: Setting, start: Array
-) -> Period:
-    """Newton's method. From an infeasible `start` it backs up towards unchanged stocks.
-
-    Progress is judged by the length of the next step, so the scale of the equations does not
-    matter. Deuflhard (2004), "Newton methods for nonlinear problems", section 3.3.
-    """
-    flat, size = rule.flat, rule.frame.y_size
-    tolerance = float(jnp.finfo(start.dtype).eps) ** 0.45
+) -> _natural_newton.Solved:
+    """Solve F = 0. From an infeasible `start` it backs up towards unchanged stocks."""
+    flat, tolerance = rule.flat, float(jnp.finfo(start.dtype).eps) ** 0.45
     own = np.flatnonzero(flat.states < flat.n_y)
     retreat = rule.frame.steady[: flat.n_y].at[flat.states[own]].set(state.lag[own])
-
-    def length(step: Array) -> Array:
-        return jnp.linalg.norm(step / size)
-
-    def unfinished(s: _Newton) -> Array:
-        return (s.length > tolerance) & (s.steps < _NEWTON_STEPS) & (s.share > 1e-3)
-
-    def advance(s: _Newton) -> _Newton:
-        y = s.y - s.share * s.step
-        jacobian, residuals = jax.jacfwd(
-            lambda y: (rule.residuals(y, state, index, setting),) * 2, has_aux=True
-        )(y)
-        rows = _linalg.reciprocal(jnp.abs(jacobian * size).max(axis=1))
-        inverse = size[:, None] * _linalg.inverse(rows[:, None] * jacobian * size) * rows
-        step = (inverse * residuals).sum(axis=1)
-        # A short step is taken on trust: it may have to cross a kink.
-        closer = (length((s.inverse * residuals).sum(axis=1)) < s.length) | (s.share < 0.2)
-        taken = _Newton(y, step, inverse, length(step), jnp.ones_like(s.share), s.steps + 1)
-        refused = s._replace(share=s.share / 2, steps=s.steps + 1)
-        return _trees.choose(jnp.isfinite(step).all() & closer, taken, refused)
-
-    one, blank = jnp.ones((), start.dtype), jnp.zeros((len(start),) * 2, start.dtype)
-    first = _Newton(retreat, retreat - start, blank, one * jnp.inf, one, jnp.int32(0))
-    last = lax.while_loop(unfinished, advance, first)
-    return Period(last.y - last.step, last.inverse, last.length <= tolerance)
+    linearize = jax.jacfwd(lambda y: (rule.residuals(y, state, index, setting),) * 2, has_aux=True)
+    return _natural_newton.solve(linearize, start, retreat, rule.frame.y_size, tolerance)

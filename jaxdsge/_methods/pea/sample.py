@@ -82,7 +82,7 @@ class World:
         """Every path under `rule`, with leading axes (paths, periods)."""
 
         def step(state: State, draw: Array) -> tuple[State, Sample]:
-            y, _, ok = rule.decide(state, rule.index(state, self.setting), self.setting)
+            y, *_, ok = rule.decide(state, rule.index(state, self.setting), self.setting)
             return self.onward(state, y, ok, draw), Sample(state, draw, ok)
 
         paths = jax.vmap(lambda start, draws: lax.scan(step, start, draws)[1])
@@ -116,7 +116,7 @@ class World:
             index = rule.index(state, setting) + shift
             if start is not None:
                 start = jnp.where(jnp.isnan(start), rule.first_order(state), start)
-            y, _, ok = rule.decide(state, index, setting, start)
+            y, *_, ok = rule.decide(state, index, setting, start)
             return y, rule.forecast(index, y), ok
 
         y, w, ok = decide(state, shifts[0], None if start is None else start[0])
