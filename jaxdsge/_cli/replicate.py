@@ -1,6 +1,7 @@
 """`jaxdsge replicate`."""
 
 import argparse
+import contextlib
 import textwrap
 from collections import Counter
 from collections.abc import Callable, Container
@@ -41,12 +42,14 @@ def run(args: argparse.Namespace) -> int:
     # A group shares compiled code, so it stays in one process.
     groups = {group: list(names) for group, names in groupby(chosen, lambda n: n.split(".")[0])}
     jobs = min(jobs, len(groups))
-    batches = groups.values() if jobs > 1 else [[name] for name in chosen]
+    batches = list(groups.values()) if jobs > 1 else [[name] for name in chosen]
     outcomes: list[Any] = []
-    for batch in workers.in_order([partial(_run, names, args.quick) for names in batches], jobs):
-        outcomes += batch
-        note_progress(f"{len(outcomes)} of {len(chosen)} done")
-        print(*map(_text, batch), sep="\n\n", end="\n\n", flush=True)
+    results = workers.in_order([partial(_run, names, args.quick) for names in batches], jobs)
+    with contextlib.closing(results):
+        for names in batches:
+            note_progress(f"{names[0]} ({len(outcomes) + 1} of {len(chosen)})")
+            outcomes += (batch := next(results))
+            print(*map(_text, batch), sep="\n\n", end="\n\n", flush=True)
     summary = _summary(outcomes, args.quick)
     print(summary)
     if args.out is not None:

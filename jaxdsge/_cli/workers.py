@@ -6,13 +6,15 @@ import os
 import signal
 import threading
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures.process import BrokenProcessPool
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 
+from .._errors import warn
 from .._progress import hide_progress
 
 T = TypeVar("T")
@@ -21,14 +23,27 @@ _SETTINGS = ("jax_compilation_cache_dir", "jax_persistent_cache_min_compile_time
 
 def usual_jobs() -> int:
     """Two processes on a CPU that has the cores. Processes cannot share a GPU's memory."""
-    return min(os.cpu_count() or 1, 2) if _platform() == "cpu" else 1
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return min(cores or 1, 2) if _platform() == "cpu" else 1
 
 
-def in_order(tasks: Sequence[Callable[[], T]], jobs: int) -> Iterator[T]:
-    """The result of each task. With several `jobs`, tasks and results must pickle."""
-    if jobs == 1 or len(tasks) == 1:
-        yield from (task() for task in tasks)
-        return
+def in_order(tasks: Sequence[Callable[[], T]], jobs: int) -> Generator[T, None, None]:
+    """The result of each task. With several `jobs`, tasks and results must pickle.
+
+    If a worker dies, as for lack of memory, this process does the tasks that are left.
+    """
+    done = 0
+    if jobs > 1 and len(tasks) > 1:
+        try:
+            for result in _in_workers(tasks, jobs):
+                done += 1
+                yield result
+        except BrokenProcessPool:
+            warn("A worker died, perhaps for lack of memory, so one process does the rest.")
+    yield from (task() for task in tasks[done:])
+
+
+def _in_workers(tasks: Sequence[Callable[[], T]], jobs: int) -> Iterator[T]:
     settings = {name: getattr(jax.config, name) for name in _SETTINGS}
     settings |= {"jax_platforms": "cpu"} if _platform() == "cpu" else {}
     like_ours = settings, warnings.showwarning, gc.get_threshold()

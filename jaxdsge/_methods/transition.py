@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxdsge.kernels import _stacked
+from jaxdsge.kernels import _stacked, _trees
 
 from .._compile import compiled
 from .._declare.bellman import as_model, lacks_equations
@@ -293,7 +293,7 @@ def _search_in_turn(
         found = attempt(i)
         # The first failure is the most telling, unless its start was undefined.
         keeps = ((earlier.iterations > 1) | earlier.singular) & ~found.ok
-        return i + 1, jax.tree.map(partial(jnp.where, keeps), earlier, found)
+        return i + 1, _trees.choose(keeps, earlier, found)
 
     blank = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), jax.eval_shape(attempt, first))
     return lax.while_loop(lambda s: (s[0] < len(starts)) & ~s[1].ok, again, (first, blank))[1]

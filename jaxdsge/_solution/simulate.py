@@ -10,6 +10,8 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
+from jaxdsge.kernels import _trees
+
 from .._compile import compiled
 from .._declare.signature import Signature
 from .._declare.views import check_names
@@ -237,9 +239,7 @@ def _simulate(
     mesh: Mesh | None,
 ) -> tuple[Values, Incidents]:
     if dtype is not None:
-        solution = jax.tree.map(
-            lambda x: x.astype(dtype) if jnp.issubdtype(x.dtype, jnp.floating) else x, solution
-        )
+        solution = _trees.cast(solution, dtype)
     total = burn_in + periods
 
     def one_path(index: Array) -> tuple[dict[str, Array], Incidents]:

@@ -1,7 +1,6 @@
 import functools
 import json
 import os
-from concurrent.futures.process import BrokenProcessPool
 
 import jax
 import pytest
@@ -62,12 +61,15 @@ def test_a_figure_that_fails_does_not_lose_the_page(tmp_path, monkeypatch, capsy
     assert "stopped early: 1" in (tmp_path / "replication.html").read_text("utf-8")
 
 
-def test_workers_keep_the_order_and_report_a_death():
+def test_workers_keep_the_order_and_their_death_loses_nothing():
     tasks = [functools.partial(pow, 2, 3), os.getpid, functools.partial(pow, 3, 2)]
     eight, process, nine = workers.in_order(tasks, jobs=2)
     assert (eight, nine) == (8, 9) and process != os.getpid()
-    with pytest.raises(BrokenProcessPool):
-        list(workers.in_order([functools.partial(os._exit, 1), os.getpid], jobs=2))
+    dies_in_a_worker = functools.partial(
+        eval, f"{os.getpid()} == getpid() or exit(1)", {"getpid": os.getpid, "exit": os._exit}
+    )
+    with pytest.warns(jd.SolveWarning, match="A worker died"):
+        assert list(workers.in_order([tasks[0], dies_in_a_worker], jobs=2)) == [8, True]
     assert main(["replicate", "tools", "--jobs", "0"]) == 2
 
 

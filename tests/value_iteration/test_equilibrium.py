@@ -25,6 +25,29 @@ def test_markups_and_spillovers_match_the_closed_form_with_its_derivative():
     np.testing.assert_allclose(slope, -exact / 1.2, rtol=1e-3)
 
 
+def test_a_very_patient_economy_is_solved_even_from_a_failed_guess():
+    def period(lag, now, p):
+        return jnp.log(lag.K**0.3 * (0.3 * lag.k / lag.K + 0.7) + 0.975 * lag.k - now.k)
+
+    model = jd.Bellman(period, {"k": 30.0}, "beta", aggregates={"K": "k"}, params={"beta": 0.999})
+    method, rest = jd.ValueIteration(), (0.3 / (1 / 0.999 - 0.975)) ** (1 / 0.7)
+    shapes = jax.eval_shape(lambda: jd.solve(model, method))
+    blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
+    failed = jd.solve(model, method, {"beta": 1.05}, guess=blank, throw=False)
+    solution = jd.solve(model, method, guess=failed)
+    assert not failed.ok and solution.stats["iterations"] < 100
+    np.testing.assert_allclose(solution.policy({"k": rest})["k"], rest, rtol=1e-6)
+
+
+def test_an_equilibrium_without_lags():
+    def period(lag, now, p):
+        return jnp.log(0.7 * now.z * now.h + 0.3 * now.z * now.H) - 2 * now.h
+
+    chain = {"z": jd.MarkovChain([0.9, 1.1], [[0.9, 0.1], [0.2, 0.8]])}
+    model = jd.Bellman(period, {"h": 0.5}, 0.9, aggregates={"H": "h"}, exogenous=chain)
+    np.testing.assert_allclose(jd.solve(model, jd.ValueIteration()).policy()["H"], 0.7 / 2)
+
+
 def test_a_household_that_is_indifferent_about_when_to_work_has_the_planners_allocation():
     def period(lag, now, p):
         y = jnp.exp(now.z) * lag.K**p.theta * now.H ** (1 - p.theta)

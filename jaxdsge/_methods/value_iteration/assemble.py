@@ -71,13 +71,13 @@ def solve_problem(
     # A discount that exceeds one only here and there may yet give a finite value.
     worst = jnp.where(jnp.isnan(answer.error), policy.discount.max(), policy.discount.min())
     growing = outlook.discount is None and ~converged & (worst >= 1)
-    overflowed = (answer.iterations > 1) & (plan.cubic and not has_feedback(flat))
+    # If most states lose the choices that they had in an earlier sweep, the spline has blown up.
+    blown = (answer.iterations > 1) & (stranded.mean() > 0.5) & (not has_feedback(flat))
     status = first_failure(
         (before == 0, before),
         (bounded, Status.INFINITE_VALUE),
         (~jnp.isnan(change) & (rooted | moving), Status.MARKETS_DO_NOT_CLEAR),
-        # What is feasible does not depend on the value, so a later loss of it is an overflow.
-        (~stranded.any() | ~overflowed, Status.DIVERGED),
+        (~(blown & plan.cubic), Status.DIVERGED),
         (~stranded.any(), Status.INFEASIBLE),
         (policy.ok.all() | has_feedback(flat), Status.NOT_CONCAVE),
         (~jnp.asarray(growing), Status.INFINITE_VALUE),

@@ -27,6 +27,8 @@ from .stage import Stage, read
 
 # The market starts to move once the value of the first guess is this accurate.
 _WARM = 1e-4
+# Once it moves by less than this, each sweep takes so many of Howard's steps.
+_NEAR, _STEPS = 1e-4, 100
 _MEMORY = 20  # of Anderson's method
 
 
@@ -139,11 +141,12 @@ def solve_prices(stage: Stage, *, tolerance: ArrayLike, max_iterations: ArrayLik
 
 
 class _Search(NamedTuple):
-    """The last sweep and its market, and whether the market is `moving` yet."""
+    """The last sweep and its market, and whether the market is `moving` yet, and `near` its end."""
 
     last: Iterate
     clearing: Clearing
     moving: Array
+    near: Array
     mixer: _mixing.Mixer
 
 
@@ -153,8 +156,8 @@ def solve_equilibrium(
     """The value and the market together, from `start` and the first guess in `stage`.
 
     A start that knows nothing of the value first solves the agent's problem in that market.
-    Once the market moves, Howard's steps would repeat its errors, so Anderson's method
-    accelerates the sweeps instead.
+    Once the market moves, Anderson's method accelerates the sweeps. Howard's steps repeat the
+    market's errors, so they wait until those are small.
     """
     informed = start.choices is not None and jnp.isfinite(start.choices).all()
     first, unsolved = first_iterate(stage, start), _unsolved(stage)
@@ -163,26 +166,29 @@ def solve_equilibrium(
     def advance(s: _Search) -> _Search:
         value, market = unflatten(s.mixer.trial)
         clearing = when(s.moving, lambda _: _clear(stage, value, market), s.clearing)
-        steps = jnp.where(s.moving, 0, ramp(stage, s.last.iterations))
-        here = with_market(stage, clearing.market)
-        last = sweep(here, s.last._replace(value=value), ~s.moving, steps, tolerance)
+        near = s.near | (clearing.change < _NEAR)
+        steps = jnp.where(s.moving, near * _STEPS, ramp(stage, s.last.iterations))
+        here, scan = with_market(stage, clearing.market), ~s.moving | (s.last.iterations == 0)
+        last = sweep(here, s.last._replace(value=value), scan, steps, tolerance * ~s.moving)
         image = ravel_pytree((last.value, clearing.market))[0]
 
         worse = jnp.isnan(last.error) | (clearing.cleared.sum() < s.clearing.cleared.sum())
-        overshot = worse & (s.mixer.streak > 1)
-        gap = jnp.where(overshot, jnp.nan, image - s.mixer.trial)
-        mixer = _mixing.advance(s.mixer, gap, _weights(stage, last.value, clearing.market))
+        mixer = _trees.choose(near == s.near, s.mixer, _mixing.start(s.mixer.trial, _MEMORY))
+        overshot = worse & (mixer.streak > 1)
+        gap = jnp.where(overshot, jnp.nan, image - mixer.trial)
+        mixer = _mixing.advance(mixer, gap, _weights(stage, last.value, clearing.market))
         mixer = _trees.choose(s.moving, mixer, _mixing.start(image, _MEMORY))
         kept = s.last._replace(iterations=last.iterations), s.clearing
         last, clearing = _trees.choose(overshot, kept, (last, clearing))
         moving = s.moving | (last.error < _WARM) | (last.iterations >= 30)
-        return _Search(last, clearing, moving, mixer)
+        return _Search(last, clearing, moving, near, mixer)
 
     def unfinished(s: _Search) -> Array:
         error = jnp.maximum(s.last.error, s.clearing.change)
         return (error > tolerance) & (s.last.iterations < max_iterations)
 
-    search = _Search(first, unsolved, start.resumed | informed, _mixing.start(point, _MEMORY))
+    mixer = _mixing.start(point, _MEMORY)
+    search = _Search(first, unsolved, start.resumed | informed, jnp.array(False), mixer)
     return lax.while_loop(unfinished, advance, search)[:2]
 
 

@@ -214,7 +214,7 @@ def follow(stage: Stage, outlook: Outlook, policy: Policy) -> Callable[[Array], 
     """One of Howard's steps under `policy`."""
     plan = stage.plan
     slots = stage.slot(jnp.arange(plan.states, dtype=jnp.int32), policy.option)
-    stencils = jax.vmap(stage.stencils)(
+    stencils = jax.vmap(stage.stencils, axis_size=plan.states)(
         dict(zip(plan.interpolated, policy.following.T, strict=True))
     )
 

@@ -59,7 +59,7 @@ def explain(solution: Solution) -> str:
             "The agent's policy and the aggregates did not converge to each other. Raise "
             "`max_iterations`, narrow the grid, or use TimeIteration."
         )
-    spline = plan.cubic * (
+    spline = (plan.cubic and not has_feedback(plan.flat)) * (
         " A spline can swing where the value bends sharply: put more points there, or use "
         'interpolation="linear".'
     )

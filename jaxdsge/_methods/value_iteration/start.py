@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxdsge.kernels import _search, _trees
 
@@ -27,10 +28,10 @@ def begin(stage: Stage, local: Local, guess: Solution | None) -> tuple[Stage, St
         stage = with_market(stage, first_market(stage, local.on_lag, local.on_z))
     if plan.free and not flat.reads.steady:
         stage = stage.with_guess_in_domain()
+    first = _first_start(stage, local)
     if guess is None or not isinstance(guess.rule, GridRule) or guess.signature is not flat:
-        return stage, _first_start(stage, local)
-    rule, value = guess.rule, _interpolated_value(stage, guess)
-    choices = _first_start(stage, local).choices
+        return stage, first
+    rule, value, choices = guess.rule, _interpolated_value(stage, guess), first.choices
     if _same_plan(rule.plan, plan):
         resumed = _same_numbers(stage, local, guess)
         table = rule.table.reshape(plan.states, -1).astype(stage.dtype)
@@ -41,7 +42,7 @@ def begin(stage: Stage, local: Local, guess: Solution | None) -> tuple[Stage, St
         if stage.space.market is not None and rule.space.market is not None:
             market = jnp.where(resumed, rule.space.market, stage.space.market)
             stage = with_market(stage, market.astype(stage.dtype))
-    return stage, Start(_relative(stage, value), resumed, choices)
+    return stage, Start(_relative(stage, value, first.value), resumed, choices)
 
 
 def spline_start(spline: Stage, local: Local, start: Start, guess: Solution | None) -> Start:
@@ -66,13 +67,13 @@ def _first_start(stage: Stage, local: Local) -> Start:
         return quadratic(own.lag, own._replace(lag=crowd))[wanted].astype(stage.dtype)
 
     found = jax.lax.stop_gradient(_search.in_tiles(at_state, plan.states, _search.tile_size(16)))
-    return Start(_relative(stage, found[:, 0]), jnp.array(False), found[:, 1:])
+    return Start(_relative(stage, found[:, 0], 0.0), jnp.array(False), found[:, 1:])
 
 
-def _relative(stage: Stage, value: Array) -> Array:
-    """A true `value` as the iteration holds it, or zero unless all of it is finite."""
+def _relative(stage: Stage, value: Array, fallback: ArrayLike) -> Array:
+    """A true `value` as the iteration holds it, or `fallback` unless all of it is finite."""
     value = stage.outlook().relative(value.astype(stage.dtype).reshape(stage.plan.table))
-    return jax.lax.stop_gradient(jnp.where(jnp.isfinite(value).all(), value, 0.0))
+    return jax.lax.stop_gradient(jnp.where(jnp.isfinite(value).all(), value, fallback))
 
 
 def _same_plan(one: Plan, other: Plan) -> bool:
