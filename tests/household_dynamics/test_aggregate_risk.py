@@ -14,6 +14,11 @@ def period(lag, now, p):
     return jd.crra(c, 2.0), {"c": c}
 
 
+def markets(lag, now, E, p):
+    """Like inflation, `drift` is almost zero at rest, and varies by a thousand times more."""
+    return {"credit": now.A, "drift": now.drift - 2e-6 + now.q - E(lambda nxt: nxt.q)}
+
+
 bonds = jd.Economy(
     jd.Household(
         period,
@@ -22,9 +27,9 @@ bonds = jd.Economy(
         constraints=lambda lag, now, p: {"borrowing": now.a + 1},
         idiosyncratic={"e": jd.MarkovChain([0.5, 1.5], [[0.6, 0.4], [0.4, 0.6]])},
     ),
-    lambda lag, now, E, p: {"credit": now.A},
+    markets,
     aggregates={"A": "a", "C": "c"},
-    variables={"q": 1.0},
+    variables={"q": 1.0, "drift": 0.0},
     exogenous=lambda p: {"z": jd.AR1(0.7, 0.005)},
 )
 GRID = {"a": -1 + 8 * np.linspace(0, 1, 100) ** 2}
@@ -57,6 +62,7 @@ def test_the_bond_market_clears_in_every_period(stages):
     path = jd.simulate(stages[1][-1], jax.random.key(0), periods=100, paths=2)
     np.testing.assert_allclose(path.A, 0, atol=1e-12)
     np.testing.assert_allclose(path.C, np.exp(path.z), rtol=1e-4)
+    np.testing.assert_allclose(path.drift, -0.3 * (path.q - path.q.mean()), atol=1e-3)
 
 
 def test_small_shocks_agree_with_the_sequence_space(stages):

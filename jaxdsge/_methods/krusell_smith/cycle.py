@@ -20,7 +20,7 @@ from . import decisions
 from .decisions import Nodes, Problem
 from .world import World
 
-_MAX_NEWTON_STEPS = 25
+_MAX_NEWTON_STEPS = 60  # enough for a price near zero to grow 100,000 times
 
 
 class Tables(NamedTuple):

@@ -168,6 +168,9 @@ class KrusellSmith(Method):
         households, savers, x = rest.households, rest.savers, setting.steady
         moments = higher_moments(households.grid, savers, frame.orders)
         sizes = typical_sizes(flat, x, rest.distribution)
+        if rest.dynamic:  # inflation, say, may be near zero at rest and yet vary much
+            spread = jnp.sqrt((rest.moving_average(setting, flat) ** 2).sum(axis=(0, 2)))
+            sizes = jnp.fmax(sizes, spread * (np.arange(len(x)) < flat.n_y))
         world = World.around(frame, setting, moments, sizes)
         off_grid, proper, wealth = jnp.zeros(()), jnp.array(True), beginning.wealth_name(flat)
         if self.initial is not None:
