@@ -60,6 +60,7 @@ def default_bounds(
     response = response_matrix(on_lag, on_z)
     z_rows = jnp.hstack([jnp.zeros((len(shocks.mean), n_lag)), shocks.persistence])
     motion = jnp.vstack([response[signature.states], z_rows])
+    # The covariance after 2^10 periods, which is finite for a unit root.
     cov = _covariance.accumulated(motion, jnp.pad(shocks.loading, ((n_lag, 0), (0, 0))), 10)[1]
     spread = width * jnp.sqrt(jnp.maximum(jnp.diag(cov), 0.0))
 
