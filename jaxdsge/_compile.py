@@ -1,4 +1,4 @@
-"""`jit` for the public calls, with settings that halve the time to compile on a CPU."""
+"""`jit` for the public calls, with the device profile's options and full precision."""
 
 import functools
 import os
@@ -7,6 +7,8 @@ from typing import Any
 
 import jax
 from jax.extend.core import get_opaque_trace_state
+
+from jaxdsge.kernels._profile import CompilerOptions, device_profile
 
 with jax.core.eval_context():
     _EAGER = get_opaque_trace_state()
@@ -21,31 +23,30 @@ def compiled(
     `optimize`, or give a function of the arguments, where the time goes to a few long loops. JAX
     takes compiler options only from the outermost call, so under a caller's `jit`, `vmap` or
     `grad` this is plain `jit`.
+
+    Unless the user chose a precision, float32 products keep all their digits. By default a recent
+    GPU rounds their factors to three.
     """
-    nested = jax.jit(function, **options)
 
     @functools.cache
-    def outermost(optimized: bool) -> Callable:
-        return jax.jit(function, compiler_options=_settings(optimized), **options)
+    def jitted(chosen: CompilerOptions) -> Callable:
+        return jax.jit(function, compiler_options=dict(chosen), **options)
 
     @functools.wraps(function)
     def call(*args: Any, **kwargs: Any) -> Any:
-        if get_opaque_trace_state() != _EAGER:
-            return nested(*args, **kwargs)
-        optimized = optimize(*args, **kwargs) if callable(optimize) else optimize
-        return outermost(bool(optimized))(*args, **kwargs)
+        profile = device_profile()
+        chosen: CompilerOptions = ()
+        if get_opaque_trace_state() == _EAGER:
+            optimized = optimize(*args, **kwargs) if callable(optimize) else optimize
+            chosen = profile.optimized_options if optimized else profile.quick_options
+        with jax.default_matmul_precision(jax.default_matmul_precision.value or "highest"):
+            return jitted(_not_set_by_user(chosen))(*args, **kwargs)
 
     return call
 
 
-def _settings(optimized: bool) -> dict[str, Any]:
-    """XLA's options, less any that the user set in XLA_FLAGS."""
-    if jax.default_backend() != "cpu":
-        return {}
-    settings: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
-    if not optimized:
-        settings = {"xla_backend_optimization_level": 1}
-        if jax.__version_info__ < (0, 11):  # later versions have one emitter
-            settings["xla_cpu_use_fusion_emitters"] = False
-    chosen = os.environ.get("XLA_FLAGS", "")
-    return {name: value for name, value in settings.items() if name not in chosen}
+@functools.cache
+def _not_set_by_user(options: CompilerOptions) -> CompilerOptions:
+    """XLA reads its flags once, so this need not ask again."""
+    flags = os.environ.get("XLA_FLAGS", "")
+    return tuple((name, value) for name, value in options if name not in flags)

@@ -24,6 +24,7 @@ from kernels import (
     _newton as _newton,
     _polynomials as _polynomials,
     _powers as _powers,
+    _profile as _profile,
     _pruned as _pruned,
     _quadratic as _quadratic,
     _quadrature as _quadrature,

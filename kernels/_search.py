@@ -13,14 +13,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.sharding import AxisType, Mesh, PartitionSpec
 
+from ._profile import device_profile
 from ._trees import choose
 
 Objective = Callable[[Array, Array], Array]
 
-# Evaluations in a tile that stays in a CPU's cache.
-_CPU_TILE = 2**17
-# An accelerator's tile takes a quarter of its memory, at 32 doubles for each evaluation.
-_BYTES_PER_EVALUATION, _USUAL_MEMORY = 4 * 32 * 8, 8 * 2**30
 _AXIS = "rows"
 
 
@@ -31,15 +28,9 @@ class Best(NamedTuple):
     index: Array  # type: ignore[assignment]
 
 
-def tile_size(cost: int = 1, device: Any = None) -> int:
+def tile_size(cost: int = 1) -> int:
     """How many evaluations to make at once, if each needs `cost` times the usual memory."""
-    device = device or jax.default_device.value
-    if device is None or isinstance(device, str):
-        device = jax.local_devices(backend=device)[0]
-    if device.platform == "cpu":
-        return max(_CPU_TILE // cost, 1)
-    memory = (device.memory_stats() or {}).get("bytes_limit", _USUAL_MEMORY)
-    return max(memory // (_BYTES_PER_EVALUATION * cost), 1)
+    return max(device_profile().search_tile // cost, 1)
 
 
 def on_every_device(function: Callable[[Any], Any], mesh: Mesh | None) -> Callable[[Any], Any]:

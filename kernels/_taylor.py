@@ -13,9 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ._profile import device_profile
+
 Function = Callable[[Array], Array]
-_NUMBERS_PER_CHUNK = 2**13  # on a CPU, so that the work stays in its cache
-_ON_ACCELERATOR = 2**21
 
 
 @functools.cache
@@ -87,7 +87,7 @@ def over_columns(f: Callable[..., Array], table: Array, picks: np.ndarray) -> Ar
         return jax.vmap(f, in_axes=1, out_axes=1)(*(table[:, row] for row in picks))
 
     count = picks.shape[1]
-    room = _NUMBERS_PER_CHUNK if jax.default_backend() == "cpu" else _ON_ACCELERATOR
+    room = device_profile().taylor_numbers
     chunks = math.ceil(count / math.ceil(room / len(table)))
     if chunks <= 1:
         return chunk(picks)

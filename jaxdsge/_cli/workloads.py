@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 import jaxdsge as jd
+from jaxdsge.kernels._profile import device_profile
 from jaxdsge.models import aiyagari, brock_mirman, hansen
 
 
@@ -42,12 +43,8 @@ def _capital(beta: Any) -> Any:
 
 
 def _batched_solves(solves: int) -> Callable[[], Any]:
-    chunk = 1024 if _on_cpu() else solves
+    chunk = 1024 if device_profile().name == "cpu" else solves
     return lambda: jd.sweep(_capital, np.linspace(0.97, 0.995, solves), chunk=chunk)
-
-
-def _on_cpu() -> bool:
-    return jax.device_put(0).device.platform == "cpu"
 
 
 def _households(states: int) -> Callable[[], Any]:

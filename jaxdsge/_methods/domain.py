@@ -3,18 +3,15 @@
 An axis is an entry of the state concat(lag, z).
 """
 
-import contextlib
-import os
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxdsge.kernels import _covariance
+from jaxdsge.kernels._profile import device_profile
 
 from .._declare.layout import entry_labels
 from .._declare.signature import Setting, Signature
@@ -186,21 +183,9 @@ def axes_named(
 
 def refuse_too_large(what: str, n_bytes: float, advice: str) -> None:
     """Raise if `what` ("A grid of 1,000,000 points") would need more memory than there is."""
-    available = _memory()
+    available = device_profile().memory
     if n_bytes > available:
         raise ModelError(
             f"{what} is too large: it needs about {n_bytes / 2**30:,.3g} GiB of memory, and there "
             f"are {available / 2**30:,.3g} GiB. {advice}"
         )
-
-
-def _memory() -> int:
-    """The bytes of the default device: a GPU's own, else the least of the system's limits."""
-    if limit := (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit"):
-        return limit
-    limits = []
-    with contextlib.suppress(AttributeError, OSError, ValueError):
-        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    with contextlib.suppress(OSError, ValueError):
-        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    return min(limits, default=16 * 2**30)

@@ -12,6 +12,7 @@ from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
 from jaxdsge.kernels import _devices, _implicit, _markov, _random
+from jaxdsge.kernels._profile import device_profile
 
 from .._declare.flat import FlatModel
 from .._errors import ModelError, SolveError, Status, concrete, listing, warn
@@ -19,7 +20,6 @@ from .policy import state_at, warn_outside
 from .rule import State, outside_domain
 from .solution import Solution
 
-_NUMBERS_PER_CHUNK = 2**21
 _LONG = 64  # periods from which a linear rule's own way to run repays its compilation
 
 
@@ -244,7 +244,7 @@ def average_paths(
 
 def _chunk_width(solution: Solution, paths: int, periods: int) -> int:
     """How many paths to run side by side: a CPU wants them in its cache, and a GPU wants many."""
-    numbers = _NUMBERS_PER_CHUNK * (1 if jax.default_backend() == "cpu" else 64)
+    numbers = device_profile().path_numbers
     return max(1, min(paths, numbers // max(1, periods * len(solution.setting.steady))))
 
 

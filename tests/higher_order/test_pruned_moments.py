@@ -1,5 +1,7 @@
 """Moments of the pruned system, against its expansion in all past innovations."""
 
+from dataclasses import replace
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,6 +11,7 @@ from numpy.testing import assert_allclose
 
 import jaxdsge as jd
 from jaxdsge.kernels import _stein, _taylor
+from jaxdsge.kernels._profile import device_profile, use_profile
 
 PERIODS = 22
 
@@ -139,8 +142,8 @@ def test_stein_on_a_tensor_matches_the_kronecker_form(seed, radius):
     assert_allclose(found, expected, atol=1e-8 * np.abs(expected).max())
 
 
-def test_columns_in_chunks(monkeypatch):
+def test_columns_in_chunks():
     table, picks = np.arange(12.0).reshape(3, 4), np.array([[0, 1, 2, 3, 1], [3, 3, 0, 1, 2]])
-    monkeypatch.setattr(_taylor, "_NUMBERS_PER_CHUNK", 7)
-    found = _taylor.over_columns(jnp.multiply, jnp.asarray(table), picks)
+    with use_profile(replace(device_profile(), taylor_numbers=7)):
+        found = _taylor.over_columns(jnp.multiply, jnp.asarray(table), picks)
     assert_allclose(found, table[:, picks[0]] * table[:, picks[1]])

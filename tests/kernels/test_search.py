@@ -1,7 +1,5 @@
 """The searches over options and the small concave programmes, against brute force and SciPy."""
 
-import types
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -122,15 +120,6 @@ def test_a_start_beside_a_pole_is_not_taken_for_the_maximum():
 
     found = _maximize.maximize(programme, jnp.array([1e-13]), jnp.ones(1))
     assert found.ok and abs(found.x[0] - 1) < 1e-9
-
-
-def test_an_accelerators_tiles_grow_with_its_memory():
-    def gpu(gibibytes):
-        stats = {"bytes_limit": gibibytes * 2**30}
-        return types.SimpleNamespace(platform="gpu", memory_stats=lambda: stats)
-
-    assert _search.tile_size(1, gpu(80)) == 10 * _search.tile_size(1, gpu(8))
-    assert _search.tile_size(32, gpu(8)) == _search.tile_size(1, gpu(8)) // 32 > _search.tile_size()
 
 
 def test_linear_objectives_kinks_and_contradictions():

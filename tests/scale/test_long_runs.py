@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -6,7 +8,7 @@ import pytest
 
 import jaxdsge as jd
 from jaxdsge._analysis import sample_moments
-from jaxdsge._solution import paths
+from jaxdsge.kernels._profile import device_profile, use_profile
 from jaxdsge.models import brock_mirman
 
 KEY = jax.random.key(0)
@@ -53,8 +55,8 @@ def test_moments_in_stretches_and_chunks_are_those_of_whole_samples(model, in_lo
     sizes = {"periods": 3001, "paths": 5, "burn_in": 7}
     whole = jd.moments(jd.simulate(solution, KEY, **sizes))
     monkeypatch.setattr(sample_moments, "LONGEST_STRETCH", 1000)
-    monkeypatch.setattr(paths, "_NUMBERS_PER_CHUNK", 8000)
-    found = jd.moments(solution, key=KEY, **sizes)
+    with use_profile(replace(device_profile(), path_numbers=8000)):
+        found = jd.moments(solution, key=KEY, **sizes)
     np.testing.assert_allclose(found.corr.matrix, whole.corr.matrix, atol=1e-12)
     np.testing.assert_allclose(found.to_frame()[["mean", "std"]], whole.to_frame()[["mean", "std"]])
     np.testing.assert_allclose(found.to_frame(), whole.to_frame(), atol=3e-3)

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxdsge.kernels import _devices, _markov, _quadrature, _random
+from jaxdsge.kernels._profile import device_profile
 
 from ..._declare.flat import FlatModel
 from ..._declare.signature import Setting
@@ -20,7 +21,6 @@ from .frame import Cloud, Frame
 from .rule import ForecastRule
 
 _WIDTH = 6.0  # of the domain, in standard deviations each way
-_SOLVES_AT_ONCE = 4096
 
 
 class Sample(NamedTuple):
@@ -152,7 +152,7 @@ class World:
 
     def at_each(self, function: Callable[..., Any], *rows: Any) -> Any:
         """`vmap(function)(*rows)`, split among the devices and then into chunks."""
-        width = max(_SOLVES_AT_ONCE // (1 + self.outcomes), 1)
+        width = max(device_profile().solves_at_once // (1 + self.outcomes), 1)
         return _devices.map_in_chunks(lambda row: function(*row), rows, width, self.mesh)
 
 

@@ -1,0 +1,136 @@
+"""Every choice that depends on the device.
+
+A CPU wants short arrays that stay in its cache, and runs a loop for nothing. An accelerator wants
+long arrays. It pays some microseconds for each step of a loop, however narrow, and more for each
+`while` or `cond`, whose test waits for the host.
+
+Read `device_profile()` while tracing, and never keep what it says: JAX's caches know when it
+changes, and others do not.
+"""
+
+import contextlib
+import dataclasses
+import functools
+import os
+from collections.abc import Callable
+from pathlib import Path
+
+import jax
+
+VARIABLE = "JAXDSGE_DEVICE_PROFILE"
+CompilerOptions = tuple[tuple[str, int | bool], ...]
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class DeviceProfile:
+    """The facts of a device, and the sizes and algorithms to use on it."""
+
+    platform: str
+    """Where the work really runs, in JAX's words."""
+    memory: int
+    """The bytes that it may use there."""
+    quick_options: CompilerOptions
+    """XLA's options for a program of many small kernels, where compiling is most of the time."""
+    optimized_options: CompilerOptions
+    """XLA's options for a program that spends its time in a few long loops."""
+
+    name: str
+    """Whose algorithms the remaining fields choose: "cpu" or "gpu"."""
+    search_tile: int
+    """Evaluations of a grid search's objective that are made at once."""
+    path_numbers: int
+    """Entries of simulated paths that are in work at once."""
+    taylor_numbers: int
+    """Entries of the directions along which higher derivatives are taken at once."""
+    solves_at_once: int
+    """Small Newton searches, one for each state and next period's shock, that run side by side."""
+
+
+def _for_cpu(profile: Callable[..., DeviceProfile], memory: int) -> DeviceProfile:
+    """Each size keeps its work in a core's cache."""
+    return profile(
+        name="cpu",
+        search_tile=2**17,
+        path_numbers=2**21,
+        taylor_numbers=2**13,
+        solves_at_once=2**12,
+    )
+
+
+def _for_gpu(profile: Callable[..., DeviceProfile], memory: int) -> DeviceProfile:
+    """Each size fills the largest cards, where `memory` allows."""
+    return profile(
+        name="gpu",
+        # A quarter of the memory, at 32 doubles each. A larger tile than 2^22 is no faster, and
+        # `vmap` multiplies it.
+        search_tile=min(2**22, memory // (4 * 32 * 8)),
+        # A sixteenth of the memory, since the draws and the statistics need several times more.
+        path_numbers=memory // (16 * 8),
+        taylor_numbers=2**21,
+        # A quarter of the memory, at 2,048 doubles each.
+        solves_at_once=min(2**20, memory // (4 * 2048 * 8)),
+    )
+
+
+_PROFILES = {"cpu": _for_cpu, "gpu": _for_gpu}
+# This and `jax.default_device` are both in the key of each of JAX's caches.
+_selected = jax.make_user_context(os.environ.get(VARIABLE, ""))
+
+
+class UnknownProfileError(ValueError):
+    """The name of a profile is neither "cpu" nor "gpu"."""
+
+
+def device_profile() -> DeviceProfile:
+    """The profile of JAX's default device, with the algorithms that the user selected, if any."""
+    if (name := os.environ.get(VARIABLE, "")) != _selected.get_global():
+        _selected.set_global(name)
+    if isinstance(selected := _selected.value, DeviceProfile):
+        return selected
+    device = jax.default_device.value
+    if device is None or isinstance(device, str):
+        device = jax.local_devices(backend=device)[0]
+    return _profile_of(device, selected)
+
+
+def use_profile(profile: str | DeviceProfile) -> contextlib.AbstractContextManager[None]:
+    """Within this context, a name overrides `JAXDSGE_DEVICE_PROFILE`, and a profile everything."""
+    return _selected(profile)
+
+
+def make_profile(platform: str, memory: int, name: str = "") -> DeviceProfile:
+    """The profile `name`, by default the platform's own, on a device with `memory` bytes."""
+    name = name or ("cpu" if platform == "cpu" else "gpu")
+    if name not in _PROFILES:
+        raise UnknownProfileError(f'{VARIABLE} must be "cpu" or "gpu", or not set. It is {name!r}.')
+    quick: CompilerOptions = ()
+    optimized: CompilerOptions = ()
+    if platform == "cpu":
+        quick = (("xla_backend_optimization_level", 1),)
+        if jax.__version_info__ < (0, 11):  # later versions have one emitter
+            quick += (("xla_cpu_use_fusion_emitters", False),)
+        optimized = (("xla_cpu_prefer_vector_width", 512),)
+    on_device = functools.partial(
+        DeviceProfile,
+        platform=platform,
+        memory=memory,
+        quick_options=quick,
+        optimized_options=optimized,
+    )
+    return _PROFILES[name](on_device, memory)
+
+
+@functools.cache
+def _profile_of(device: jax.Device, name: str) -> DeviceProfile:
+    memory = (device.memory_stats() or {}).get("bytes_limit") or _host_memory()
+    return make_profile(device.platform, memory, name)
+
+
+def _host_memory() -> int:
+    """The least of the system's limits, or where it reports none, a usual size."""
+    limits = []
+    with contextlib.suppress(AttributeError, OSError, ValueError):
+        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    with contextlib.suppress(OSError, ValueError):
+        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    return min(limits, default=16 * 2**30)
