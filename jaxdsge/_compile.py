@@ -8,7 +8,7 @@ from typing import Any
 import jax
 from jax.extend.core import get_opaque_trace_state
 
-from jaxdsge.kernels._profile import CompilerOptions, device_profile
+from jaxdsge.kernels import _profile
 
 with jax.core.eval_context():
     _EAGER = get_opaque_trace_state()
@@ -29,13 +29,13 @@ def compiled(
     """
 
     @functools.cache
-    def jitted(chosen: CompilerOptions) -> Callable:
+    def jitted(chosen: _profile.CompilerOptions) -> Callable:
         return jax.jit(function, compiler_options=dict(chosen), **options)
 
     @functools.wraps(function)
     def call(*args: Any, **kwargs: Any) -> Any:
-        profile = device_profile()
-        chosen: CompilerOptions = ()
+        profile = _profile.device_profile()
+        chosen: _profile.CompilerOptions = ()
         if get_opaque_trace_state() == _EAGER:
             optimized = optimize(*args, **kwargs) if callable(optimize) else optimize
             chosen = profile.optimized_options if optimized else profile.quick_options
@@ -46,7 +46,7 @@ def compiled(
 
 
 @functools.cache
-def _not_set_by_user(options: CompilerOptions) -> CompilerOptions:
+def _not_set_by_user(options: _profile.CompilerOptions) -> _profile.CompilerOptions:
     """XLA reads its flags once, so this need not ask again."""
     flags = os.environ.get("XLA_FLAGS", "")
     return tuple((name, value) for name, value in options if name not in flags)

@@ -24,7 +24,7 @@ def normal(key: Array, start: ArrayLike, rows: int, width: int) -> Array:
     Each is √(-2 log u) sin θ. Box and Muller (1958), "A note on the generation of random normal
     deviates". u has 38 bits, so no draw exceeds 7.4.
     """
-    if not jax.config.jax_enable_x64:
+    if not jax.enable_x64.value:
         return _by_row(jax.random.normal, key, start, rows, width)
     bits = _bits(key, 0, start, rows, width)
     radius = jnp.sqrt(-2 * _logarithm.log(_fraction(bits >> _ANGLE_BITS, 64 - _ANGLE_BITS)))
@@ -37,7 +37,7 @@ def normal(key: Array, start: ArrayLike, rows: int, width: int) -> Array:
 
 def uniform(key: Array, start: ArrayLike, rows: int, width: int) -> Array:
     """As `normal`, for draws on (0, 1). The two are independent under the same key."""
-    if not jax.config.jax_enable_x64:
+    if not jax.enable_x64.value:
         return _by_row(jax.random.uniform, jax.random.split(key)[1], start, rows, width)
     return _fraction(_bits(key, 1, start, rows, width) >> 12, 52)
 

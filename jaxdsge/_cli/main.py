@@ -12,7 +12,7 @@ from typing import Any, NoReturn
 
 import jax
 
-from jaxdsge.kernels._profile import UnknownProfileError, device_profile
+from jaxdsge.kernels import _profile
 
 from .._errors import ModelError, SolveError
 from .._progress import progress
@@ -50,14 +50,14 @@ def main(argv: Sequence[str] | None = None) -> int:
         with warnings.catch_warnings(), progress(f"jaxdsge {args.command}", always=True):
             warnings.showwarning = _show_warning
             with jax.default_device(_device(args.device)):
-                device_profile()  # refuse an unknown one before any work
+                _profile.device_profile()  # refuse an unknown one before any work
                 code = args.run(args)
         sys.stdout.flush()
         return code
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return FAILED
-    except (ModelError, UnknownProfileError) as error:
+    except (ModelError, _profile.UnknownProfileError) as error:
         return _fail(str(error), BAD_INPUT)
     except OSError as error:
         return _fail(f"{error.filename}: {error.strerror}" if error.filename else error, BAD_INPUT)

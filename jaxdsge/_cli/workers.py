@@ -13,7 +13,7 @@ from typing import Any, TypeVar
 
 import jax
 
-from jaxdsge.kernels._profile import device_profile
+from jaxdsge.kernels import _profile
 
 from .._errors import warn
 from .._progress import hide_progress
@@ -25,7 +25,7 @@ _SETTINGS = ("jax_compilation_cache_dir", "jax_persistent_cache_min_compile_time
 def usual_jobs() -> int:
     """Two processes on a CPU that has the cores. Processes cannot share a GPU's memory."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return min(cores or 1, 2) if device_profile().platform == "cpu" else 1
+    return min(cores or 1, 2) if _profile.device_profile().platform == "cpu" else 1
 
 
 def in_order(tasks: Sequence[Callable[[], T]], jobs: int) -> Generator[T, None, None]:
@@ -46,7 +46,7 @@ def in_order(tasks: Sequence[Callable[[], T]], jobs: int) -> Generator[T, None, 
 
 def _in_workers(tasks: Sequence[Callable[[], T]], jobs: int) -> Iterator[T]:
     settings = {name: getattr(jax.config, name) for name in _SETTINGS}
-    settings |= {"jax_platforms": "cpu"} if device_profile().platform == "cpu" else {}
+    settings |= {"jax_platforms": "cpu"} if _profile.device_profile().platform == "cpu" else {}
     like_ours = settings, warnings.showwarning, gc.get_threshold()
     others = set(multiprocessing.active_children())
     with ProcessPoolExecutor(jobs, multiprocessing.get_context("spawn"), _begin, like_ours) as pool:

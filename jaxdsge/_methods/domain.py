@@ -10,8 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxdsge.kernels import _covariance
-from jaxdsge.kernels._profile import device_profile
+from jaxdsge.kernels import _covariance, _profile
 
 from .._declare.layout import entry_labels
 from .._declare.signature import Setting, Signature
@@ -183,7 +182,7 @@ def axes_named(
 
 def refuse_too_large(what: str, n_bytes: float, advice: str) -> None:
     """Raise if `what` ("A grid of 1,000,000 points") would need more memory than there is."""
-    available = device_profile().memory
+    available = _profile.device_profile().memory
     if n_bytes > available:
         raise ModelError(
             f"{what} is too large: it needs about {n_bytes / 2**30:,.3g} GiB of memory, and there "

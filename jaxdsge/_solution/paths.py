@@ -11,8 +11,7 @@ from jax import Array, lax
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
-from jaxdsge.kernels import _devices, _implicit, _markov, _random
-from jaxdsge.kernels._profile import device_profile
+from jaxdsge.kernels import _devices, _implicit, _markov, _profile, _random
 
 from .._declare.flat import FlatModel
 from .._errors import ModelError, SolveError, Status, concrete, listing, warn
@@ -244,7 +243,7 @@ def average_paths(
 
 def _chunk_width(solution: Solution, paths: int, periods: int) -> int:
     """How many paths to run side by side: a CPU wants them in its cache, and a GPU wants many."""
-    numbers = device_profile().path_numbers
+    numbers = _profile.device_profile().path_numbers
     return max(1, min(paths, numbers // max(1, periods * len(solution.setting.steady))))
 
 

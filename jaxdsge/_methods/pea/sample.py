@@ -8,8 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxdsge.kernels import _devices, _markov, _quadrature, _random
-from jaxdsge.kernels._profile import device_profile
+from jaxdsge.kernels import _devices, _markov, _profile, _quadrature, _random
 
 from ..._declare.flat import FlatModel
 from ..._declare.signature import Setting
@@ -152,7 +151,7 @@ class World:
 
     def at_each(self, function: Callable[..., Any], *rows: Any) -> Any:
         """`vmap(function)(*rows)`, split among the devices and then into chunks."""
-        width = max(device_profile().solves_at_once // (1 + self.outcomes), 1)
+        width = max(_profile.device_profile().solves_at_once // (1 + self.outcomes), 1)
         return _devices.map_in_chunks(lambda row: function(*row), rows, width, self.mesh)
 
 
