@@ -3,6 +3,7 @@
 Every function takes one point; `vmap` over points. Grids must increase strictly.
 """
 
+import math
 from collections.abc import Sequence
 
 import jax.numpy as jnp
@@ -10,11 +11,20 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from . import _profile, _spline
+
 # "linear" or "cubic", for all axes or for each.
 Kind = str | Sequence[str]
+# What gives the slopes along one axis: a matrix, a system of equations, or nothing if it is linear.
+Fitter = Array | _spline.System | None
 
 # Row i holds the coefficients of t^i in the four cubic Hermite weights.
 _HERMITE = np.array([[1, 0, 0, 0], [0, 1, 0, 0], [-3, -2, 3, -1], [2, 1, -2, 1]])
+# In a grid this short, comparing with every point is as quick as bisection.
+_MOST_COMPARED = 32
+# Up to these lengths, a product with a matrix is the quickest way to a spline's slopes. Along one
+# of several axes there are many more splines to fit at once, which suits a matrix.
+_MOST_DENSE_ALONE, _MOST_DENSE_AMONG_OTHERS = 100, 300
 
 
 def bracket(grid: Array, x: ArrayLike) -> tuple[Array, Array]:
@@ -25,10 +35,26 @@ def bracket(grid: Array, x: ArrayLike) -> tuple[Array, Array]:
     grid, x = jnp.asarray(grid), jnp.asarray(x)
     if len(grid) == 1:
         return jnp.zeros(x.shape, jnp.int32), 0 * x
-    method = "compare_all" if len(grid) <= 64 else "scan_unrolled"
-    found = jnp.searchsorted(lax.stop_gradient(grid), lax.stop_gradient(x), "right", method=method)
-    cell = jnp.clip(found - 1, 0, len(grid) - 2).astype(jnp.int32)
+    cell = _last_below(lax.stop_gradient(grid[:-1]), lax.stop_gradient(x))
     return cell, (x - grid[cell]) / (grid[cell + 1] - grid[cell])
+
+
+def _last_below(points: Array, x: Array) -> Array:
+    """The index of the last of `points` that is at most `x`, or zero."""
+    if len(points) < _MOST_COMPARED:
+        return (points[1:] <= x[..., None]).sum(axis=-1, dtype=jnp.int32)
+    strides, left = [], len(points)
+    while left > 1:
+        strides.append(left // 2)
+        left -= left // 2
+
+    def halve(index: Array, stride: Array) -> tuple[Array, None]:
+        ahead = points.at[index + stride].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        return jnp.where(ahead <= x, index + stride, index), None
+
+    unroll = _profile.device_profile().unroll_bisection
+    first = jnp.zeros(x.shape, jnp.int32)
+    return lax.scan(halve, first, jnp.array(strides, jnp.int32), unroll=unroll)[0]
 
 
 def stencil(
@@ -54,49 +80,24 @@ def stencil(
     return 2 * cell, weights * jnp.where(np.arange(4) % 2, width[..., None], 1.0)
 
 
-def spline_slopes(grid: Array, values: Array) -> Array:
-    """Slopes at `grid` (n,) of the not-a-knot cubic spline through `values` (n, ...).
-
-    de Boor (2001), A Practical Guide to Splines, chapter 4.
-    """
-    h = jnp.diff(jnp.asarray(grid)).reshape(-1, *[1] * (values.ndim - 1))
-    chord = jnp.diff(values, axis=0) / h
-    if len(grid) == 2:
-        return jnp.concatenate([chord, chord])
-    if len(grid) == 3:
-        bend = (chord[1] - chord[0]) / (h[0] + h[1])
-        return jnp.stack([chord[0] - bend * h[0], chord[0] + bend * h[0], chord[1] + bend * h[1]])
-
-    def end(near: int, far: int) -> Array:
-        span = h[near] + h[far]
-        total = (h[near] + 2 * span) * h[far] * chord[near] + h[near] ** 2 * chord[far]
-        return (total / span)[None]
-
-    zero = jnp.zeros_like(h[:1])
-    lower = jnp.concatenate([zero, h[1:], h[-2:-1] + h[-1:]])
-    diagonal = jnp.concatenate([h[1:2], 2 * (h[:-1] + h[1:]), h[-2:-1]])
-    upper = jnp.concatenate([h[:1] + h[1:2], h[:-1], zero])
-    rhs = jnp.concatenate([end(0, 1), 3 * (h[1:] * chord[:-1] + h[:-1] * chord[1:]), end(-1, -2)])
-    return _solve_tridiagonal(lower, diagonal, upper, rhs)
+def fitters(grids: Sequence[Array], kind: Kind = "linear") -> tuple[Fitter, ...]:
+    """All of `fit` that depends only on the grids, as a pytree. Make it outside any loop."""
+    return _fitters(grids, kind, math.inf)
 
 
-def _solve_tridiagonal(lower: Array, diagonal: Array, upper: Array, rhs: Array) -> Array:
-    """The Thomas algorithm along the first axis."""
+def _fitters(grids: Sequence[Array], kind: Kind, size: float) -> tuple[Fitter, ...]:
+    """`fitters`, for use on `size` values in all. A matrix must repay the cost of making it."""
+    most_dense = _MOST_DENSE_ALONE if len(grids) == 1 else _MOST_DENSE_AMONG_OTHERS
 
-    def eliminate(last: tuple, row: tuple) -> tuple:
-        (ratio, partial), (low, middle, up, b) = last, row
-        pivot = middle - low * ratio
-        new = up / pivot, (b - low * partial) / pivot
-        return new, new
+    def fitter(grid: Array, along: str) -> Fitter:
+        n = len(grid)
+        if along == "linear" or n == 1:
+            return None
+        if n <= 3 or (n <= most_dense and n * n <= size):
+            return _spline.slope_matrix(grid)
+        return _spline.System.on(grid)
 
-    def substitute(following: Array, row: tuple) -> tuple:
-        x = row[1] - row[0] * following
-        return x, x
-
-    start = jnp.zeros_like(upper[0]), jnp.zeros_like(rhs[0])
-    rows: tuple[Array, Array]
-    _, rows = lax.scan(eliminate, start, (lower, diagonal, upper, rhs))
-    return lax.scan(substitute, start[1], rows, reverse=True)[1]
+    return tuple(map(fitter, map(jnp.asarray, grids), _per_axis(kind, len(grids))))
 
 
 def _per_axis(kind: Kind, axes: int) -> Sequence[str]:
@@ -109,14 +110,26 @@ def _per_axis(kind: Kind, axes: int) -> Sequence[str]:
 def fit(grids: Sequence[Array], values: Array, kind: Kind = "linear") -> Array:
     """Coefficients for `evaluate`, linear in `values` (n_1, ..., n_d, ...).
 
-    A cubic axis doubles in length, each value being followed by its slope.
+    A cubic axis doubles in length, each value being followed by its slope. To fit again and again
+    on the same grids, use `fitters` and `refit`.
     """
+    return refit(_fitters(grids, kind, jnp.size(values)), values)
+
+
+def refit(fitters: Sequence[Fitter], values: Array) -> Array:
+    """`fit`, on the grids that `fitters` were made for."""
     values = jnp.asarray(values)
-    for axis, (grid, along) in enumerate(zip(grids, _per_axis(kind, len(grids)), strict=True)):
-        if along == "cubic" and len(grid) > 1:
-            first = jnp.moveaxis(values, axis, 0)
-            pairs = jnp.stack([first, spline_slopes(grid, first)], axis=1)
-            values = jnp.moveaxis(pairs.reshape(2 * len(grid), *first.shape[1:]), 0, axis)
+    for axis, fitter in reversed(list(enumerate(fitters))):  # the largest array needs no transpose
+        if fitter is None:
+            continue
+        first = jnp.moveaxis(values, axis, 0)
+        rises = jnp.diff(first, axis=0).reshape(len(first) - 1, math.prod(first.shape[1:]))
+        if isinstance(fitter, _spline.System):
+            slopes = fitter.slopes(rises)
+        else:
+            slopes = jnp.matmul(fitter, rises, precision="highest")
+        pairs = jnp.stack([values, jnp.moveaxis(slopes.reshape(first.shape), 0, axis)], axis + 1)
+        values = pairs.reshape(*values.shape[:axis], 2 * len(first), *values.shape[axis + 1 :])
     return values
 
 

@@ -44,6 +44,10 @@ class DeviceProfile:
     """Entries of the directions along which higher derivatives are taken at once."""
     solves_at_once: int
     """Small Newton searches, one for each state and next period's shock, that run side by side."""
+    unroll_bisection: bool
+    """Whether to find a grid's cell without a loop. A CPU then repeats the earlier halvings."""
+    cyclic_reduction: bool
+    """Whether to fit a spline in six wide steps, and not in two narrow ones for each point."""
 
 
 def _for_cpu(profile: Callable[..., DeviceProfile], memory: int) -> DeviceProfile:
@@ -54,6 +58,8 @@ def _for_cpu(profile: Callable[..., DeviceProfile], memory: int) -> DeviceProfil
         path_numbers=2**21,
         taylor_numbers=2**13,
         solves_at_once=2**12,
+        unroll_bisection=False,
+        cyclic_reduction=False,
     )
 
 
@@ -69,6 +75,8 @@ def _for_gpu(profile: Callable[..., DeviceProfile], memory: int) -> DeviceProfil
         taylor_numbers=2**21,
         # A quarter of the memory, at 2,048 doubles each.
         solves_at_once=min(2**20, memory // (4 * 2048 * 8)),
+        unroll_bisection=True,
+        cyclic_reduction=True,
     )
 
 

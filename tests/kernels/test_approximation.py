@@ -6,8 +6,9 @@ import pytest
 from hypothesis import given, strategies as st
 from scipy.interpolate import CubicSpline, RegularGridInterpolator
 from scipy.stats import norm
+from support import central_difference
 
-from jaxdsge.kernels import _interpolate, _polynomials, _quadrature
+from jaxdsge.kernels import _interpolate, _polynomials, _profile, _quadrature
 
 seeds = st.integers(0, 2**31)
 interpolate = jax.jit(jax.vmap(_interpolate.interpolate, (None, None, 0, None)), static_argnums=3)
@@ -28,6 +29,55 @@ def test_cubic_is_the_not_a_knot_spline_continued_by_its_tangent(n, seed):
     np.testing.assert_allclose(
         interpolate([grid], values, x[:, None], "cubic"), expected, atol=1e-9
     )
+
+
+@pytest.mark.parametrize("profile", ["cpu", "gpu"])
+@pytest.mark.parametrize(("dtype", "tolerance"), [("float64", 1e-13), ("float32", 1e-5)])
+def test_slopes_match_scipy_where_cells_grow_fast_or_at_random(profile, dtype, tolerance):
+    rng = np.random.default_rng(0)
+    grids = [np.cumsum(np.exp(rng.normal(size=400))), 2.5 ** np.arange(40)]
+    grids = [grid.astype(dtype) for grid in grids]
+    values = (100 + rng.normal(size=(400, 40))).astype(dtype)
+    with _profile.use_profile(profile):
+        fitters = jax.jit(_interpolate.fitters, static_argnums=1)(grids, "cubic")
+        found = jax.jit(_interpolate.refit)(fitters, values)
+    assert found.dtype == dtype
+    np.testing.assert_array_equal(found[::2, ::2], values)
+    for axis, slopes in enumerate([found[1::2, ::2], found[::2, 1::2]]):
+        expected = CubicSpline(grids[axis], values, axis)(grids[axis], 1)
+        size = np.abs(expected).max(axis=1 - axis, keepdims=True)
+        np.testing.assert_allclose(slopes / size, expected / size, atol=tolerance, rtol=0)
+
+
+@pytest.mark.parametrize("profile", ["cpu", "gpu"])
+def test_a_fit_can_be_transposed_and_differentiated_in_its_grid(profile):
+    rng = np.random.default_rng(1)
+    grid, values, weights = uneven(rng, 70), rng.normal(size=70), rng.normal(size=140)
+
+    def by_scipy(grid, values):
+        return weights @ np.stack([values, CubicSpline(grid, values)(grid, 1)], 1).ravel()
+
+    def ours(grid, values):
+        return weights @ _interpolate.fit([grid], values, "cubic")
+
+    with _profile.use_profile(profile):
+        (on_values,) = jax.jit(jax.linear_transpose(lambda x: ours(grid, x), values))(1.0)
+        on_grid = jax.jit(jax.grad(ours))(grid, values)
+        loops = "scan" in str(jax.make_jaxpr(ours)(grid, values))
+    np.testing.assert_allclose(on_values, [by_scipy(grid, x) for x in np.eye(70)], atol=1e-11)
+    expected = central_difference(lambda t: by_scipy(grid + t * values, values), 0.0)
+    np.testing.assert_allclose(on_grid @ values, expected, rtol=1e-6)
+    assert loops == (profile == "cpu")
+
+
+@pytest.mark.parametrize("profile", ["cpu", "gpu"])
+@pytest.mark.parametrize("n", [2, 32, 33, 34, 100, 129])
+def test_bracket_finds_the_cell_at_between_and_beyond_the_points(profile, n):
+    grid = uneven(np.random.default_rng(n), n)
+    x = np.concatenate([grid, grid - 0.05, [-np.inf, grid[-1] + 1, np.inf]])
+    with _profile.use_profile(profile):
+        cell, _ = jax.jit(_interpolate.bracket)(grid, x)
+    np.testing.assert_array_equal(cell, np.clip(np.searchsorted(grid, x, "right") - 1, 0, n - 2))
 
 
 @given(seed=seeds)

@@ -100,7 +100,7 @@ class EulerMethod(Method):
         for axis, ends in lax.stop_gradient(plan.given).items():
             low, high = low.at[axis].set(ends[0]), high.at[axis].set(ends[1])
         box = Box(low[axes], high[axes], jnp.zeros(len(axes), bool))
-        space = lax.stop_gradient(plan.space)
+        space = lax.stop_gradient(plan.space).with_fitters()
         conditions = _trees.cast(Conditions(flat, setting, space, box, draws, plan.mesh), dtype)
         proper = (box.low < box.high).all() & space.proper()
         before = first_failure(

@@ -33,7 +33,12 @@ class FittedRule(Rule):
     @classmethod
     def through(cls, y: Array, conditions: Conditions, refine: bool) -> "FittedRule":
         """The rule with the values `y` at the nodes."""
-        shared = conditions.flat, conditions.space, conditions.box, conditions.draws
+        shared = (
+            conditions.flat,
+            conditions.space.without_fitters(),
+            conditions.box,
+            conditions.draws,
+        )
         expected = conditions.expected(y) if refine else None
         return cls(*shared, conditions.fit(y), expected, scale_of(y))
 

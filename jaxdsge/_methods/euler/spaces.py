@@ -12,12 +12,10 @@ from jax import Array
 
 from jaxdsge.kernels import _interpolate, _polynomials
 
-from ..._pytree import pytree, static
+from ..._pytree import pytree, replace, static
 
 # A complete or sparse basis is fitted on a tensor grid of at most this many nodes.
 _MOST_TENSOR_NODES = 2500
-# Up to this length a spline is fitted by a matrix, which compiles and runs faster than a scan.
-_MOST_DENSE_POINTS = 300
 
 
 class Box(NamedTuple):
@@ -100,6 +98,14 @@ class Space:
         """The memory that `fit` needs for its own tables."""
         return 0
 
+    def with_fitters(self) -> "Space":
+        """The same space, with all of `fit` that depends only on the nodes worked out."""
+        return self
+
+    def without_fitters(self) -> "Space":
+        """The space as a decision rule keeps it."""
+        return self
+
     def proper(self) -> Array:
         """Whether grids that `jit` hid from the first checks are increasing."""
         return jnp.array(True)
@@ -137,20 +143,20 @@ class Splines(Space):
     """Linear or cubic interpolation on a tensor grid."""
 
     grids: tuple[Array, ...]
-    fitters: tuple[Array | None, ...]  # for a short cubic axis, `fit` as a matrix
     kind: str = static()
     reach: float = static()  # cells beyond the grid before a cubic turns straight
+    fitters: tuple[_interpolate.Fitter, ...] | None = None  # only while a solve is refitting
 
     @classmethod
     def on(cls, grids: Sequence[Array], kind: str, reach: float) -> "Splines":
         """The splines on these grids."""
-        fitters = [
-            _interpolate.fit([grid], jnp.eye(len(grid)), kind)
-            if kind == "cubic" and len(grid) <= _MOST_DENSE_POINTS
-            else None
-            for grid in grids
-        ]
-        return cls(tuple(grids), tuple(fitters), kind, reach)
+        return cls(tuple(grids), kind, reach)
+
+    def with_fitters(self) -> "Splines":
+        return replace(self, fitters=_interpolate.fitters(self.grids, self.kind))
+
+    def without_fitters(self) -> "Splines":
+        return replace(self, fitters=None)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -167,9 +173,10 @@ class Splines(Space):
         return _interpolate.mesh(self.grids)
 
     def fit(self, values: Array) -> Array:
-        table = _along_axes(self.fitters, values.reshape(*self.shape, values.shape[-1]))
-        left = [self.kind if fitter is None else "linear" for fitter in self.fitters]
-        return _interpolate.fit(self.grids, table, left)
+        table = values.reshape(*self.shape, values.shape[-1])
+        if self.fitters is None:
+            return _interpolate.fit(self.grids, table, self.kind)
+        return _interpolate.refit(self.fitters, table)
 
     def evaluate(self, coefficients: Array, unit: Array) -> Array:
         return _interpolate.evaluate(self.grids, coefficients, unit, self.kind, self.reach)
@@ -291,11 +298,10 @@ def default_level(dimensions: int, lags: int) -> int:
     return next((n for n in most if _polynomials.smolyak_size(dimensions, n) <= most[n]), 1)
 
 
-def _along_axes(matrices: Sequence[Array | None], table: Array) -> Array:
+def _along_axes(matrices: Sequence[Array], table: Array) -> Array:
     """`table` with matrix i applied along axis i."""
     for i, matrix in enumerate(matrices):
-        if matrix is not None:
-            table = jnp.moveaxis(jnp.tensordot(matrix, table, (1, i), precision="highest"), 0, i)
+        table = jnp.moveaxis(jnp.tensordot(matrix, table, (1, i), precision="highest"), 0, i)
     return table
 
 
