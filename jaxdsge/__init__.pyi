@@ -50,9 +50,9 @@ from ._methods.linear_quadratic import LinearQuadratic as LinearQuadratic
 from ._methods.pea.method import PEA as PEA
 from ._methods.perturbation import Perturbation as Perturbation
 from ._methods.projection import Projection as Projection
+from ._methods.saving import load as load, save as save
 from ._methods.solve import solve as solve
 from ._methods.steady import calibrate as calibrate, steady_state as steady_state
-from ._methods.storage.archive import load as load, save as save
 from ._methods.time_iteration import TimeIteration as TimeIteration
 from ._methods.transition import transition as transition
 from ._methods.value_iteration.method import ValueIteration as ValueIteration

@@ -63,7 +63,10 @@ def test_the_answer_agrees_with_a_known_one_and_survives_saving(name, tmp_path):
     assert_right(name, solved(name))
     jd.save(solved(name), tmp_path / "solution.npz")
     again = jd.load(tmp_path / "solution.npz", model_of(name))
-    np.testing.assert_equal(*(jax.device_get(jax.tree.leaves(x)) for x in (again, solved(name))))
+    kept = [
+        jax.tree.leaves((x.setting, x.stats, x.rule.to_arrays())) for x in (again, solved(name))
+    ]
+    np.testing.assert_equal(*jax.device_get(kept))
 
 
 @pytest.mark.parametrize(

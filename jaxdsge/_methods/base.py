@@ -2,19 +2,22 @@
 
 import abc
 import importlib
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any, ClassVar
 
+import jax
 import jax.numpy as jnp
-from jax import lax
+from jax import Array, lax
 
 from .._compile import compiled
 from .._declare.bellman import lacks_equations
 from .._declare.signature import Problem
 from .._errors import ModelError, SolveError, concrete, warn
 from .._progress import progress
+from .._pytree import replace
 from .._solution.solution import Solution, blank_failure
+from .._storage.stored import Entries, Stored
 from .steady import read_guess
 
 METHODS = (
@@ -29,6 +32,8 @@ METHODS = (
     "SequenceSpace",
     "KrusellSmith",
 )
+# In the evidence of a loaded solution: `solver_state`, until a solve gives it back its structure.
+STORED_STATE = "stored_state"
 
 
 class Method(abc.ABC):
@@ -36,6 +41,11 @@ class Method(abc.ABC):
 
     _resumable: ClassVar[bool] = False
     """Whether a solve that ran out of `max_iterations` carries on when it is given as `guess`."""
+
+    _solver_state: ClassVar[str | None] = None
+    """The key of the evidence that it carries on from. Without that it starts from the rule."""
+
+    _solution_class: ClassVar[type[Solution]] = Solution
 
     @property
     def _optimize(self) -> bool:
@@ -58,6 +68,14 @@ class Method(abc.ABC):
         """Doubts about a successful solution, whose leaves are NumPy arrays."""
         return []
 
+    def _results_to_arrays(self, solution: Solution) -> Entries:
+        """The part of the evidence that users can read, which a file must therefore keep."""
+        return {}
+
+    def _results_from_arrays(self, stored: Stored, rule: Any) -> dict[str, Any]:
+        """That part of the evidence again."""
+        return {}
+
 
 def method_classes() -> list[Any]:
     """Every public method."""
@@ -77,9 +95,9 @@ def solve_by(
     params: Mapping[str, Any] | None,
     guess: Any,
     throw: bool,
-    run: Callable[..., Solution] | None = None,
+    run: Callable[..., tuple[Solution, Sequence[str]]] | None = None,
 ) -> Solution:
-    """`solve`, once the default method is filled in. `run` stands in for `run_method`."""
+    """`solve`, once the default method is filled in. `run` stands in for `_solve_at_once`."""
     if not isinstance(problem, Problem):
         raise ModelError(f"Expected a Model, Bellman or Economy, not {type(problem).__name__}.")
     if not isinstance(method, Method):
@@ -95,17 +113,54 @@ def solve_by(
         )
     start = read_guess(problem, guess)
     with progress(f"Solving by {name}"):
-        solution = (run or run_method)(problem, method, problem._resolve(params), start)
+        solution, doubts = (run or _solve_at_once)(problem, method, problem._resolve(params), start)
         status = concrete(solution.status)
     if status is None:
         return solution
     if status != 0 and throw:
         raise SolveError(method._explain(concrete(solution)), int(status))
-    if status == 0 and type(method)._warnings is not Method._warnings:
-        known = concrete(solution)
-        for message in [] if known is None else method._warnings(known):
-            warn(message)
+    for message in doubts:
+        warn(message)
     return solution
+
+
+def _solve_at_once(
+    problem: Problem, method: Method, params: dict[str, Any], guess: Any
+) -> tuple[Solution, list[str]]:
+    start = with_solver_state(problem, method, params, guess)
+    solution = run_method(problem, method, params, start)
+    return solution, warnings_about(solution)
+
+
+def warnings_about(solution: Solution) -> list[str]:
+    """The method's doubts about a solution that it has just found, unless `jit` hides it."""
+    method = solution.method
+    if type(method)._warnings is Method._warnings or concrete(solution.status) != 0:
+        return []
+    known = concrete(solution)
+    return [] if known is None else method._warnings(known)
+
+
+def solver_state(solution: Solution) -> dict[str, Array]:
+    """What the solver would carry on from, as {path among its private fields: array}."""
+    if STORED_STATE in solution.evidence:
+        return solution.evidence[STORED_STATE]
+    state = jax.tree.leaves_with_path(solution.evidence.get(solution.method._solver_state))
+    return {jax.tree_util.keystr(path): x for path, x in state}
+
+
+def with_solver_state(problem: Problem, method: Method, params: dict[str, Any], guess: Any) -> Any:
+    """A loaded `guess` with its solver's state, if that has the layout of today's solver."""
+    key = method._solver_state
+    if key is None or not isinstance(guess, Solution) or STORED_STATE not in guess.evidence:
+        return guess
+    blank = jax.eval_shape(lambda: run_method(problem, method, params, None))
+    stored, wanted = solver_state(guess), solver_state(blank)
+    if not wanted or jax.tree.map(jnp.shape, stored) != jax.tree.map(jnp.shape, wanted):
+        return guess
+    leaves = [jnp.asarray(stored[path], x.dtype) for path, x in wanted.items()]
+    state = jax.tree.unflatten(jax.tree.structure(blank.evidence[key]), leaves)
+    return replace(guess, evidence={key: state})
 
 
 @partial(compiled, optimize=lambda _, method, *rest: method._optimize, static_argnums=(0, 4))

@@ -10,11 +10,12 @@ from jax import Array, lax
 from jaxdsge.kernels import _fixed_point, _stacked, _tridiagonal
 
 from .._declare.bellman import as_model
-from .._declare.signature import Setting
+from .._declare.signature import Problem, Setting
 from .._errors import Status, blank_unless, check_count, first_failure
 from .._pytree import pytree, static
 from .._solution.rule import Rule, State
 from .._solution.solution import Solution
+from .._storage.stored import Entries, Stored
 from .base import Method
 from .first_order import LinearRule, explain_first_order, first_order
 from .foresight import Course, Foresight, Manifold
@@ -95,6 +96,7 @@ class PathRule(Rule):
     share. Only where that fails, as when a constraint binds, does it run Newton's method.
     """
 
+    kind: ClassVar[str] = "extended_path"
     long_run: ClassVar[tuple[int, int, int]] = (32, 800, 200)
     failure: ClassVar[str | None] = (
         "ExtendedPath found no feasible path from some state. Run jd.transition from it to see "
@@ -110,6 +112,49 @@ class PathRule(Rule):
 
     def __call__(self, state: State, setting: Setting) -> Array:
         return _first_period(self, state, setting)
+
+    def to_arrays(self) -> Entries:
+        manifold, settled = self.manifold, self.settled
+        return {
+            "horizon": int(self.horizon),
+            "tolerance": float(self.limits[0]),
+            "max_iterations": int(self.limits[1]),
+            "first_order": self.linear.to_arrays(),
+            "terminal": {
+                "on_states": manifold.end.slope,
+                "differenced": manifold.end.differenced,
+                "on_lagged_z": manifold.on_lagged_z,
+                "on_z": manifold.on_z,
+                "intercept": manifold.intercept,
+            },
+            "chord": {
+                "on_residuals": settled.on_rhs,
+                "on_leads": settled.on_ahead,
+                "on_lags": settled.on_lag,
+                "equation_scale": self.scale,
+            },
+        }
+
+    @classmethod
+    def from_arrays(cls, stored: Stored, problem: Problem, setting: Setting) -> "PathRule":
+        linear = LinearRule.from_arrays(stored["first_order"], problem, setting)
+        foresight, (n_y, n_z) = Foresight(as_model(problem).flat), linear.on_z.shape
+        leads, lags = len(foresight.forward), len(foresight.states)
+        end, chord = stored["terminal"], stored["chord"]
+        manifold = Manifold(
+            _tridiagonal.End(end.floats("on_states", leads, lags), end.floats("differenced")),
+            end.floats("on_lagged_z", leads, n_z),
+            end.floats("on_z", leads, n_z),
+            end.floats("intercept", leads),
+        )
+        settled = _tridiagonal.Settled(
+            chord.floats("on_residuals", n_y, n_y),
+            chord.floats("on_leads", n_y, leads),
+            chord.floats("on_lags", n_y, lags),
+        )
+        limits = stored.plain("tolerance", float), stored.plain("max_iterations", int)
+        scale = chord.floats("equation_scale", n_y)
+        return cls(stored.plain("horizon", int), limits, linear, manifold, settled, scale)
 
 
 @jax.jit

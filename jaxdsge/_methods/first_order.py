@@ -10,10 +10,11 @@ from jax import Array, lax
 from jaxdsge.kernels import _covariance, _newton, _quadratic, _recurrence
 
 from .._declare.flat import FlatModel
-from .._declare.signature import Setting, Signature
+from .._declare.signature import Problem, Setting, Signature
 from .._errors import ModelError, Status, concrete, listing
 from .._pytree import pytree, static
 from .._solution.rule import Rule, State
+from .._storage.stored import Entries, Stored
 
 
 def to_deviations(x: Array, steady: Array, logged: Array | None) -> Array:
@@ -39,6 +40,7 @@ class LinearRule(Rule):
     The shapes are (n_y, n_lag) and (n_y, n_z). `logged` (n_x,) is None for a rule in levels.
     """
 
+    kind: ClassVar[str] = "linear"
     local: ClassVar[bool] = True
     signature: Signature = static()
     on_lag: Array
@@ -109,6 +111,19 @@ class LinearRule(Rule):
         pencil = solution.evidence.get("pencil")
         at_rest = {"stochastic_steady_state": lambda: solution.steady_state}
         return at_rest if pencil is None else at_rest | {"roots": lambda: finite_roots(pencil)}
+
+    def to_arrays(self) -> Entries:
+        return {"on_lag": self.on_lag, "on_z": self.on_z, "in_logs": self.logged}
+
+    @classmethod
+    def from_arrays(cls, stored: Stored, problem: Problem, setting: Setting) -> "LinearRule":
+        flat = cls.signature_of(problem)
+        return cls(
+            flat,
+            stored.floats("on_lag", flat.n_y, flat.lags.size),
+            stored.floats("on_z", flat.n_y, flat.exogenous.layout.size),
+            stored.flags("in_logs", flat.variables.size) if "in_logs" in stored else None,
+        )
 
 
 def carried(signature: Signature) -> np.ndarray:

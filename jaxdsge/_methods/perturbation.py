@@ -7,11 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxdsge.kernels import _quadratic
+
 from .._declare.bellman import as_model
 from .._declare.flat import FlatModel
 from .._errors import ModelError, Status, check_choice, check_count, first_failure, listing
 from .._pytree import pytree, replace, static
 from .._solution.solution import Solution
+from .._storage.stored import Entries, Stored
 from .base import Method
 from .concavity import check_concavity, explain_concavity
 from .first_order import explain_first_order, first_order
@@ -89,6 +92,17 @@ class Perturbation(Method):
                 )
         asked = np.isin(entries, flat.variables.indices(map(flat.canonical, self.log)))
         return positive & asked, ~positive & asked
+
+    def _results_to_arrays(self, solution: Solution) -> Entries:
+        pencil = solution.evidence["pencil"]  # whose eigenvalues are the `roots`
+        return {"pencil": {"T": pencil.T, "G": pencil.G, "H": pencil.H, "R": pencil.R}}
+
+    def _results_from_arrays(self, stored: Stored, rule: Any) -> dict[str, Any]:
+        pencil = stored["pencil"]
+        G = pencil.floats("G", None, None)
+        n, m = G.shape
+        T, H, R = pencil.floats("T", n, n), pencil.floats("H", m, n), pencil.floats("R", m, m)
+        return {"pencil": _quadratic.Pencil(T, G, H, R)}
 
     def _explain(self, solution: Solution) -> str:
         model, status = as_model(solution.problem), int(solution.status)

@@ -11,9 +11,10 @@ from jaxdsge.kernels import _covariance
 from .._declare.agent import Agent
 from .._declare.flat_bellman import FlatBellman
 from .._declare.layout import Layout, entry_labels
-from .._declare.signature import Setting, Signature
+from .._declare.signature import Problem, Setting, Signature
 from .._pytree import pytree, static
 from .._solution.rule import Rule, State
+from .._storage.stored import Entries, Stored
 from .concavity import rows_by_type
 from .domain import axis_indices
 from .first_order import LinearRule
@@ -54,6 +55,7 @@ class QuadraticRule(Rule):
         value: with a leading axis of types.
     """
 
+    kind: ClassVar[str] = "linear_quadratic"
     local: ClassVar[bool] = True
     problem: FlatBellman = static()
     linear: LinearRule
@@ -108,6 +110,32 @@ class QuadraticRule(Rule):
             return QuadraticValue(value.states, *parts)
 
         return {"value_function": value_function}
+
+    def to_arrays(self) -> Entries:
+        value = self.value
+        return {
+            "first_order": self.linear.to_arrays(),
+            "on_own_lags": self.departures,
+            "value": {
+                "constant": value.constant,
+                "gradient": value.gradient,
+                "hessian": value.hessian,
+            },
+        }
+
+    @classmethod
+    def from_arrays(cls, stored: Stored, problem: Problem, setting: Setting) -> "QuadraticRule":
+        linear = LinearRule.from_arrays(stored["first_order"], problem, setting)
+        agent, states = Agent(problem.flat), value_states(problem.flat)
+        types, n = agent.types, len(states)
+        value = QuadraticValue(
+            states,
+            stored.floats("value/constant", types),
+            stored.floats("value/gradient", types, n),
+            stored.floats("value/hessian", types, n, n),
+        )
+        shape = types, linear.signature.n_y, agent.states.size // types
+        return cls(problem.flat, linear, stored.floats("on_own_lags", *shape), value)
 
 
 def value_states(problem: FlatBellman) -> tuple[str, ...]:

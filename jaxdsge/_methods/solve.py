@@ -38,7 +38,7 @@ def solve(
     """
     run = None
     if checkpoint is not None:
-        from .storage.checkpoint import solve_in_rounds
+        from .checkpoint import solve_in_rounds
 
         run = partial(solve_in_rounds, path=Path(checkpoint), every=checkpoint_every)
     return solve_by(model, Perturbation() if method is None else method, params, guess, throw, run)

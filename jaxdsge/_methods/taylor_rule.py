@@ -1,5 +1,6 @@
 """A decision rule of second or third order, and its pruned simulation."""
 
+import math
 from typing import Any, ClassVar
 
 import jax
@@ -10,12 +11,13 @@ from jax import Array, lax
 from jaxdsge.kernels import _implicit, _newton, _pruned, _taylor
 
 from .._compile import compiled
-from .._declare.signature import Setting, Signature
+from .._declare.signature import Problem, Setting, Signature
 from .._errors import SolveError, Status, blank_unless, concrete, first_failure, listing, warn
 from .._pytree import pytree, static
 from .._solution.rule import PopulationMoments, Rule, State
 from .._solution.solution import named_values
 from .._solution.values import Values
+from .._storage.stored import Entries, Stored
 from .first_order import LinearRule, to_levels
 
 
@@ -31,6 +33,7 @@ class TaylorRule(Rule):
     state-space system for non-linear DSGE models".
     """
 
+    kind: ClassVar[str] = "taylor"
     local: ClassVar[bool] = True
     linear: LinearRule
     risk: Array
@@ -128,6 +131,30 @@ class TaylorRule(Rule):
         return self.linear.extras(solution) | {
             "stochastic_steady_state": lambda: _stochastic_steady_state(solution)
         }
+
+    def to_arrays(self) -> Entries:
+        return {
+            "first_order": self.linear.to_arrays(),
+            "risk": self.risk,
+            "second_order": self.second,
+            "risk_slope": self.risk_slope,
+            "third_order": self.third,
+            "pruning": bool(self.pruning),
+        }
+
+    @classmethod
+    def from_arrays(cls, stored: Stored, problem: Problem, setting: Setting) -> "TaylorRule":
+        linear = LinearRule.from_arrays(stored["first_order"], problem, setting)
+        (n_y, n_lag), n_z = linear.on_lag.shape, linear.on_z.shape[1]
+        n, cubic = n_lag + n_z, "third_order" in stored or "risk_slope" in stored
+        return cls(
+            linear,
+            stored.floats("risk", n_y),
+            stored.floats("second_order", n_y, math.comb(n + 1, 2)),
+            stored.floats("risk_slope", n_y, n) if cubic else None,
+            stored.floats("third_order", n_y, math.comb(n + 2, 3)) if cubic else None,
+            stored.plain("pruning", bool),
+        )
 
     def resting_point(self, setting: Setting) -> tuple[Array, Array, Array]:
         """Where x settles with no shocks, whether that was found, and which entries drift."""

@@ -7,7 +7,9 @@ from jax import Array
 
 from jaxdsge.kernels import _covariance
 
-from .._declare.signature import Setting, Signature
+from .._declare.bellman import as_model
+from .._declare.signature import Problem, Setting, Signature
+from .._storage.stored import Entries, Stored
 
 
 class State(NamedTuple):
@@ -32,6 +34,9 @@ class PopulationMoments(NamedTuple):
 
 class Rule:
     """y as a function of the state. Subclass it with `@pytree`; only `__call__` is required."""
+
+    kind: ClassVar[str]
+    """Its name in a file. To be saved, a rule also needs `to_arrays` and `from_arrays`."""
 
     local: ClassVar[bool] = False
     """Whether it expands around the steady state, and so ignores regimes and bounds."""
@@ -107,6 +112,28 @@ class Rule:
     def extras(self, solution: Any) -> dict[str, Any]:
         """Further attributes of the solution. Give a function of nothing for one that is costly."""
         return {}
+
+    def to_arrays(self) -> Entries:
+        """Its arrays, and every size that they do not show, under names that never change."""
+        raise NotImplementedError
+
+    @classmethod
+    def from_arrays(cls, stored: Stored, problem: Problem, setting: Setting) -> "Rule":
+        """The inverse of `to_arrays`. It reads with every shape, and consults no default."""
+        raise NotImplementedError
+
+    @classmethod
+    def signature_of(cls, problem: Problem) -> Signature:
+        """The variables that a rule of this kind gives for `problem`."""
+        return as_model(problem).flat
+
+    @classmethod
+    def kinds(cls) -> dict[str, type["Rule"]]:
+        """This class and all that derive from it, by `kind`."""
+        found = {cls.kind: cls} if "kind" in vars(cls) else {}
+        for child in cls.__subclasses__():
+            found |= child.kinds()
+        return found
 
 
 def outside_domain(rule: Rule, state: State, individual: bool = False) -> Array | None:

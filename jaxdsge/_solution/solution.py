@@ -37,7 +37,8 @@ class Solution:
     rule: Any
     status: Array
     stats: dict[str, Any]
-    evidence: dict[str, Any] = dataclasses.field(default_factory=dict)  # for messages
+    # For messages and for resuming. A file keeps only what the `Method` asks for.
+    evidence: dict[str, Any] = dataclasses.field(default_factory=dict)
 
     @property
     def ok(self) -> Array:

@@ -10,7 +10,7 @@ import pytest
 from hypothesis import given, strategies as st
 
 import jaxdsge as jd
-from jaxdsge._methods.storage import checkpoint
+from jaxdsge._methods import checkpoint
 from jaxdsge._pytree import replace
 
 DECLARATION = """
@@ -63,7 +63,7 @@ def test_another_model_is_refused(saved, change, message):
 
 @given(st.floats(0, 1, exclude_max=True), st.booleans())
 def test_damage_is_refused_or_harmless(saved, share, cut):
-    solution, path = saved
+    path = saved[1]
     content, damaged = bytearray(path.read_bytes()), path.parent.parent / "damaged.npz"
     at = int(share * len(content))
     content[at] ^= 0x55
@@ -74,7 +74,43 @@ def test_damage_is_refused_or_harmless(saved, share, cut):
         assert "damaged" in str(error)
     else:
         assert not cut
-        np.testing.assert_equal(*(jax.device_get(jax.tree.leaves(x)) for x in (found, solution)))
+        whole = jd.load(path, MODEL)
+        np.testing.assert_equal(*(jax.device_get(jax.tree.leaves(x)) for x in (found, whole)))
+
+
+def test_a_file_depends_on_neither_the_solver_nor_its_diagnostics(saved, tmp_path, monkeypatch):
+    solution, path = saved[0], tmp_path / "file.npz"
+    jd.save(replace(solution, evidence=solution.evidence | {"new": jnp.ones(3)}), path)
+    assert np.load(path).files == np.load(saved[1]).files
+    np.testing.assert_array_equal(np.load(path)["rule/on_lag"], solution.rule.on_lag)
+    monkeypatch.setattr(jd.Perturbation, "_solve", None)
+    jd.save(jd.load(path, declare()), path)
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ('"Perturbation"', '"Guessing"', "the method 'Guessing', which is not known"),
+        ('"linear"', '"wavelet"', "damaged.*rule/kind is 'wavelet'"),
+        ('"order": 1', '"order": 7', "damaged.*`order` must be"),
+        ('"rule/on_z", ', "", "damaged.*rule/on_z is missing"),
+        ('"plain"', '"plane"', "damaged: its header makes no sense"),
+    ],
+)
+def test_a_strange_header_is_refused(saved, tmp_path, old, new, message):
+    arrays = dict(np.load(saved[1]))
+    arrays["header"] = np.array(arrays["header"].item().decode().replace(old, new))
+    np.savez(tmp_path / "file.npz", **arrays)
+    with pytest.raises(jd.ModelError, match=message):
+        jd.load(tmp_path / "file.npz", MODEL)
+
+
+def test_a_failure_returns_with_its_status_and_its_roots(tmp_path):
+    model = jd.Model(lambda lag, now, E, p: [now.x - 2 * lag.x], {"x": 0.0})
+    jd.save(jd.solve(model, throw=False), tmp_path / "file.npz")
+    found = jd.load(tmp_path / "file.npz", model)
+    assert found.status == jd.Status.NO_STABLE_SOLUTION
+    np.testing.assert_allclose(found.roots, [2.0])
 
 
 def test_a_later_version_and_a_pickle_are_refused(tmp_path):
@@ -102,7 +138,7 @@ def test_a_failed_write_keeps_the_old_file(saved, monkeypatch):
 
 KILLED = """
 import os, signal, sys
-from jaxdsge._methods.storage import checkpoint
+from jaxdsge._methods import checkpoint
 checkpoint.note_progress = lambda _: os.kill(os.getpid(), signal.SIGKILL)
 jd.solve(declare(), SLOW, checkpoint=sys.argv[1], checkpoint_every=2)
 """
@@ -124,6 +160,24 @@ def test_a_killed_solve_resumes(tmp_path):
     assert jnp.array_equal(jd.load(path, MODEL).policy(states).k, resumed.policy(states).k)
     with pytest.raises(jd.ModelError, match="Perturbation takes no checkpoint"):
         jd.solve(MODEL, checkpoint=path)
+
+
+def test_a_finished_checkpoint_warns_again(tmp_path):
+    narrow = jd.ValueIteration({"k": jnp.linspace(1.0, 2.0, 200)}, shock_nodes=3)
+    for _ in range(2):
+        with pytest.warns(jd.SolveWarning, match="upper edge of its grid"):
+            jd.solve(MODEL, narrow, checkpoint=tmp_path / "file.npz", checkpoint_every=2)
+
+
+def test_a_solve_that_ran_out_carries_on_from_its_file(tmp_path):
+    """Its rule is NaN, so only the solver's state can bring progress."""
+    method, path = jd.Projection(3, bounds={"k": (1.5, 4.0)}, max_iterations=1), tmp_path / "f.npz"
+    solution = jd.solve(MODEL, method, throw=False)
+    for _ in range(3):
+        jd.save(solution, path)
+        before = solution.stats["error"]
+        solution = jd.solve(MODEL, method, guess=jd.load(path, MODEL), throw=False)
+        assert solution.status == jd.Status.NOT_CONVERGED and solution.stats["error"] < 0.9 * before
 
 
 def test_a_parameter_does_not_hide_an_option_of_its_name(saved):

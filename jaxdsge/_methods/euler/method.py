@@ -53,6 +53,7 @@ class EulerMethod(Method):
     """A method that solves the equilibrium conditions at the nodes of a function space."""
 
     _resumable: ClassVar[bool] = True
+    _solver_state: ClassVar[str | None] = "bookmark"
 
     shock_nodes: int | None
     refine: bool | None

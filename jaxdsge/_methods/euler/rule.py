@@ -1,17 +1,23 @@
 """The decision rule of time iteration and projection."""
 
+from typing import ClassVar
+
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdsge.kernels import _quadrature, _trees
 
+from ..._compile import compiled
+from ..._declare.bellman import as_model
 from ..._declare.flat import FlatModel
-from ..._declare.signature import Setting
+from ..._declare.signature import Problem, Setting
 from ..._pytree import pytree, static
-from ..._solution.rule import Rule, State
+from ..._solution.expectation import regime_count
+from ..._solution.rule import Rule, State, state_labels
+from ..._storage.stored import Entries, Stored
 from ..domain import continuous_axes
 from .conditions import Conditions, scale_of
-from .spaces import Box, Space
+from .spaces import Box, Space, SparseChebyshev, Splines, TensorChebyshev
 
 
 @pytree
@@ -22,6 +28,7 @@ class FittedRule(Rule):
     period's equations are solved at each state. Constraints then hold exactly between nodes.
     """
 
+    kind: ClassVar[str] = "fitted"
     flat: FlatModel = static()
     space: Space
     box: Box
@@ -62,3 +69,74 @@ class FittedRule(Rule):
         low, high = self.box.low, self.box.high
         slack = 4 * jnp.finfo(low.dtype).eps * (jnp.abs(low) + jnp.abs(high))
         return (-far).at[axes].set(low - slack), far.at[axes].set(high + slack)
+
+    def to_arrays(self) -> Entries:
+        """The coefficients have the basis's axes, and then one of regimes × variables.
+
+        A cubic axis holds each node's value followed by its slope, on the unit interval.
+        """
+        return {
+            **_space_to_arrays(self.space, _labels(self.flat)),
+            "low": self.box.low,
+            "high": self.box.high,
+            "in_logs": self.box.curved,
+            "quadrature": {"nodes": self.draws.nodes, "weights": self.draws.weights},
+            "coefficients": self.coefficients,
+            "forward_coefficients": self.expected,
+            "variable_scale": self.scale,
+        }
+
+    @classmethod
+    def from_arrays(cls, stored: Stored, problem: Problem, setting: Setting) -> "FittedRule":
+        flat, stored = as_model(problem).flat, stored.in_precision_of("coefficients")
+        labels, regimes = _labels(flat), regime_count(setting.shocks)
+        (space, shape), d = _space_from_arrays(stored, labels), len(labels)
+        box = Box(stored.floats("low", d), stored.floats("high", d), stored.flags("in_logs", d))
+        weights = stored.floats("quadrature/weights", None)
+        nodes = stored.floats("quadrature/nodes", len(weights), len(flat.exogenous.continuous))
+        draws = _quadrature.Quadrature(nodes, weights)  # type: ignore[arg-type]
+        coefficients, expected = stored.floats("coefficients", *shape, regimes * flat.n_y), None
+        if "forward_coefficients" in stored:
+            count = regimes * int((flat.forward < flat.n_y).sum())
+            expected = stored.floats("forward_coefficients", *shape, count)
+        scale = stored.floats("variable_scale", flat.n_y)
+        return cls(flat, space, box, draws, coefficients, expected, scale)
+
+
+def _labels(flat: FlatModel) -> list[str]:
+    return [state_labels(flat)[axis] for axis in continuous_axes(flat)]
+
+
+def _space_to_arrays(space: Space, labels: list[str]) -> Entries:
+    if isinstance(space, Splines):
+        spline: Entries = {"interpolation": space.kind, "reach": float(space.reach)}
+        grids = dict(zip(labels, space.grids, strict=True))
+        return {"basis": "splines", **spline, "unit_grids": grids}
+    if not isinstance(space, TensorChebyshev | SparseChebyshev):
+        return {"basis": "constant"}
+    shared: Entries = {"collocation": bool(space.collocate), "smooth": bool(space.smooth)}
+    if isinstance(space, SparseChebyshev):
+        return {"basis": space.basis, "degree": int(space.degree), **shared}
+    return {"basis": "tensor", "degrees": dict(zip(labels, space.degrees, strict=True)), **shared}
+
+
+def _space_from_arrays(stored: Stored, labels: list[str]) -> tuple[Space, list[int]]:
+    """The space, and the shape of one function's coefficients."""
+    basis = stored.plain("basis", str, ("constant", "splines", "tensor", "complete", "smolyak"))
+    if basis == "constant":
+        return Space(), []
+    if basis == "splines":
+        kind = stored.plain("interpolation", str, ("linear", "cubic"))
+        grids = [stored["unit_grids"].floats(label, None) for label in labels]
+        splines = _splines_on(grids, kind, stored.plain("reach", float))
+        shape = [len(grid) * (2 if kind == "cubic" else 1) for grid in grids]
+        return _trees.cast(splines, stored.dtype), shape
+    shared = stored.plain("collocation", bool), stored.plain("smooth", bool)
+    if basis == "tensor":
+        degrees = tuple(stored["degrees"].plain(label, int) for label in labels)
+        return TensorChebyshev(degrees, *shared), [degree + 1 for degree in degrees]
+    sparse = SparseChebyshev(basis, len(labels), stored.plain("degree", int), *shared)
+    return sparse, [sparse.terms]
+
+
+_splines_on = compiled(Splines.on, static_argnums=(1, 2))

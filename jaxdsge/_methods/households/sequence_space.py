@@ -9,12 +9,13 @@ import numpy as np
 from jax import Array, lax
 
 from jaxdsge._declare.economy import FlatEconomy
-from jaxdsge._declare.signature import Setting, Signature
+from jaxdsge._declare.signature import Problem, Setting, Signature
 from jaxdsge._errors import Status, check_count, first_failure, listing
 from jaxdsge._pytree import pytree, static
 from jaxdsge._solution.rule import State
 from jaxdsge._solution.solution import Solution
 from jaxdsge._solution.values import Values
+from jaxdsge._storage.stored import Entries, Stored
 
 from . import initial
 from .jacobians import Jacobians, household_inputs, jacobians
@@ -38,6 +39,7 @@ class Responses(AtRest):
         jacobians: the households' `Jacobians.on_path`.
     """
 
+    kind: ClassVar[str] = "sequence_space"
     local: ClassVar[bool] = True
     dynamic: ClassVar[bool] = True
 
@@ -73,6 +75,28 @@ class Responses(AtRest):
             }
 
         return super().extras(solution) | {"jacobians": by_name}
+
+    def to_arrays(self) -> Entries:
+        return {
+            **super().to_arrays(),
+            "responses_to_z": self.to_z,
+            "responses_to_lags": self.to_lag,
+            "jacobians": self.jacobians,
+            "steady_lags": self.lags_at_rest,
+        }
+
+    @classmethod
+    def from_arrays(cls, stored: Stored, problem: Problem, setting: Setting) -> "Responses":
+        flat = problem.flat
+        to_z = stored.floats("responses_to_z", None, flat.n_y, flat.exogenous.layout.size)
+        horizon, inputs = len(to_z), len(household_inputs(flat))
+        return cls(
+            **vars(super().from_arrays(stored, problem, setting)),
+            to_z=to_z,
+            to_lag=stored.floats("responses_to_lags", horizon, flat.n_y, flat.lags.size),
+            jacobians=stored.floats("jacobians", flat.totals.size, inputs, horizon, horizon),
+            lags_at_rest=stored.floats("steady_lags", flat.lags.size),
+        )
 
 
 def _powers(matrix: Array, count: int) -> Array:

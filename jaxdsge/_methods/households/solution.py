@@ -9,7 +9,8 @@ import numpy as np
 from jax import Array
 
 from jaxdsge._declare.flat_household import Date
-from jaxdsge._declare.signature import Setting
+from jaxdsge._declare.layout import Shape
+from jaxdsge._declare.signature import Problem, Setting
 from jaxdsge._declare.views import check_names
 from jaxdsge._errors import ModelError, as_floats, blank_unless, concrete, unknown_name, warn
 from jaxdsge._pytree import pytree
@@ -17,10 +18,11 @@ from jaxdsge._solution import plots
 from jaxdsge._solution.rule import Rule, State
 from jaxdsge._solution.solution import Solution, check_solution
 from jaxdsge._solution.values import Values
-from jaxdsge.kernels import _interpolate
+from jaxdsge._storage.stored import Entries, Stored
+from jaxdsge.kernels import _interpolate, _lottery
 
 from ..._compile import compiled
-from .plan import Households
+from .plan import Households, Plan, Start, cold_start
 from .steps import Outlook, Step
 
 
@@ -80,6 +82,7 @@ jax.tree_util.register_pytree_with_keys_class(Distribution)
 class AtRest(Rule):
     """Stationary households: the `repeating` step, and its fixed points `expected` and `savers`."""
 
+    kind: ClassVar[str] = "stationary"
     dynamic: ClassVar[bool] = False
     averaged: ClassVar[bool] = False
     """Whether `distribution` is a mean over the business cycle, and not the stationary one."""
@@ -103,6 +106,80 @@ class AtRest(Rule):
 
     def extras(self, solution: Any) -> dict[str, Any]:
         return {"distribution": self.distribution}
+
+    def to_arrays(self) -> Entries:
+        """The axes are (age, option, state, assets), less age for infinite lives.
+
+        What does not depend on the option has no such axis.
+        """
+        plan, lottery = self.repeating.plan, self.repeating.plan.lottery
+        return {
+            "solver": "endogenous_grid" if self.households.smooth else "value_iteration",
+            "asset_grid": self.households.grid,
+            "value_or_marginal_value": plan.worth,
+            "continuation": self.expected,
+            "continuation_cell": plan.cell,
+            "option_shares": plan.share,
+            "lottery": {"cell": lottery.cell, "low": lottery.low, "high": lottery.high},
+            "policies": plan.variables,
+            "reward": plan.reward,
+            "intratemporal_choices": plan.within,
+            "intratemporal_multipliers": plan.corners,
+            "euler_wedge": plan.regret,
+            "feasible": plan.feasible,
+            "idiosyncratic_transition": self.repeating.moves,
+            "end_of_period_mass": self.savers,
+            "distribution": self.distribution,
+        }
+
+    @classmethod
+    def from_arrays(cls, stored: Stored, problem: Problem, setting: Setting) -> "AtRest":
+        flat, grid = problem.flat.household, stored.floats("asset_grid", None)
+        solver = stored.plain("solver", str, ("endogenous_grid", "value_iteration"))
+        households = Households(grid, flat, solver == "endogenous_grid")
+        ages, states, options = table_shapes(households)
+        plan = Plan(
+            stored.floats("value_or_marginal_value", *states),
+            stored.integers("continuation_cell", *states),
+            stored.floats("option_shares", *options),
+            _lottery.Lottery(
+                stored.integers("lottery/cell", *options),
+                stored.floats("lottery/low", *options),
+                stored.floats("lottery/high", *options),
+            ),
+            {n: stored["policies"].numbers(n, *options, *x) for n, x in flat.shapes.items()},
+            stored.floats("reward", *options),
+            stored.floats("intratemporal_choices", *options, flat.within.size),
+            stored.floats("intratemporal_multipliers", *options, flat.corners.size),
+            stored.floats("euler_wedge", *options),
+            stored.flags("feasible", *states),
+            *_unsearched(households),
+        )
+        step = Step(plan, stored.floats("idiosyncratic_transition", *ages, flat.n_e, flat.n_e))
+        people, shape = stored["distribution"], options if flat.discrete else states
+        names = dict.fromkeys([*people.names, "mass", f"lag_{flat.asset}", "value", *flat.shapes])
+        return AtRest(
+            households,
+            step,
+            stored.floats("continuation", *states),
+            stored.floats("end_of_period_mass", *states),
+            Distribution({name: people.numbers(name, *shape, ...) for name in names}),
+        )
+
+
+def table_shapes(households: Households) -> tuple[Shape, Shape, Shape]:
+    """The shapes (age,), (age, state, assets) and (age, option, state, assets)."""
+    flat = households.flat
+    ages, own = (flat.ages,) if flat.ages else (), (flat.n_e, len(households.grid))
+    return ages, (*ages, *own), (*ages, len(flat.options), *own)
+
+
+@compiled
+def _unsearched(households: Households) -> tuple[Array, Array, Start]:
+    """The end of a `Plan` that no file keeps: two flags for messages, and starting points."""
+    ages, yes = table_shapes(households)[0], jnp.array(True)
+    parts = yes, yes, cold_start(households, households.flat.n_e)
+    return jax.tree.map(lambda x: jnp.broadcast_to(x, ages + x.shape), parts)
 
 
 @pytree

@@ -1,7 +1,7 @@
 """The stationary equilibrium of heterogeneous households."""
 
 from functools import partial
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 from jax import Array
@@ -51,6 +51,8 @@ class Stationary(Method):
         tolerance: on the relative gap between each aggregate and the households' mean.
         max_iterations: the most times that the households are solved.
     """
+
+    _solution_class: ClassVar[type[Solution]] = EconomySolution
 
     grid: Any = None
     solver: str = static(default="auto")

@@ -65,6 +65,8 @@ class KrusellSmith(Method):
     """
 
     _resumable: ClassVar[bool] = True
+    _solver_state: ClassVar[str | None] = "iterate"
+    _solution_class: ClassVar[type[Solution]] = KrusellSmithSolution
 
     grid: Any = None
     moments: Any = static(default=1)
@@ -272,8 +274,10 @@ def _headline(frame: Frame) -> np.ndarray:
 
 def _resume(first: Iterate, world: World, guess: Any) -> Iterate:
     """The iterate in `guess`, if it fits. Its history counts only if the same search ran out."""
-    if guess is None or "iterate" not in guess.evidence:
+    if guess is None or not isinstance(guess.rule, Forecasting):
         return first
+    if "iterate" not in guess.evidence:
+        return _from_law(first, guess)
     saved, rest = guess.evidence["iterate"]
     if saved.mixer.trial.shape != first.mixer.trial.shape:
         return first
@@ -287,6 +291,17 @@ def _resume(first: Iterate, world: World, guess: Any) -> Iterate:
     )
     saved = Iterate(_trees.choose(same, saved.mixer, fresh), saved.bounds, outlook)
     return _trees.choose(guess.evidence["iterate"][0].mixer.started, saved, first)
+
+
+def _from_law(first: Iterate, guess: Solution) -> Iterate:
+    """`first`, with the law of motion and the range of a solution that was loaded from a file."""
+    problem = guess.rule.cycle.problem
+    if problem.law.shape != first.mixer.trial.shape:
+        return first
+    lags = problem.grid.axes[: first.bounds.shape[1]]
+    bounds = jnp.array([[axis[end] for axis in lags] for end in (0, -1)], first.bounds.dtype)
+    stored = Iterate(_mixing.start(problem.law, len(first.mixer.moves)), bounds, first.outlook)
+    return _trees.choose(jnp.isfinite(problem.law.sum() + guess.stats["error"]), stored, first)
 
 
 def _typical(search: Search, simulated: sample.Sample, as_given: bool) -> tuple[Array, Array]:

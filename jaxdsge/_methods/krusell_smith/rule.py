@@ -1,5 +1,6 @@
 """The solution under aggregate risk: a rule that carries the distribution through a simulation."""
 
+import math
 from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any, ClassVar
@@ -10,21 +11,27 @@ import numpy as np
 from jax import Array, lax
 
 from jaxdsge._compile import compiled
-from jaxdsge._declare.signature import Setting
+from jaxdsge._declare.signature import Problem, Setting
 from jaxdsge._declare.views import blame, check_names
 from jaxdsge._errors import ModelError, as_floats, blank_unless, concrete
 from jaxdsge._pytree import pytree, replace
+from jaxdsge._solution.expectation import regime_count
 from jaxdsge._solution.policy import batch_of_states, read_policy_states, state_at
 from jaxdsge._solution.rule import State
 from jaxdsge._solution.simulate import read_initial
 from jaxdsge._solution.solution import Solution, check_solution
 from jaxdsge._solution.values import Values
+from jaxdsge._storage.stored import Entries, Stored
 from jaxdsge.kernels import _lottery
 
 from ..households import cross_section, initial
-from ..households.solution import AtRest, Distribution, EconomySolution
-from .cycle import Cycle, Today
+from ..households.plan import Households
+from ..households.solution import AtRest, Distribution, EconomySolution, table_shapes
+from . import decisions
+from .cycle import Cycle, Tables, Today
+from .frame import Frame
 from .sample import Accuracy
+from .world import World
 
 
 def stretch(households: Any, savers: Array, old: Array, new: Array) -> Array:
@@ -69,6 +76,7 @@ class Forecasting(AtRest):
         typical_w, typical_savers: what a simulation starts from, in each state of the chains.
     """
 
+    kind: ClassVar[str] = "krusell_smith"
     dynamic: ClassVar[bool] = True
     averaged: ClassVar[bool] = True
     long_run: ClassVar[tuple[int, int, int]] = (4, 3000, 500)
@@ -141,6 +149,100 @@ class Forecasting(AtRest):
             "law_of_motion": lambda: _law_of_motion(self.cycle),
             "accuracy": by_variable,
         }
+
+    def to_arrays(self) -> Entries:
+        """The law and the grids measure each aggregate from its centre: in logs, or in its scale.
+
+        The tables under "nodes" have a row for each regime and point of the grids. Those of the
+        decisions go on with their derivatives, for each regime and each input of the households.
+        """
+        cycle, world, accuracy = self.cycle, self.cycle.world, self.accuracy
+        moments = world.frame.moments
+        return {
+            **super().to_arrays(),
+            **({"moments": moments} if isinstance(moments, int) else {"tracked": list(moments)}),
+            "shock_nodes": int(world.frame.nodes_per_shock),
+            "law_of_motion": cycle.problem.law,
+            "aggregates": {"centre": world.rest, "scale": world.unit, "in_logs": world.logged},
+            "chain": {
+                "values": world.values,
+                "transition": world.moves,
+                "stationary": world.shares,
+            },
+            "aggregate_grids": {str(i): axis for i, axis in enumerate(cycle.problem.grid.axes)},
+            "nodes": {
+                "aggregates": cycle.perceived,
+                "policies": cycle.tables.variables,
+                "option_shares": cycle.tables.share,
+                "contributions": cycle.tables.totals,
+                "idiosyncratic_transition": cycle.moves,
+                "value": self.value,
+            },
+            "start": {"aggregates": self.typical_w, "end_of_period_mass": self.typical_savers},
+            "accuracy": {
+                "r_squared": accuracy.r_squared,
+                "max_error": accuracy.max_error,
+                "mean_error": accuracy.mean_error,
+            },
+        }
+
+    @classmethod
+    def from_arrays(cls, stored: Stored, problem: Problem, setting: Setting) -> "Forecasting":
+        rest = super().from_arrays(stored, problem, setting)
+        world = _world_from_arrays(stored, problem, setting)
+        cycle, states = _cycle_from_arrays(stored, world, rest.households), rest.savers.shape
+        n, forecast = len(world.moves), len(world.frame.forecast)
+        errors = ("r_squared", "max_error", "mean_error")
+        return cls(
+            **vars(rest),
+            cycle=cycle,
+            value=stored.floats("nodes/value", len(cycle.perceived), *states),
+            typical_w=stored.floats("start/aggregates", n, len(world.rest)),
+            typical_savers=stored.floats("start/end_of_period_mass", n, *states),
+            accuracy=Accuracy(*(stored["accuracy"].floats(name, forecast) for name in errors)),
+        )
+
+
+def _world_from_arrays(stored: Stored, problem: Problem, setting: Setting) -> World:
+    named = "tracked" in stored
+    moments = tuple(stored.plain("tracked", list)) if named else stored.plain("moments", int)
+    frame, nodes = Frame(problem.flat, moments, None), stored.plain("shock_nodes", int)
+    if frame.nodes_per_shock != nodes:  # otherwise it shares compiled code with a new solution
+        frame = Frame(problem.flat, moments, nodes)
+    n_w, n = len(frame.labels), regime_count(setting.shocks)
+    return World(
+        frame,
+        setting,
+        stored.floats("aggregates/centre", n_w),
+        stored.floats("aggregates/scale", n_w),
+        stored.flags("aggregates/in_logs", n_w),
+        stored.floats("chain/values", n, len(setting.shocks.mean)),
+        stored.floats("chain/transition", n, n),
+        stored.floats("chain/stationary", n),
+    )
+
+
+def _cycle_from_arrays(stored: Stored, world: World, households: Households) -> Cycle:
+    frame, flat, (ages, states, options) = world.frame, households.flat, table_shapes(households)
+    d, at_nodes = len(frame.states), stored["nodes"]
+    axes = tuple(stored.floats(f"aggregate_grids/{i}", None) for i in range(d))
+    law = stored.floats("law_of_motion", world.regimes, 1 + d, len(frame.forecast))
+    nodes = world.regimes * math.prod(map(len, axes))
+    rows = nodes + world.regimes * len(frame.inputs)
+    tables = Tables(
+        {n: at_nodes["policies"].floats(n, rows, *options, *x) for n, x in flat.shapes.items()},
+        at_nodes.floats("option_shares", rows, *options) if flat.discrete else None,
+        at_nodes.floats("contributions", rows, frame.flat.totals.size, math.prod(states)),
+    )
+    return Cycle(
+        decisions.Problem(world, households, law, _grid_along(axes)),
+        at_nodes.floats("aggregates", nodes, len(world.rest)),
+        tables,
+        at_nodes.floats("idiosyncratic_transition", *ages, flat.n_e, flat.n_e),
+    )
+
+
+_grid_along = compiled(decisions.Grid.along)
 
 
 @compiled

@@ -18,6 +18,7 @@ from ..._errors import ModelError, Status, check_choice, check_count, check_mesh
 from ..._pytree import pytree, replace, static
 from ..._solution import expectation
 from ..._solution.solution import Solution
+from ..._storage.stored import Entries, Stored
 from .. import domain
 from ..base import Method
 from ..concavity import check_concavity
@@ -78,6 +79,7 @@ class PEA(Method):
     """
 
     _resumable: ClassVar[bool] = True
+    _solver_state: ClassVar[str | None] = "search"
     degree: int | None = static(default=None)
     basis: str = static(default="hermite")
     seed: int = 0
@@ -313,6 +315,14 @@ class PEA(Method):
         rule = expectation.innovation_rule(*self._integration(flat))
         likely = np.abs(rule.weights) > 1e-13  # the others add nothing, and may be infeasible
         return _quadrature.Quadrature(rule.nodes[likely], rule.weights[likely])
+
+    def _results_to_arrays(self, solution: Solution) -> Entries:
+        return {"beliefs": solution.evidence.get("history")}
+
+    def _results_from_arrays(self, stored: Stored, rule: ForecastRule) -> dict[str, Any]:
+        if self.update != "learning":
+            return {}
+        return {"history": stored.floats("beliefs", None, *rule.beliefs.coefficients.shape)}
 
     def _explain(self, solution: Solution) -> str:
         return messages.explain(solution)

@@ -1,5 +1,6 @@
 """The decision rule of PEA: this period's equations, solved with a forecast in place of E."""
 
+from functools import partial
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -7,16 +8,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxdsge.kernels import _implicit, _natural_newton
+from jaxdsge.kernels import _implicit, _natural_newton, _polynomials
 
+from ..._compile import compiled
+from ..._declare.bellman import as_model
 from ..._declare.flat import FlatModel
-from ..._declare.signature import Setting
+from ..._declare.signature import Problem, Setting
 from ..._pytree import pytree, replace, static
-from ..._solution.expectation import regime_index
+from ..._solution.expectation import regime_count, regime_index
 from ..._solution.rule import Rule, State
+from ..._storage.stored import Entries, Stored
 from ..domain import axis_indices, continuous_axes
 from .bases import Network, Polynomials, combine
 from .frame import Frame
+
+# Of a stored expectation from the model's, in its own unit: above rounding in single precision.
+_MOST_GAP = 1e-3
 
 
 class Beliefs(NamedTuple):
@@ -43,6 +50,7 @@ class ForecastRule(Rule):
     combinations of y that they leave free then follow ψ, as the states' rules do in GSSA.
     """
 
+    kind: ClassVar[str] = "forecast"
     failure: ClassVar[str] = (
         "The period's equations have no solution at some state, given the expectations that PEA "
         "fitted. Stay nearer the ergodic set, or solve with `bounds` that cover that state."
@@ -126,6 +134,87 @@ class ForecastRule(Rule):
         history = solution.evidence.get("history")
         learned = {} if history is None else {"beliefs": history}
         return learned | {"coefficients": self.beliefs.coefficients}
+
+    def to_arrays(self) -> Entries:
+        frame, beliefs, basis = self.frame, self.beliefs, self.beliefs.basis
+        regressors: Entries
+        if isinstance(basis, Network):
+            regressors = {
+                "basis": "neural",
+                "first_layer": basis.first,
+                "second_layer": basis.second,
+            }
+        else:
+            regressors = {"basis": basis.family, "degree": int(basis.degree)}
+        return {
+            **regressors,
+            "coefficients": beliefs.coefficients,
+            "domain": beliefs.domain,
+            "fitted_range": beliefs.fitted,
+            "constrained_range": beliefs.tail,
+            "centre": frame.steady,
+            "in_logs": frame.logged,
+            "first_order": frame.y_on_point,
+            "variable_scale": frame.y_size,
+            "state_scale": frame.spread,
+            "expectations": {
+                "centre": frame.w_steady,
+                "in_logs": frame.w_logged,
+                "scale": frame.w_unit,
+                "on_states": frame.w_on_point,
+                "on_variables": frame.w_on_y,
+            },
+        }
+
+    @classmethod
+    def from_arrays(cls, stored: Stored, problem: Problem, setting: Setting) -> "ForecastRule":
+        flat, expected = as_model(problem).flat, stored["expectations"]
+        n_x, n_y, n_w = flat.variables.size, flat.n_y, flat.n_w
+        axes, d = len(axis_indices(flat)), len(continuous_axes(flat))
+        frame = Frame(
+            stored.floats("centre", n_x),
+            stored.flags("in_logs", n_x),
+            stored.floats("first_order", n_y, axes),
+            stored.floats("variable_scale", n_y),
+            stored.floats("state_scale", axes),
+            expected.floats("centre", n_w),
+            expected.flags("in_logs", n_w),
+            expected.floats("scale", n_w),
+            expected.floats("on_states", n_w, axes),
+            expected.floats("on_variables", n_w, n_y),
+        )
+        if (np.abs(_expectations_gap(flat, frame, setting)) > _MOST_GAP).any():
+            raise expected.misfit("centre", "is not what E gives: its calls are in another order")
+        basis, terms = _basis_from_arrays(stored, d)
+        beliefs = Beliefs(
+            basis,
+            stored.floats("coefficients", regime_count(setting.shocks), terms, n_w),
+            stored.floats("domain", 2, d),
+            stored.floats("fitted_range", 2, d),
+            stored.floats("constrained_range", flat.lags.size),
+        )
+        return cls(flat, frame, beliefs)
+
+
+def _basis_from_arrays(stored: Stored, dimensions: int) -> tuple[Polynomials | Network, int]:
+    """The basis, and the number of its terms."""
+    family = stored.plain("basis", str, ("hermite", "chebyshev", "monomial", "neural"))
+    if family != "neural":
+        degree = stored.plain("degree", int)
+        return Polynomials(family, degree), _polynomials.complete_size(dimensions, degree)
+    first = stored.floats("first_layer", 1 + dimensions, None)
+    width = first.shape[1]
+    return Network(first, stored.floats("second_layer", 1 + width, width)), 1 + dimensions + width
+
+
+@partial(compiled, static_argnums=0)
+def _expectations_gap(flat: FlatModel, frame: Frame, setting: Setting) -> Array:
+    """How far the model's results of E (n_w,) are from the frame's, in the steady state.
+
+    Equations in another order are the same model, but the coefficients follow the old order.
+    """
+    x, w = frame.steady, frame.w_steady
+    return (flat.given(x[flat.states], x, x, w, setting)[1] - w) / frame.w_unit
 
 
 def _newton(

@@ -25,8 +25,11 @@ def starting_search(rule: ForecastRule, world: World, guess: Solution | None) ->
         return _trees.choose(usable, Search(beliefs, beliefs, fresh.rounds), fresh)
     old, new, beliefs = guess.rule.frame, rule.frame, guess.rule.beliefs
     usable = (old.logged == new.logged).all() & (old.w_logged == new.w_logged).all()
-    start = _trees.choose(guess.ok & usable, Search(beliefs, beliefs, fresh.rounds), fresh)
-    unfinished = guess.evidence.get("search", fresh)
+    own = _trees.choose(
+        jnp.isfinite(beliefs.coefficients).all(), Search(beliefs, beliefs, fresh.rounds), fresh
+    )
+    start = _trees.choose(guess.ok & usable, own, fresh)
+    unfinished = guess.evidence.get("search", own)
     return _trees.choose((guess.status == Status.NOT_CONVERGED) & usable, unfinished, start)
 
 

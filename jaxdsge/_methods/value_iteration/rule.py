@@ -1,7 +1,8 @@
 """The decision rule of value iteration: tables on the grid, and what happens between its points."""
 
 import math
-from typing import Any
+from collections.abc import Iterable
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -10,12 +11,15 @@ from jax import Array, lax
 
 from jaxdsge.kernels import _gradients, _implicit, _lagrange, _maximize, _trees
 
-from ..._declare.signature import Setting
+from ..._compile import compiled
+from ..._declare.flat_bellman import FlatBellman
+from ..._declare.signature import Problem, Setting, Signature
 from ..._pytree import pytree, static
 from ..._solution.rule import Rule, State
+from ..._storage.stored import Entries, Stored
 from .derivatives import kuhn_tucker, refusal
 from .interpolated import make_programme
-from .plan import Plan, entries, has_feedback
+from .plan import Plan, entries, has_feedback, outside_entries
 from .space import Space
 from .stage import Result, Scalars, Situation, Stage, read
 
@@ -53,6 +57,7 @@ class GridRule(Rule):
             the table's own.
     """
 
+    kind: ClassVar[str] = "grid"
     plan: Plan = static()
     space: Space
     table: Array
@@ -111,6 +116,67 @@ class GridRule(Rule):
                     x if entry not in plan.listed else _nearest(jnp.asarray(grid), x)[1]
                 )
         return self._complete(stage, situation, decided).astype(state.lag.dtype)
+
+    def to_arrays(self) -> Entries:
+        """Everything is named by a variable's label, such as "k[0]".
+
+        A choice is "on_grid" or "free", and one of the agent's states "on_grid" or
+        "interpolated". The rows of a table are the chains, then `shock_grids` and `outside_grids`
+        in their order. Its other axes are `states`, in their order. A cubic axis of `continuation`
+        holds each node's value followed by its slope.
+        """
+        plan, flat, space, label = self.plan, self.plan.flat, self.space, self.plan.label
+
+        def by_label(which: Iterable[int], values: Iterable[Any]) -> Entries:
+            return dict(zip(map(label, which), values, strict=True))
+
+        choices, market = entries(flat, flat.choices), space.market
+        if market is not None:
+            market = market.T.reshape(-1, *plan.row_shape)
+        return {
+            "interpolation": "cubic" if plan.cubic else "linear",
+            "choices": {label(e): "free" if e in plan.free else "on_grid" for e in choices},
+            "states": {
+                label(e): "on_grid" if e in plan.indexed else "interpolated" for e in plan.own
+            },
+            "grids": {label(e): space.points[e] for e, _ in plan.sizes},
+            "shock_grids": by_label(flat.n_y + flat.exogenous.continuous, space.shock_grids),
+            "outside_grids": by_label(plan.outside, space.outside_grids),
+            "shock_values": space.z,
+            "shock_transition": space.transition,
+            "table": by_label(columns(plan), np.moveaxis(np.asarray(self.table), -1, 0)),
+            "market": None if market is None else by_label(range(flat.n_y), market),
+            "continuation": self.ahead,
+            "discounted": self.discounted,
+            "low": self.bounds[0],
+            "high": self.bounds[1],
+            "market_spline": self.spline,
+        }
+
+    @classmethod
+    def from_arrays(cls, stored: Stored, problem: Problem, setting: Setting) -> "GridRule":
+        flat = problem.flat
+        axes = flat.lags.size + flat.exogenous.layout.size
+        low, high = stored.floats("low", axes), stored.floats("high", axes)
+        stored = stored.in_precision_of("shock_transition")
+        plan, space = _grids_from_arrays(stored, flat, setting)
+        shape, ahead = plan.row_shape + plan.shape(plan.own), None
+        table = [stored["table"].floats(plan.label(e), *shape) for e in columns(plan)]
+        if flat.given or flat.aggregates:
+            market = [stored["market"].floats(x, *plan.row_shape) for x in flat.endogenous.labels]
+            space = space._replace(market=_side_by_side(market).reshape(-1, flat.n_y))
+        if branches(plan) > 1 or solves_afresh(plan):
+            fitted = [n * (2 if plan.cubic else 1) for n in plan.shape(plan.interpolated)]
+            ahead = stored.floats(
+                "continuation", *plan.row_shape, *plan.shape(plan.indexed), *fitted
+            )
+        spline = stored.floats("market_spline", None, None) if "market_spline" in stored else None
+        discounted = stored.plain("discounted", bool)
+        return cls(plan, space, _side_by_side(table), ahead, (low, high), spline, discounted)
+
+    @classmethod
+    def signature_of(cls, problem: Problem) -> Signature:
+        return problem.flat
 
     def _guard(self, values: dict[str, Array]) -> dict[str, Array]:
         if not self.plan.listed:
@@ -221,6 +287,51 @@ class GridRule(Rule):
     def _complete(self, stage: Stage, situation: Situation, decided: Scalars) -> Array:
         known = situation.now | stage.result(situation, decided).now
         return jnp.stack([known[entry] for entry in range(self.plan.flat.n_y)])
+
+
+def _grids_from_arrays(stored: Stored, flat: FlatBellman, setting: Setting) -> tuple[Plan, Space]:
+    """The roles and the grids that a file gives, whatever the defaults are today."""
+    labels, outside = flat.variables.labels, outside_entries(flat)
+    choices, states = entries(flat, flat.choices), entries(flat, flat.own_lags)
+    if sorted(stored["states"].names) != sorted(labels[e] for e in states):
+        raise stored.misfit("states", "does not list the agent's states")
+    own = [labels.index(label) for label in stored["states"].names]
+    roles = {e: stored["choices"].plain(labels[e], str, ("on_grid", "free")) for e in choices}
+    for e in own:
+        stored["states"].plain(
+            labels[e], str, ["on_grid" if roles.get(e) == "on_grid" else "interpolated"]
+        )
+    indexed = tuple(e for e in own if roles.get(e) == "on_grid")
+    listed = tuple(e for e in choices if roles[e] == "on_grid" and e not in own) + indexed
+
+    gridded = [labels.index(label) for label in stored["grids"].names] + [*listed, *own]
+    points = {e: stored["grids"].floats(labels[e], None) for e in dict.fromkeys(gridded)}
+    shocks = [labels[flat.n_y + i] for i in flat.exogenous.continuous]
+    shock_grids = tuple(stored["shock_grids"].floats(label, None) for label in shocks)
+    outside_grids = tuple(stored["outside_grids"].floats(labels[e], None) for e in outside)
+    plan = Plan(
+        flat,
+        stored.plain("interpolation", str, ("linear", "cubic")) == "cubic",
+        outside,
+        indexed,
+        tuple(e for e in own if e not in indexed),
+        listed,
+        tuple(e for e in choices if roles[e] == "free"),
+        tuple((e, len(grid)) for e, grid in points.items()),
+        tuple(len(chain.values) for chain in setting.shocks.chains),
+        tuple(map(len, shock_grids)),
+        tuple(map(len, outside_grids)),
+        None,
+    )
+    nodes = math.prod(plan.chain_sizes + plan.shock_sizes)
+    z = stored.floats("shock_values", nodes, flat.exogenous.layout.size)
+    transition = stored.floats("shock_transition", nodes, nodes)
+    return plan, Space(None, points, shock_grids, outside_grids, z, transition)  # type: ignore[arg-type]
+
+
+@compiled
+def _side_by_side(columns: list[Array]) -> Array:
+    return jnp.stack(columns, axis=-1)
 
 
 def _programme(args: Any) -> tuple[Stage, _maximize.Programme]:

@@ -2,17 +2,19 @@
 
 import dataclasses
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
 
-from ..._errors import ModelError
-from ..base import method_classes
+from .._errors import ModelError
+
+T = TypeVar("T")
 
 
-def describe(method: Any, arrays: dict[str, np.ndarray]) -> dict[str, Any]:
-    """{"name": ..., "options": ...}. Adds the options' arrays to `arrays`. A mesh is left out."""
+def describe(method: Any) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    """{"name": ..., "options": ...}, and the arrays that it names. A mesh is left out."""
+    arrays: dict[str, np.ndarray] = {}
 
     def encode(value: Any, place: str) -> Any:
         if value is None or isinstance(value, str | bool | int | float):
@@ -32,11 +34,11 @@ def describe(method: Any, arrays: dict[str, np.ndarray]) -> dict[str, Any]:
 
     names = [field.name for field in dataclasses.fields(method) if field.name != "mesh"]
     options = {name: encode(getattr(method, name), f"options/{name}") for name in names}
-    return {"name": type(method).__name__, "options": options}
+    return {"name": type(method).__name__, "options": options}, arrays
 
 
-def rebuild(description: dict[str, Any], arrays: Mapping[str, np.ndarray]) -> Any:
-    """The method that `describe` described."""
+def rebuild(method: type[T], description: dict[str, Any], arrays: Mapping[str, object]) -> T:
+    """The method that `describe` described. An option that is newer than the file is a default."""
 
     def decode(value: Any) -> Any:
         if isinstance(value, list):
@@ -47,5 +49,4 @@ def rebuild(description: dict[str, Any], arrays: Mapping[str, np.ndarray]) -> An
             return {name: decode(x) for name, x in value["dict"].items()}
         return arrays[value["array"]] if "array" in value else np.dtype(value["dtype"])
 
-    method = {known.__name__: known for known in method_classes()}[description["name"]]
     return method(**{name: decode(x) for name, x in description["options"].items()})

@@ -1,51 +1,64 @@
 """A long solve in rounds, each kept in a file from which the solve can resume."""
 
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
 
-from ..._errors import ModelError, Status, check_count, concrete
-from ..._progress import note_progress
-from ..._pytree import replace
-from ..._solution.solution import Solution, blank_failure
-from ..base import method_classes, run_method
-from . import archive, options
+from .._errors import ModelError, Status, check_count, concrete
+from .._progress import note_progress
+from .._pytree import replace
+from .._solution.solution import Solution, blank_failure
+from .._storage import options
+from . import saving
+from .base import method_classes, run_method, warnings_about, with_solver_state
 
 _MOST_ITERATIONS = 10_000  # for a method that sets its own limit
 
 
 def solve_in_rounds(
     problem: Any, method: Any, params: dict[str, Any], guess: Any, *, path: Path, every: int
-) -> Solution:
-    """`run_method`, stopping after `every` iterations to write the last iterate to `path`."""
+) -> tuple[Solution, Sequence[str]]:
+    """The solution and its warnings. The last iterate goes to `path` after `every` iterations."""
     check_count("checkpoint_every", every)
     if not method._resumable:
         able = ", ".join(known.__name__ for known in method_classes() if known._resumable)
         raise ModelError(f"{type(method).__name__} takes no checkpoint. Methods that do: {able}.")
     if concrete((method, params, guess)) is None:
         raise ModelError("A checkpoint can be written only outside jit, vmap and grad.")
-    done: int | None = 0
+    done = 0
     if path.exists():
-        guess, done = archive.read(path, problem)
-        _check_same_solve(path, guess, method, params)
-    if done is None:
-        return guess
+        saved = saving.read(path, problem)
+        _check_same_solve(path, saved.solution, method, params)
+        if saved.iterations is None:
+            return saved.solution, saved.warnings
+        guess, done = replace(saved.solution, method=method), saved.iterations
+    guess = with_solver_state(problem, method, params, guess)
 
     most = method.max_iterations or _MOST_ITERATIONS
     every = min(every, most)
     brief = replace(method, max_iterations=every)
     while True:
-        guess = run_method(problem, brief, params, guess, False)
+        guess = run_method(problem, brief, params, _as_if_loaded(guess), False)
         stats = guess.stats | {"iterations": guess.stats["iterations"] + done}
         guess, done = replace(guess, method=method, stats=stats), done + every
         unfinished = guess.status == Status.NOT_CONVERGED and _is_finite(guess)
+        doubts = warnings_about(guess)
         if unfinished or guess.ok:
-            archive.write(guess, path, done if unfinished else None)
+            saving.write(saving.Saved(guess, done if unfinished else None, doubts), path)
         if not unfinished or done >= most:
-            return blank_failure(guess)
+            return blank_failure(guess), doubts
         note_progress(f"{done} iterations kept in {path}")
+
+
+def _as_if_loaded(guess: Any) -> Any:
+    """`guess` with no more than a file keeps, so that a resumed solve compiles once."""
+    if not isinstance(guess, Solution):
+        return guess
+    state = {key: x for key, x in guess.evidence.items() if key == guess.method._solver_state}
+    return concrete(replace(guess, evidence=state))
 
 
 def _is_finite(solution: Solution) -> bool:
@@ -55,8 +68,7 @@ def _is_finite(solution: Solution) -> bool:
 
 def _check_same_solve(path: Path, stored: Solution, method: Any, params: dict[str, Any]) -> None:
     def settings(method: Any, params: dict[str, Any]) -> dict[str, Any]:
-        arrays: dict[str, Any] = {}
-        described = options.describe(concrete(method), arrays)
+        described, arrays = options.describe(concrete(method))
         del described["options"]["max_iterations"]  # a resumed solve may be allowed more
         chosen = {f"the option {name}": x for name, x in described["options"].items()}
         return {"the method": described["name"], **chosen, **arrays, **params}

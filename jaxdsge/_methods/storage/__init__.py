@@ -1,1 +1,0 @@
-"""Solutions in files, and solves that resume from them."""

@@ -1,0 +1,125 @@
+"""Telling one model from another by what its functions compute, however they are written."""
+
+from collections.abc import Mapping
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._compile import compiled
+from .._declare.economy import FlatEconomy
+from .._declare.flat import FlatModel
+from .._declare.flat_bellman import FlatBellman, Outcome
+from .._declare.flat_household import Date, Point
+from .._declare.layout import join
+from .._declare.signature import Problem, Setting
+from .._errors import listing
+from .stored import Stored
+
+# Of the three points from the centre, as a share of each variable. A far one may be infeasible,
+# and a near one may miss a kink. Files depend on these, and on the points that they give.
+_DISTANCES = (0.003, 0.05, 0.4)
+
+
+def outline(problem: Problem) -> dict[str, list]:
+    """The names and shapes of the variables and parameters, in order, as JSON keeps them."""
+    flat = problem.flat
+    return {
+        "variables": [[name, list(shape)] for name, shape in flat.variables.shapes.items()],
+        "states": list(flat.lags.names),
+        "parameters": sorted([name, list(x.shape)] for name, x in flat.parameters.defaults.items()),
+    }
+
+
+def difference(stored: Mapping[str, list], problem: Problem) -> str | None:
+    """A sentence on where a stored `outline` is not this model's, if it is not."""
+
+    def described(entries: list) -> str:
+        named = (x if isinstance(x, str) else f"{x[0]}{tuple(x[1]) or ''}" for x in entries)
+        return listing(named) or "none"
+
+    for part, own in outline(problem).items():
+        if stored[part] != own:
+            return (
+                f"Its {part} are {described(stored[part])}, and this model's are {described(own)}."
+            )
+    return None
+
+
+@partial(compiled, static_argnums=0)
+def probe(
+    problem: Problem, params: dict[str, Array], centre: Array
+) -> tuple[Setting, dict[str, Array]]:
+    """The setting, and {part: (3, n)}: what the model gives at three points near `centre` (n_x,).
+
+    Each part is sorted, so the order and the names of the equations do not matter. A part keeps
+    its name and its contents for ever, and anything new goes in a new part.
+    """
+    flat, setting = problem.flat, problem.flat.setting(params)._replace(steady=centre)
+    wiggles = np.sin(np.arange(1.0, 1 + 3 * len(centre)) ** 2).reshape(3, -1)
+    size = jnp.where(jnp.abs(centre) > 1e-6, jnp.abs(centre), 0.1)
+
+    def at(distance: Array) -> dict[str, Array]:
+        lag, now, nxt = centre + distance * size * wiggles
+        parts, markets = _processes(setting), flat
+        if isinstance(flat, FlatBellman):
+            parts |= _agent(flat.period(flat.named(lag), flat.named(now), setting))
+            parts["discrete_values"], markets = flat.discrete, flat.market
+        if isinstance(flat, FlatEconomy):
+            parts |= _households(flat, lag, now, setting, distance)
+        if isinstance(markets, FlatModel):
+            parts["equations"] = markets.foreseen(lag[markets.states], now, nxt, setting)
+        return {name: jnp.sort(join(jax.tree.leaves(part))) for name, part in parts.items()}
+
+    return setting, jax.vmap(at)(jnp.array(_DISTANCES))
+
+
+def agrees(values: Mapping[str, Array | np.ndarray], stored: Stored) -> bool:
+    """Whether the parts of a `probe` that a file holds are among `values`, to rounding."""
+
+    def same(name: str) -> bool:
+        found, kept = np.asarray(values[name]), np.asarray(stored.numbers(name, 3, None))
+        slack = max(np.finfo(x.dtype).eps for x in (found, kept)) ** 0.5
+        return found.shape == kept.shape and np.allclose(found, kept, slack, slack, equal_nan=True)
+
+    return bool(stored.names) and all(name in values and same(name) for name in stored.names)
+
+
+def _processes(setting: Setting) -> dict[str, Any]:
+    shocks = setting.shocks
+    return {
+        "shocks": [shocks.mean, shocks.persistence, shocks.loading, shocks.valid],
+        "chains": [[chain.values, chain.transition, chain.initial] for chain in shocks.chains],
+    }
+
+
+def _agent(outcome: Outcome) -> dict[str, Any]:
+    return {
+        "reward": outcome.reward,
+        "outputs": outcome.outputs,
+        "constraints": outcome.constraints,
+        "discount": outcome.discount,
+    }
+
+
+def _households(
+    flat: FlatEconomy, lag: Array, now: Array, setting: Setting, distance: Array
+) -> dict[str, Any]:
+    household, params = flat.household, setting.params
+    date, held = Date(lag, now, setting.steady, params, params), household.scale * (1 + distance)
+
+    def of_age(age: Array) -> dict[str, Any]:
+        def of_state(shock: Array, option: Array) -> dict[str, Any]:
+            point = Point(held, held * (1 - distance / 2), shock, option, age, date)
+            return _agent(household.outcome(point, jnp.asarray(household.within_guess)))
+
+        risk, each = household.risk(date, age), jax.vmap(jax.vmap(of_state, (None, 0)), (0, None))
+        chains = [risk.values, risk.moves, risk.initial, risk.unique, risk.valid]
+        return each(risk.values, jnp.asarray(household.options)) | {"idiosyncratic": chains}
+
+    people = household.demography
+    parts = jax.vmap(of_age)(jnp.arange(household.ages or 1, dtype=jnp.int32))
+    return parts | {"demography": people and [people.survival(params), people.growth(params)]}
