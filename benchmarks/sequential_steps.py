@@ -96,6 +96,8 @@ class Tally:
                 return self._evaluate(options["jaxpr"], *args)
             case "closed_call" | "custom_jvp_call" | "custom_vjp_call":
                 return self._evaluate(options["call_jaxpr"], *args)
+            case "custom_vmap_call":
+                return self._evaluate(options["call"], *args)
             case name if any(map(_has_control_flow, core.jaxprs_in_params(options))):
                 raise NotImplementedError(f"The loops within {name} would not be counted.")
         results = primitive.bind(*args, **primitive.get_bind_params(options))

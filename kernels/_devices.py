@@ -3,11 +3,18 @@
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+from jax import Array
+from jax.custom_batching import custom_vmap
+from jax.extend import core
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
+
+from . import _profile
+
+T = TypeVar("T")
 
 
 def over_devices(function: Callable, mesh: Mesh | None, *shared: Any) -> Callable:
@@ -20,7 +27,7 @@ def over_devices(function: Callable, mesh: Mesh | None, *shared: Any) -> Callabl
     `shared` pytrees go whole too, as the first arguments. Pass in this way whatever is computed
     from an earlier split, as in a loop: JAX cannot always close over it.
     """
-    if mesh is None:
+    if mesh is None or within_split():
         return partial(function, *shared)
     line, rows = _line(mesh), PartitionSpec("rows")
 
@@ -55,6 +62,49 @@ def map_in_chunks(function: Callable, rows: Any, width: int, mesh: Mesh | None =
     return jax.tree.map(lambda x: x.reshape(size, *x.shape[2:])[:n], stacked)
 
 
+def in_groups_under_vmap(solve: Callable[[], T], n_bytes: float) -> T:
+    """`solve()`, as a constant to `grad`. Under `vmap`, only a few members are solved at a time.
+
+    Plain `vmap` holds every member in memory, runs each loop as long as its slowest member needs,
+    and takes both sides of every `cond`. Here as many members of `n_bytes` run side by side as fit
+    in the profile's `vmap_memory`, and at least one. `solve` may close over traced values.
+    """
+    program, shapes = jax.make_jaxpr(solve, return_shape=True)()
+
+    def run(*inputs: Array) -> list[Array]:
+        return core.jaxpr_as_fun(core.ClosedJaxpr(program.jaxpr, inputs))()
+
+    results = _grouped(run, n_bytes)(*jax.lax.stop_gradient(program.consts))
+    return jax.tree.unflatten(jax.tree.structure(shapes), results)
+
+
+def _grouped(run: Callable[..., list[Array]], n_bytes: float) -> Callable[..., list[Array]]:
+    """`run`, which closes over nothing traced, with the rule of `in_groups_under_vmap`."""
+    grouped = custom_vmap(run)
+
+    @grouped.def_vmap
+    def rule(members: int, batched: list[bool], *inputs: Array) -> tuple[list[Array], list[bool]]:
+        width = max(min(int(_profile.device_profile().vmap_memory // max(n_bytes, 1)), members), 1)
+
+        def run_all(*inputs: Array) -> list[Array]:
+            def member(own: dict[int, Array]) -> list[Array]:
+                return run(*(own.get(i, shared) for i, shared in enumerate(inputs)))
+
+            rows = {i: x for i, x in enumerate(inputs) if batched[i]}
+            return jax.lax.map(member, rows) if width == 1 else map_in_chunks(member, rows, width)
+
+        # To a further `vmap`, each of these groups is one member.
+        results = _grouped(run_all, width * n_bytes)(*inputs)
+        return results, [True] * len(results)
+
+    return grouped
+
+
+def within_split() -> bool:
+    """Whether the caller already runs on one device of a mesh, and so has nothing to split."""
+    return bool(jax.sharding.get_abstract_mesh().manual_axes)
+
+
 def _line(mesh: Mesh) -> Mesh:
     """All the devices along one axis."""
     return Mesh(mesh.devices.reshape(-1), ("rows",), axis_types=(AxisType.Auto,))
@@ -62,6 +112,6 @@ def _line(mesh: Mesh) -> Mesh:
 
 def _place(tree: Any, mesh: Mesh | None, *axes: str) -> Any:
     """`tree` whole on every device, or with "rows", split along its first axis."""
-    if mesh is None:
+    if mesh is None or within_split():
         return tree
     return jax.lax.with_sharding_constraint(tree, NamedSharding(_line(mesh), PartitionSpec(*axes)))

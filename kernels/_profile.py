@@ -48,6 +48,8 @@ class DeviceProfile:
     """Whether to find a grid's cell without a loop. A CPU then repeats the earlier halvings."""
     cyclic_reduction: bool
     """Whether to fit a spline in six wide steps, and not in two narrow ones for each point."""
+    vmap_memory: int
+    """Bytes for the iterative solves that run side by side under `vmap`. The others wait."""
 
 
 def _for_cpu(profile: Callable[..., DeviceProfile], memory: int) -> DeviceProfile:
@@ -60,6 +62,7 @@ def _for_cpu(profile: Callable[..., DeviceProfile], memory: int) -> DeviceProfil
         solves_at_once=2**12,
         unroll_bisection=False,
         cyclic_reduction=False,
+        vmap_memory=0,
     )
 
 
@@ -77,6 +80,7 @@ def _for_gpu(profile: Callable[..., DeviceProfile], memory: int) -> DeviceProfil
         solves_at_once=min(2**20, memory // (4 * 2048 * 8)),
         unroll_bisection=True,
         cyclic_reduction=True,
+        vmap_memory=memory // 2,
     )
 
 

@@ -57,4 +57,5 @@ def _as_arrays(draws: Any) -> Any:
 
 @partial(compiled, optimize=True, static_argnums=(0, 2, 3))
 def _sweep(function: Callable, draws: Any, chunk: int, mesh: Mesh | None) -> Any:
-    return _devices.map_in_chunks(function, draws, chunk, mesh)
+    in_chunks = partial(_devices.map_in_chunks, function, width=chunk)
+    return _devices.over_devices(in_chunks, mesh)(draws)

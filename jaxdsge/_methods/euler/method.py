@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxdsge.kernels import _quadrature, _trees
+from jaxdsge.kernels import _devices, _quadrature, _trees
 
 from ..._declare.bellman import as_model
 from ..._declare.flat import FlatModel
@@ -89,7 +89,7 @@ class EulerMethod(Method):
         model = as_model(problem)
         flat = model.flat
         plan, setting = self._plan(flat), flat.setting(params)
-        draws = self._draws(flat, plan, expectation.regime_count(setting.shocks))
+        draws, n_bytes = self._draws(flat, plan, expectation.regime_count(setting.shocks))
         dtype = jax.dtypes.canonicalize_dtype(plan.dtype or float)
         axes = domain.continuous_axes(flat)
         free = ~np.isin(axes, list(plan.given))
@@ -115,8 +115,8 @@ class EulerMethod(Method):
         budget = jnp.where(before == 0, self.max_iterations, 0)
         start = local.start((low + high) / 2, dtype)
         earlier = None if guess is None else guess.evidence.get("bookmark")
-        found, bookmark = solve_and_cover(
-            lax.stop_gradient(conditions), free, start, tolerance, budget, earlier
+        found, bookmark = _devices.in_groups_under_vmap(
+            lambda: solve_and_cover(conditions, free, start, tolerance, budget, earlier), n_bytes
         )
         conditions, attempt = replace(conditions, box=found.box), found.attempt
         y, finished = self._finish(conditions, found, tolerance)
@@ -145,8 +145,10 @@ class EulerMethod(Method):
         evidence["bookmark"] = bookmark._replace(warm=bookmark.warm & (before == 0))
         return Solution(problem, flat, self, setting, rule, status, stats, evidence)
 
-    def _draws(self, flat: FlatModel, plan: Plan, regimes: int) -> _quadrature.Quadrature:
-        """The rule for the innovations, once the whole problem is known to fit in memory."""
+    def _draws(
+        self, flat: FlatModel, plan: Plan, regimes: int
+    ) -> tuple[_quadrature.Quadrature, int]:
+        """The rule for the innovations and the bytes that a solve needs, if there are so many."""
         space, n_shocks, nodes = plan.space, len(flat.exogenous.continuous), plan.nodes
         if nodes is None and not flat.smooth and plan.quadrature in ("auto", "hermite"):
             nodes = {1: 11, 2: 7}.get(n_shocks)  # a kinked integrand needs more
@@ -161,7 +163,7 @@ class EulerMethod(Method):
         rule = expectation.innovation_rule(n_shocks, nodes, plan.quadrature)
         # Nodes this unlikely add nothing, but could reach states where the model is undefined.
         likely = np.abs(rule.weights) > 1e-13
-        return _quadrature.Quadrature(rule.nodes[likely], rule.weights[likely])
+        return _quadrature.Quadrature(rule.nodes[likely], rule.weights[likely]), 8 * floats
 
     def _explain(self, solution: Solution) -> str:
         model, status, known = as_model(solution.problem), int(solution.status), solution.evidence
