@@ -7,7 +7,6 @@ from jax import Array, lax
 
 from jaxdsge.kernels import _quadrature, _trees
 
-from ..._compile import compiled
 from ..._declare.bellman import as_model
 from ..._declare.flat import FlatModel
 from ..._declare.signature import Problem, Setting
@@ -128,15 +127,11 @@ def _space_from_arrays(stored: Stored, labels: list[str]) -> tuple[Space, list[i
     if basis == "splines":
         kind = stored.plain("interpolation", str, ("linear", "cubic"))
         grids = [stored["unit_grids"].floats(label, None) for label in labels]
-        splines = _splines_on(grids, kind, stored.plain("reach", float))
         shape = [len(grid) * (2 if kind == "cubic" else 1) for grid in grids]
-        return _trees.cast(splines, stored.dtype), shape
+        return Splines.on(grids, kind, stored.plain("reach", float)), shape
     shared = stored.plain("collocation", bool), stored.plain("smooth", bool)
     if basis == "tensor":
         degrees = tuple(stored["degrees"].plain(label, int) for label in labels)
         return TensorChebyshev(degrees, *shared), [degree + 1 for degree in degrees]
     sparse = SparseChebyshev(basis, len(labels), stored.plain("degree", int), *shared)
     return sparse, [sparse.terms]
-
-
-_splines_on = compiled(Splines.on, static_argnums=(1, 2))
