@@ -1,7 +1,7 @@
 """The deterministic steady state, and parameters calibrated to it."""
 
 from collections.abc import Callable, Mapping
-from functools import partial, singledispatch
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -13,6 +13,7 @@ from jaxdsge.kernels import _implicit, _linalg, _newton
 
 from .._compile import compiled
 from .._declare.bellman import as_model
+from .._declare.economy import Economy
 from .._declare.flat import FlatModel
 from .._declare.functions import fischer_burmeister
 from .._declare.layout import Layout, join, shapes_of
@@ -74,7 +75,7 @@ def steady_state(
         throw: whether an eager failure raises `SolveError`, or gives NaN with `ok == False`.
         **options: for an `Economy`, `method=Stationary(...)`.
     """
-    return steady_state_of(_check_problem(model), params, guess=guess, throw=throw, **options)
+    return _solver_for(_check_problem(model))(model, (), params, guess, throw, **options)[0]
 
 
 def calibrate(
@@ -102,19 +103,16 @@ def calibrate(
         model.flat.parameters.check_free(name)
         if not callable(target):
             raise ModelError(f"The target for {name!r} must be like `lambda ss, p: ss.h - 0.3`.")
-    return calibration_of(model, targets, params, guess=guess, throw=throw, **options)
+    return _solver_for(model)(model, tuple(targets.items()), params, guess, throw, **options)[1]
 
 
-@singledispatch
-def steady_state_of(model: Any, params: Any, *, guess: Any, throw: bool) -> Values:
-    """`steady_state` for one kind of declaration."""
-    return _run(model, (), params, guess, throw)[0]
+def _solver_for(problem: Problem) -> Callable[..., tuple[Values, Values]]:
+    """The function that finds this kind of problem's steady state and calibrated parameters."""
+    if not isinstance(problem, Economy):
+        return _solve_equations
+    from .households.stationary import solve_stationary  # which imports this module
 
-
-@singledispatch
-def calibration_of(model: Any, targets: Any, params: Any, *, guess: Any, throw: bool) -> Values:
-    """`calibrate` for one kind of declaration."""
-    return _run(model, tuple(targets.items()), params, guess, throw)[1]
+    return solve_stationary
 
 
 def _check_problem(model: Any) -> Problem:
@@ -123,15 +121,17 @@ def _check_problem(model: Any) -> Problem:
     return model
 
 
-def _run(problem: Any, targets: Targets, params: Any, guess: Any, throw: bool) -> tuple:
+def _solve_equations(
+    problem: Any, targets: Targets, params: Any, guess: Any, throw: bool
+) -> tuple[Values, Values]:
     model = as_model(problem)
-    *results, status, report = _compiled(
+    steady, calibrated, status, report = _compiled(
         model, targets, problem._resolve(params), read_guess(problem, guess)
     )
     if throw and concrete(status):
         status, report = concrete((status, report))
         raise SolveError(explain_steady(model, status, report, targets), int(status))
-    return tuple(results)
+    return steady, calibrated
 
 
 @partial(compiled, static_argnums=(0, 1))

@@ -23,7 +23,7 @@ from jaxdsge._solution.values import Values
 
 from ..._compile import compiled
 from ..base import Method
-from ..steady import Targets, calibration_of, read_guess, steady_state_of
+from ..steady import Targets, read_guess
 from . import asset_grid, cross_section, findings
 from .equilibrium import System
 from .solution import AtRest, Distribution, EconomySolution
@@ -123,35 +123,22 @@ class Stationary(Method):
         return findings.explain(system, int(solution.status), solution.evidence["findings"])
 
 
-@steady_state_of.register
-def _steady_state(
-    economy: Economy, params: Any, *, guess: Any, throw: bool, method: Any = None
-) -> Values:
-    return _run(economy, method, (), params, guess, throw)[0]
-
-
-@calibration_of.register
-def _calibration(
-    economy: Economy, targets: Any, params: Any, *, guess: Any, throw: bool, method: Any = None
-) -> Values:
-    return _run(economy, method, tuple(targets.items()), params, guess, throw)[1]
-
-
-def _run(
-    economy: Economy, method: Any, targets: Targets, params: Any, guess: Any, throw: bool
-) -> tuple:
+def solve_stationary(
+    economy: Economy, targets: Targets, params: Any, guess: Any, throw: bool, method: Any = None
+) -> tuple[Values, Values]:
+    """The results of `steady_state` and `calibrate` for an economy."""
     method = Stationary() if method is None else method
     if not isinstance(method, Stationary):
         raise ModelError(f"`method` must be a jd.Stationary(...), not {method!r}.")
     if (objection := method._objection(economy)) is not None:
         raise ModelError(f"Stationary does not apply: {objection}.")
     resolved, start = economy._resolve(params), read_guess(economy, guess)
-    *results, status, facts = _compiled(economy, method, targets, resolved, start)
+    steady, calibrated, status, facts = _compiled(economy, method, targets, resolved, start)
     if throw and concrete(status):
         status, facts = concrete((status, facts))
         system = System(economy.flat, method, targets)
         raise SolveError(findings.explain(system, int(status), facts), int(status))
-    return tuple(results)
+    return steady, calibrated
 
 
 @partial(compiled, optimize=lambda _, method, *rest: method._optimize, static_argnums=(0, 2))
