@@ -7,7 +7,6 @@ import os
 import sys
 import warnings
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any, NoReturn
 
 import jax
@@ -16,6 +15,7 @@ from jaxdsge.kernels import _profile
 
 from .._errors import ModelError, SolveError
 from .._progress import progress
+from . import cache
 
 # Each is a module here with HELP, add_arguments(parser) and run(args) -> exit code.
 COMMANDS = (
@@ -32,7 +32,9 @@ FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
 def run() -> NoReturn:
     """The `jaxdsge` program."""
     if sys.argv[1:2] != ["bench"]:  # which times the compilation too
-        _keep_compiled_code()
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            cache.keep_compiled_code()
     # Tracing makes many objects and frees few, so collecting often, or at exit, only costs time.
     gc.set_threshold(1_000_000)
     code = main()
@@ -98,25 +100,13 @@ def _device(kind: str | None) -> Any:
         return None if kind is None else jax.devices(kind)[0]
     except RuntimeError:
         raise ModelError(
-            f"JAX finds no {kind.upper() if kind else 'device'}. For CUDA, install jaxdsge[cuda]."
+            f"JAX finds no {kind.upper() if kind else 'device'}. For CUDA, install jaxdsge[cuda13]."
         ) from None
 
 
-def _keep_compiled_code() -> None:
-    """Turn on JAX's compilation cache, in the user's cache folder unless they chose another."""
-    if not os.environ.get("JAX_COMPILATION_CACHE_DIR"):
-        try:
-            folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxdsge"
-            folder.mkdir(parents=True, exist_ok=True, mode=0o700)
-        except (OSError, RuntimeError):
-            return  # only slower
-        jax.config.update("jax_compilation_cache_dir", str(folder))
-    if "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-
-
 def _show_warning(message: Any, *_: Any, **__: Any) -> None:
-    print(f"warning: {message}", file=sys.stderr)
+    if not cache.repair(str(message)):
+        print(f"warning: {message}", file=sys.stderr)
 
 
 def _fail(message: object, code: int) -> int:
