@@ -12,6 +12,7 @@ from jaxdsge.kernels import _profile
 
 with jax.core.eval_context():
     _EAGER = get_opaque_trace_state()
+_unknown_options: set[str] = set()
 
 
 def compiled(
@@ -40,13 +41,24 @@ def compiled(
             optimized = optimize(*args, **kwargs) if callable(optimize) else optimize
             chosen = profile.optimized_options if optimized else profile.quick_options
         with jax.default_matmul_precision(jax.default_matmul_precision.value or "highest"):
-            return jitted(_not_set_by_user(chosen))(*args, **kwargs)
+            try:
+                return jitted(_usable(chosen))(*args, **kwargs)
+            except jax.errors.JaxRuntimeError as error:
+                if not _drop_unknown_options(chosen, str(error)):
+                    raise
+        return call(*args, **kwargs)
 
     return call
 
 
-@functools.cache
-def _not_set_by_user(options: _profile.CompilerOptions) -> _profile.CompilerOptions:
-    """XLA reads its flags once, so this need not ask again."""
+def _usable(options: _profile.CompilerOptions) -> _profile.CompilerOptions:
+    """`options`, less any that the user set in XLA_FLAGS or that this version of XLA lacks."""
     flags = os.environ.get("XLA_FLAGS", "")
-    return tuple((name, value) for name, value in options if name not in flags)
+    return tuple(x for x in options if x[0] not in flags and x[0] not in _unknown_options)
+
+
+def _drop_unknown_options(options: _profile.CompilerOptions, error: str) -> bool:
+    """Stop passing the options that `error` names, if there are any. They only save time."""
+    named = {name for name, _ in _usable(options) if name in error}
+    _unknown_options.update(named)
+    return bool(named)

@@ -3,6 +3,7 @@
 import difflib
 import enum
 import inspect
+import math
 import warnings
 from collections.abc import Iterable
 from typing import Any
@@ -125,13 +126,18 @@ def _sample(value: Any) -> Any:
     return value if hasattr(value, "dtype") else 0.0
 
 
-def concrete(tree: Any) -> Any:
-    """`tree` with NumPy leaves, or None if `jit` or `vmap` hides any of their values."""
+def concrete(tree: Any, largest: float = math.inf) -> Any:
+    """`tree` with NumPy leaves, or None if `jit` or `vmap` hides any of their values.
+
+    A leaf with more than `largest` entries stays on its device.
+    """
     leaves, structure = jax.tree.flatten(tree)
     known = [x.to_concrete_value() if isinstance(x, jax.core.Tracer) else x for x in leaves]
     if any(x is None for x in known):
         return None
-    return jax.tree.unflatten(structure, [np.asarray(x) for x in known])
+    return jax.tree.unflatten(
+        structure, [x if np.size(x) > largest else np.asarray(x) for x in known]
+    )
 
 
 def first_failure(*checks: tuple[ArrayLike, ArrayLike]) -> Array:

@@ -17,6 +17,7 @@ from kernels import (
     _lottery as _lottery,
     _markov as _markov,
     _maximize as _maximize,
+    _memory as _memory,
     _minimize as _minimize,
     _mixing as _mixing,
     _moving_average as _moving_average,

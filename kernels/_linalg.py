@@ -4,6 +4,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ._profile import device_profile
+
 # Up to this size a fused elimination beats a call to LAPACK, alone and under `vmap`.
 _SMALL = 12
 
@@ -32,7 +34,8 @@ def _solve_small(matrix: Array, rhs: Array) -> Array:
         return jnp.where((rows == k)[:, None], pivot_row, reduced)
 
     table = jnp.concatenate([matrix, rhs.reshape(n, -1)], axis=1)
-    return lax.fori_loop(0, n, eliminate, table)[:, n:].reshape(rhs.shape)
+    table = lax.fori_loop(0, n, eliminate, table, unroll=device_profile().unroll)
+    return table[:, n:].reshape(rhs.shape)
 
 
 @_solve_small.defjvp

@@ -17,10 +17,12 @@ from jax.scipy.linalg import solve_triangular
 from jax.typing import ArrayLike
 
 from . import _krylov
+from ._profile import device_profile
+from ._trees import choose
 
 _COARSE_STATES = 96
-# Plain steps for each search direction. They double every few directions, up to a limit.
-_SMOOTHING_STEPS, _DOUBLE_EVERY, _MOST_DOUBLINGS = 24, 8, 4
+# The plain steps for each search direction double every few directions, up to a limit.
+_DOUBLE_EVERY, _MOST_DOUBLINGS = 8, 4
 _MEMORY = 20
 
 
@@ -42,8 +44,8 @@ class Lottery(NamedTuple):
 def locate(grid: Array, x: ArrayLike) -> tuple[Array, Array]:
     """The cell i and share t with x = (1 - t) grid[i] + t grid[i + 1]. The grid may hold ties.
 
-    Outside the grid i is the nearest cell. The bisection stays a loop: unrolled, XLA repeats all
-    earlier halvings inside each later one.
+    Outside the grid i is the nearest cell. On a CPU the bisection stays a loop: unrolled, XLA
+    repeats all earlier halvings inside each later one.
     """
     points, sought, last = lax.stop_gradient(grid), lax.stop_gradient(jnp.asarray(x)), len(grid) - 2
     halvings = last.bit_length()
@@ -55,7 +57,8 @@ def locate(grid: Array, x: ArrayLike) -> tuple[Array, Array]:
     if sought.size == 1:
         cell = (points[1:-1] <= sought[..., None]).sum(axis=-1, dtype=jnp.int32)
     else:
-        cell = lax.fori_loop(0, halvings, halve, jnp.zeros(sought.shape, jnp.int32))
+        first = jnp.zeros(sought.shape, jnp.int32)
+        cell = lax.fori_loop(0, halvings, halve, first, unroll=device_profile().unroll)
     left = take(grid, cell)
     width = take(grid, cell + 1) - left
     return cell, (x - left) / jnp.where(width > 0, width, 1e-30)
@@ -155,6 +158,14 @@ def coarsen(motion: Motion) -> Coarse:
     return Coarse(factors, order)
 
 
+class _Search(NamedTuple):
+    x: Array
+    residual: Array
+    directions: Array  # the last few
+    images: Array  # of those under I - T, which are orthonormal
+    directions_tried: Array
+
+
 def iterate(
     motion: Motion,
     rhs: Array,
@@ -172,7 +183,7 @@ def iterate(
     plain steps make up for it. Directions are combined by conjugate residuals (Eisenstat, Elman
     and Schultz 1983), which unlike GMRES may change its preconditioner as it goes.
     """
-    hats = _hats(rhs.shape[1], rhs.shape[0], rhs.dtype)
+    profile, hats = device_profile(), _hats(rhs.shape[1], rhs.shape[0], rhs.dtype)
     factors = coarsen(motion) if factors is None else factors
     # XLA's product with a transpose is several times slower, so hide that these are transposes.
     spread, moved = lax.optimization_barrier((hats.T, motion.moves.T))
@@ -183,31 +194,54 @@ def iterate(
         # The coarse solve leaves no mass in any state of the chain, so nothing to drain.
         return x + rest, push(motion.lottery, moved @ rest) if forward else step(rest)
 
-    def improve(state: tuple) -> tuple:
-        x, residual, directions, images, count = state
-        b = residual.reshape(rhs.shape)
+    def coarse_solve(s: _Search) -> tuple[Array, Array]:
+        b = s.residual.reshape(rhs.shape)
         rough = factors.solve((b @ hats).ravel(), forward).reshape(len(b), -1) @ spread
-        steps = _SMOOTHING_STEPS << jnp.minimum(count // _DOUBLE_EVERY, _MOST_DOUBLINGS)
-        found, rest = lax.fori_loop(0, steps, smooth, (rough, b - rough + step(rough)))
-        direction, image = found.ravel(), (b - rest).ravel()
-        overlap = images @ image
-        direction, image = direction - overlap @ directions, image - overlap @ images
-        length = jnp.linalg.norm(image)
-        direction, image = direction / length, image / length
-        gain, slot = image @ residual, count % _MEMORY
-        memory = directions.at[slot].set(direction), images.at[slot].set(image)
-        return x + gain * direction, residual - gain * image, *memory, count + 1
+        return rough, b - rough + step(rough)
 
-    def unfinished(state: tuple) -> Array:
-        return (jnp.linalg.norm(state[1]) > tolerance) & (state[-1] < max_iterations)
+    def blocks(s: _Search) -> Array:
+        return 1 << jnp.minimum(s.directions_tried // _DOUBLE_EVERY, _MOST_DOUBLINGS)
+
+    def improve(s: _Search) -> _Search:
+        steps = profile.smoothing_steps * blocks(s)
+        return _follow(s, *lax.fori_loop(0, steps, smooth, coarse_solve(s)))
+
+    def improve_by_block(carry: tuple) -> tuple:
+        """The same steps, but a known number at a time, so that none waits for the host."""
+        s, pair, taken = carry
+        pair = choose(taken == 0, coarse_solve(s), pair)
+        pair = lax.fori_loop(0, profile.smoothing_steps, smooth, pair, unroll=profile.unroll)
+        ended = taken + 1 == blocks(s)
+        return choose(ended, _follow(s, *pair), s), pair, jnp.where(ended, 0, taken + 1)
+
+    def unfinished(s: _Search) -> Array:
+        return (jnp.linalg.norm(s.residual) > tolerance) & (s.directions_tried < max_iterations)
 
     size = jnp.linalg.norm(rhs)
     unit = rhs.ravel() / jnp.where(size == 0, 1.0, size)
     empty = jnp.zeros((_MEMORY, rhs.size), rhs.dtype)
-    first = jnp.zeros_like(unit), unit, empty, empty, jnp.int32(0)
-    x, residual, _, _, count = lax.while_loop(unfinished, improve, first)
-    error = jnp.linalg.norm(residual)
-    return _krylov.Solved(size * x.reshape(rhs.shape), error <= tolerance, error, count)
+    first = _Search(jnp.zeros_like(unit), unit, empty, empty, jnp.int32(0))
+    if profile.counted_blocks:
+        start = first, (rhs, rhs), jnp.int32(0)
+        last = lax.while_loop(lambda carry: unfinished(carry[0]), improve_by_block, start)[0]
+    else:
+        last = lax.while_loop(unfinished, improve, first)
+    x, error = size * last.x.reshape(rhs.shape), jnp.linalg.norm(last.residual)
+    return _krylov.Solved(x, error <= tolerance, error, last.directions_tried)
+
+
+def _follow(s: _Search, direction: Array, rest: Array) -> _Search:
+    """The step of least residual along a `direction` that by itself would leave `rest`."""
+    direction, image = direction.ravel(), s.residual - rest.ravel()
+    overlap = s.images @ image
+    direction, image = direction - overlap @ s.directions, image - overlap @ s.images
+    length = jnp.linalg.norm(image)
+    direction, image = direction / length, image / length
+    gain, slot = image @ s.residual, s.directions_tried % _MEMORY
+    memory = s.directions.at[slot].set(direction), s.images.at[slot].set(image)
+    return _Search(
+        s.x + gain * direction, s.residual - gain * image, *memory, s.directions_tried + 1
+    )
 
 
 def solver(motion: Motion, *, forward: bool = False) -> Callable[..., Array]:

@@ -8,6 +8,7 @@ from jax import Array, lax
 from jax.scipy.special import ndtr
 
 from . import _linalg
+from ._profile import device_profile
 
 _SQUARINGS = 48
 
@@ -25,7 +26,7 @@ def limit(transition: Array) -> Array:
         return power / power.sum(axis=1, keepdims=True)
 
     lazy = (jnp.eye(len(transition), dtype=transition.dtype) + transition) / 2
-    return lax.fori_loop(0, _SQUARINGS, square, lazy)
+    return lax.fori_loop(0, _SQUARINGS, square, lazy, unroll=device_profile().unroll)
 
 
 @limit.defjvp
@@ -87,4 +88,6 @@ def rouwenhorst(rho: Array, n: int) -> tuple[Array, Array]:
 
     none_on = jnp.zeros((n, n)).at[:, 0].set(1.0)
     nodes = jnp.linspace(-1.0, 1.0, n) * jnp.sqrt((n - 1) / (1 - rho**2))
-    return nodes, lax.scan(add_switch, none_on, jnp.arange(n - 1))[0]
+    return nodes, lax.scan(add_switch, none_on, jnp.arange(n - 1), unroll=device_profile().unroll)[
+        0
+    ]

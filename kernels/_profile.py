@@ -11,6 +11,7 @@ changes, and others do not.
 import contextlib
 import dataclasses
 import functools
+import math
 import os
 from collections.abc import Callable
 from pathlib import Path
@@ -36,12 +37,22 @@ class DeviceProfile:
 
     name: str
     """Whose algorithms the remaining fields choose: "cpu" or "gpu"."""
+    unroll: int
+    """Steps of a counted loop in one body. XLA launches a run of kernels as one CUDA graph."""
+    counted_blocks: bool
+    """Whether a loop of unknown length takes many steps between tests, even if some are wasted."""
     search_tile: int
     """Evaluations of a grid search's objective that are made at once."""
     path_numbers: int
     """Entries of simulated paths that are in work at once."""
     taylor_numbers: int
     """Entries of the directions along which higher derivatives are taken at once."""
+    smoothing_steps: int
+    """Plain steps of a distribution between two coarse solves, each of which ends in a test."""
+    sweep_draws: int
+    """The most draws that `sweep` works on at once, by default."""
+    host_entries: float
+    """The size of the largest array that is copied to the host in case a warning reads it."""
     solves_at_once: int
     """Small Newton searches, one for each state and next period's shock, that run side by side."""
     unroll_bisection: bool
@@ -56,9 +67,14 @@ def _for_cpu(profile: Callable[..., DeviceProfile], memory: int) -> DeviceProfil
     """Each size keeps its work in a core's cache."""
     return profile(
         name="cpu",
+        unroll=1,
+        counted_blocks=False,
         search_tile=2**17,
         path_numbers=2**21,
         taylor_numbers=2**13,
+        smoothing_steps=24,
+        sweep_draws=2**10,
+        host_entries=math.inf,  # a view, not a copy
         solves_at_once=2**12,
         unroll_bisection=False,
         cyclic_reduction=False,
@@ -70,12 +86,17 @@ def _for_gpu(profile: Callable[..., DeviceProfile], memory: int) -> DeviceProfil
     """Each size fills the largest cards, where `memory` allows."""
     return profile(
         name="gpu",
+        unroll=12,
+        counted_blocks=True,
         # A quarter of the memory, at 32 doubles each. A larger tile than 2^22 is no faster, and
         # `vmap` multiplies it.
         search_tile=min(2**22, memory // (4 * 32 * 8)),
         # A sixteenth of the memory, since the draws and the statistics need several times more.
         path_numbers=memory // (16 * 8),
         taylor_numbers=2**21,
+        smoothing_steps=48,
+        sweep_draws=2**17,
+        host_entries=2**16,
         # A quarter of the memory, at 2,048 doubles each.
         solves_at_once=min(2**20, memory // (4 * 2048 * 8)),
         unroll_bisection=True,

@@ -1,19 +1,15 @@
 """Settings shared by every test."""
 
+import importlib.util
 import os
 
 import jax
 import pytest
 from hypothesis import HealthCheck, settings
+from support import QUICK_FLAGS
 
-import jaxdsge  # noqa: F401  (turns on float64)
+from jaxdsge.kernels import _profile
 
-# The suite's time goes to compiling small problems, so XLA is told not to optimise them.
-os.environ["XLA_FLAGS"] = " ".join(
-    ["--xla_backend_optimization_level=0"]
-    + ["--xla_cpu_use_fusion_emitters=false"] * (jax.__version_info__ < (0, 11))
-    + [os.environ.get("XLA_FLAGS", "")]
-)
 os.environ.setdefault("MPLBACKEND", "Agg")
 settings.register_profile(
     "seeded",
@@ -23,6 +19,29 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--optimized", action="store_true", help="compile as users do")
+
+
+def pytest_configure(config):
+    """On a CPU the suite's time goes to compiling small problems, so XLA does not optimise them.
+
+    The flag would reach a GPU too, and must be set before JAX can be asked whether there is one.
+    """
+    plugins = importlib.util.find_spec("jax_plugins") and os.environ.get("JAX_PLATFORMS") != "cpu"
+    flags = [os.environ.get("XLA_FLAGS", "")]
+    if not plugins and not config.getoption("--optimized"):
+        flags = QUICK_FLAGS + flags
+    os.environ["XLA_FLAGS"] = " ".join(flags)
+
+
+@pytest.fixture(params=["cpu", "gpu"])
+def profile(request):
+    """Runs a test with the algorithms of each kind of device, and gives its name."""
+    with _profile.use_profile(request.param):
+        yield request.param
 
 
 @pytest.fixture(autouse=True, scope="module")

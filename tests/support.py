@@ -3,6 +3,10 @@
 import jax
 import numpy as np
 
+QUICK_FLAGS = ["--xla_backend_optimization_level=0"]
+if jax.__version_info__ < (0, 11):  # later versions have one emitter
+    QUICK_FLAGS.append("--xla_cpu_use_fusion_emitters=false")
+
 
 def assert_replicates(replication):
     """Every check of a published result holds, except those known to differ."""
@@ -13,10 +17,11 @@ def assert_replicates(replication):
 
 
 def assert_lowers_to_cuda(function, *args):
-    """`function` compiles for a GPU, with no call back to the host."""
+    """`function` lowers to StableHLO for CUDA, with no call to the host or to its LAPACK."""
     text = jax.jit(function).trace(*args).lower(lowering_platforms=("cuda",)).as_text()
     assert "callback" not in text
     assert "lapack" not in text
+    return text
 
 
 def central_difference(function, x, step=1e-6):

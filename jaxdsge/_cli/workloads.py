@@ -7,7 +7,6 @@ import jax
 import numpy as np
 
 import jaxdsge as jd
-from jaxdsge.kernels import _profile
 from jaxdsge.models import aiyagari, brock_mirman, hansen
 
 
@@ -43,8 +42,7 @@ def _capital(beta: Any) -> Any:
 
 
 def _batched_solves(solves: int) -> Callable[[], Any]:
-    chunk = 1024 if _profile.device_profile().name == "cpu" else solves
-    return lambda: jd.sweep(_capital, np.linspace(0.97, 0.995, solves), chunk=chunk)
+    return lambda: jd.sweep(_capital, np.linspace(0.97, 0.995, solves))
 
 
 def _households(states: int) -> Callable[[], Any]:

@@ -10,6 +10,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxdsge.kernels import _profile
+
 from .._compile import compiled
 from .._declare.bellman import lacks_equations
 from .._declare.signature import Problem
@@ -65,7 +67,10 @@ class Method(abc.ABC):
         """The message for a failed solution, whose leaves are NumPy arrays."""
 
     def _warnings(self, solution: Solution) -> list[str]:
-        """Doubts about a successful solution, whose leaves are NumPy arrays."""
+        """Doubts about a successful solution, whose leaves are NumPy arrays.
+
+        On an accelerator the large ones are still JAX's, so reduce them before NumPy sees them.
+        """
         return []
 
     def _results_to_arrays(self, solution: Solution) -> Entries:
@@ -137,7 +142,7 @@ def warnings_about(solution: Solution) -> list[str]:
     method = solution.method
     if type(method)._warnings is Method._warnings or concrete(solution.status) != 0:
         return []
-    known = concrete(solution)
+    known = concrete(solution, _profile.device_profile().host_entries)
     return [] if known is None else method._warnings(known)
 
 

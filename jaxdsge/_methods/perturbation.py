@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdsge.kernels import _quadratic
+from jaxdsge.kernels import _profile, _quadratic
 
 from .._declare.bellman import as_model
 from .._declare.flat import FlatModel
@@ -51,6 +51,11 @@ class Perturbation(Method):
         check_choice("pruning", self.pruning, (True, False))
         check_choice("solver", self.solver, ("auto", "schur", "reduction"))
         vars(self)["log"] = read_log(self.log)
+
+    def _objection(self, problem: Any) -> str | None:
+        if self.solver == "schur" and _profile.device_profile().platform != "cpu":
+            return 'JAX has a Schur decomposition only on a CPU, so use solver="reduction"'
+        return super()._objection(problem)
 
     def _solve(self, problem: Any, params: dict[str, Any], guess: Solution | None) -> Solution:
         model = as_model(problem)

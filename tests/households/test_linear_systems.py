@@ -19,7 +19,7 @@ def between(grid, x):
 
 @pytest.mark.parametrize("forward", [False, True])
 @given(seed=seeds, leave=st.sampled_from([0.3, 0.02, 0.001]))
-def test_motion_on_a_grid(forward, seed, leave):
+def test_motion_on_a_grid(forward, profile, seed, leave):
     rng, grid = np.random.default_rng(seed), np.linspace(0, 1, N) ** 2
     saved = np.clip(rng.uniform(0.9, 0.999) * grid + np.array([[-0.002], [0.001], [0.01]]), 0, 1)
     moves = (1 - leave) * np.eye(3) + leave * rng.dirichlet(np.ones(3), 3)

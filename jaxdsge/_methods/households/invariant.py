@@ -173,7 +173,11 @@ def _newton(households: Households, date: Date, last: Decisions, tolerance: Arra
 
 def state_shares(households: Households, date: Date) -> Array:
     """The long-run shares (n_e,) of the idiosyncratic states, with infinite lives."""
-    risk = households.flat.risk(date, jnp.int32(0))
+    flat, age = households.flat, jnp.int32(0)
+    risk = flat.risk(date, age)
+    remembers = risk.values.shape[1] > flat.shocks.size
+    if not remembers and all(chain.initial is None for chain in flat.chains(date, age).values()):
+        return risk.initial  # which is then stationary already
     return _markov.stationary(risk.moves, risk.initial)
 
 

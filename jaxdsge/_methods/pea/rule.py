@@ -1,5 +1,6 @@
 """The decision rule of PEA: this period's equations, solved with a forecast in place of E."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any, ClassVar, NamedTuple
 
@@ -112,14 +113,44 @@ class ForecastRule(Rule):
         the last Jacobian.
         """
         args = self, state, index, setting
-        first = self.first_order(state) if start is None else start
-        found = _newton(*lax.stop_gradient((*args, first)))
+        rule, fixed = lax.stop_gradient((self, (state, index, setting, start)))
+        found = _natural_newton.solve(*rule._equations(*fixed), *rule._accuracy)
         if start is None:
             y = _implicit.implicit(lambda y, args: args[0].residuals(y, *args[1:]), found.y, args)
             return found._replace(y=y)
         residuals = self.residuals(found.y, *args[1:])
         change = (found.inverse * (residuals - lax.stop_gradient(residuals))).sum(axis=1)
         return found._replace(y=found.y - change)
+
+    def path(
+        self, motion: Callable[..., State], first: State, draws: Array, setting: Setting
+    ) -> tuple[State, Array]:
+        """The states from `first` on, and which were solved. Not differentiable.
+
+        `motion(state, solved, draw)` is the next state.
+        """
+
+        def equations(state: State) -> tuple[_natural_newton.Linearize, Array, Array]:
+            return self._equations(state, self.index(state, setting), setting)
+
+        return _natural_newton.solve_path(equations, motion, first, draws, *self._accuracy)
+
+    def _equations(
+        self, state: State, index: Array, setting: Setting, start: Array | None = None
+    ) -> tuple[_natural_newton.Linearize, Array, Array]:
+        """F, where its search starts, and the unchanged stocks to try if that is infeasible."""
+        flat = self.flat
+        own = np.flatnonzero(flat.states < flat.n_y)
+        retreat = self.frame.steady[: flat.n_y].at[flat.states[own]].set(state.lag[own])
+        linearize = jax.jacfwd(
+            lambda y: (self.residuals(y, state, index, setting),) * 2, has_aux=True
+        )
+        return linearize, self.first_order(state) if start is None else start, retreat
+
+    @property
+    def _accuracy(self) -> tuple[Array, float]:
+        """The scale of y, and the last Newton step in its units. The error is that squared."""
+        return self.frame.y_size, float(jnp.finfo(self.frame.y_size.dtype).eps) ** 0.45
 
     def domain(self) -> tuple[Array, Array]:
         axes, entries = continuous_axes(self.flat), axis_indices(self.flat)
@@ -215,14 +246,3 @@ def _expectations_gap(flat: FlatModel, frame: Frame, setting: Setting) -> Array:
     """
     x, w = frame.steady, frame.w_steady
     return (flat.given(x[flat.states], x, x, w, setting)[1] - w) / frame.w_unit
-
-
-def _newton(
-    rule: ForecastRule, state: State, index: Array, setting: Setting, start: Array
-) -> _natural_newton.Solved:
-    """Solve F = 0. From an infeasible `start` it backs up towards unchanged stocks."""
-    flat, tolerance = rule.flat, float(jnp.finfo(start.dtype).eps) ** 0.45
-    own = np.flatnonzero(flat.states < flat.n_y)
-    retreat = rule.frame.steady[: flat.n_y].at[flat.states[own]].set(state.lag[own])
-    linearize = jax.jacfwd(lambda y: (rule.residuals(y, state, index, setting),) * 2, has_aux=True)
-    return _natural_newton.solve(linearize, start, retreat, rule.frame.y_size, tolerance)

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from jaxdsge.kernels import _devices, _markov, _profile, _quadrature, _random
+from jaxdsge.kernels import _devices, _markov, _natural_newton, _profile, _quadrature, _random
 
 from ..._declare.flat import FlatModel
 from ..._declare.signature import Setting
@@ -80,15 +80,17 @@ class World:
     def simulate(self, rule: ForecastRule) -> Sample:
         """Every path under `rule`, with leading axes (paths, periods)."""
 
-        def step(state: State, draw: Array) -> tuple[State, Sample]:
-            y, *_, ok = rule.decide(state, rule.index(state, self.setting), self.setting)
-            return self.onward(state, y, ok, draw), Sample(state, draw, ok)
+        def motion(state: State, found: _natural_newton.Solved, draw: Array) -> State:
+            return self.onward(state, found.y, found.ok, draw)
 
-        paths = jax.vmap(lambda start, draws: lax.scan(step, start, draws)[1])
+        def path(start: State, draws: Array) -> Sample:
+            states, ok = rule.path(motion, start, draws, self.setting)
+            return Sample(states, draws, ok)
+
         # The first order knows nothing of a buffer stock's tail, and a thin tail is fitted badly.
         shares = np.linspace(0, 1, len(self.draws))[:, None]
         starts = self.starts._replace(lag=self.starts.lag + shares * rule.beliefs.tail)
-        return _devices.over_devices(paths, self.mesh)(starts, self.draws)
+        return _devices.over_devices(jax.vmap(path), self.mesh)(starts, self.draws)
 
     def thinned(self, paths: Sample) -> Sample:
         """The periods of `paths` that enter the regression, along one axis."""
