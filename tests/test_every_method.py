@@ -10,6 +10,7 @@ from support import assert_lowers_to_cuda
 
 import jaxdsge as jd
 from jaxdsge._methods.base import METHODS
+from jaxdsge.kernels._profile import device_profile, use_profile
 from jaxdsge.models import aiyagari, brock_mirman
 
 ASSETS = {"a": np.geomspace(0.25, 200.25, 40) - 0.25}
@@ -36,8 +37,12 @@ def model_of(name):
     return aiyagari.model if name in ECONOMIES else brock_mirman.model
 
 
-@functools.cache
 def solved(name):
+    return solved_under(device_profile().name, name)
+
+
+@functools.cache
+def solved_under(profile, name):
     return jd.solve(model_of(name), CASES[name])
 
 
@@ -77,7 +82,21 @@ def test_files_of_every_released_format_still_open(path):
 
 
 @pytest.mark.parametrize("name", CASES)
-def test_the_solve_its_simulation_and_their_gradient_lower_to_cuda(name):
+def test_both_profiles_give_the_same_economy(name):
+    def outcome(profile):
+        with use_profile(profile):
+            solution = solved(name)
+            assert_right(name, solution)
+            if name == "Stationary":
+                return np.cumsum(solution.distribution["mass"])
+            paths = jd.simulate(solution, jax.random.key(0), periods=30, paths=2)
+        return paths["K" if name in ECONOMIES else "k"]
+
+    np.testing.assert_allclose(outcome("gpu"), outcome("cpu"), rtol=1e-7)
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_the_solve_its_simulation_and_their_gradient_lower_to_cuda(name, profile):
     def outcome(beta):
         solution = jd.solve(model_of(name), CASES[name], {"beta": beta})
         if name == "Stationary":
