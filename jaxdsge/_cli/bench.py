@@ -8,7 +8,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._errors import unknown_name
+from jaxdsge.kernels import _profile
+
+from .._errors import ModelError, unknown_name
 from .._progress import note_progress
 from .._solution import plots, tables
 from . import output
@@ -16,6 +18,7 @@ from .timing import measure
 
 HELP = "time the main kinds of work at growing sizes, on the CPU and on a GPU"
 Row = dict[str, Any]
+_FOLDER = Path("jaxdsge-bench")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -23,22 +26,74 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "work",
         nargs="*",
         metavar="WORK",
-        help="value-iteration, pea, monte-carlo, batched-solves or households; by default all",
+        help="what to time, or with --check what to compare; by default all",
     )
-    parser.add_argument("--quick", action="store_true", help="only the smallest size")
+    kind = parser.add_mutually_exclusive_group()
+    kind.add_argument("--quick", action="store_true", help="only the smallest size")
+    kind.add_argument(
+        "--check",
+        action="store_true",
+        help="instead of timing, compare every method's answer on a GPU with that on the CPU",
+    )
     parser.add_argument("--json", action="store_true", help="print JSON")
     parser.add_argument(
         "--out",
         type=Path,
-        default=Path("jaxdsge-bench"),
         metavar="DIR",
-        help="where to write bench.json and bench.png (default: %(default)s)",
+        help=f"where to write bench.json and bench.png (default: {_FOLDER}), or check.json",
     )
 
 
 def run(args: argparse.Namespace) -> int:
+    return _check(args) if args.check else _bench(args)
+
+
+def _check(args: argparse.Namespace) -> int:
+    from . import agreement
+
+    for name in args.work:
+        if name not in agreement.CHECKS:
+            raise unknown_name(name, agreement.CHECKS, "check")
+    output.check_folder(args.out)
+    devices = backends(None)
+    if "cpu" not in devices:
+        raise ModelError("The check needs the CPU too. Add it to JAX_PLATFORMS, or unset that.")
+    cpu, gpu = devices["cpu"], None if args.device == "cpu" else devices.get("gpu")
+    sides = agreement.Side(cpu, "cpu"), agreement.Side(gpu or cpu, "gpu")
+    verdicts = [
+        agreement.compare(name, sides) for name in dict.fromkeys(args.work or agreement.CHECKS)
+    ]
+    facts = {"jax": jax.__version__, "accelerator": gpu and gpu.device_kind}
+    data = output.to_json(facts | {"rows": [verdict._asdict() for verdict in verdicts]})
+    if args.out:
+        output.write_files(args.out, {"check.json": data.encode()})
+    wrong = [verdict for verdict in verdicts if not verdict.agree]
+    lines = [
+        [v.check, f"{v.difference:.2g}", f"{v.tolerance:.2g}", "agree" if v.agree else "DIFFER"]
+        for v in verdicts
+    ]
+    compared = (
+        f"This compared the {gpu.device_kind} with the CPU."
+        if gpu
+        else (
+            f"{'You chose the CPU' if args.device else 'JAX finds no GPU'}, so no GPU was checked. "
+            "This compared the GPU's algorithms with the CPU's, both on the CPU."
+        )
+    )
+    text = [
+        tables.table(["check", "difference", "tolerance", "answers"], lines),
+        "",
+        *(f"{verdict.check}: {verdict.error}" for verdict in wrong if verdict.error),
+        f"{len(verdicts) - len(wrong)} of {len(verdicts)} agree. {compared}",
+    ]
+    print(data if args.json else "\n".join(text))
+    return 1 if wrong else 0
+
+
+def _bench(args: argparse.Namespace) -> int:
     from .workloads import WORKLOADS
 
+    args.out = args.out or _FOLDER
     for name in args.work:
         if name not in WORKLOADS:
             raise unknown_name(name, WORKLOADS, "work")
@@ -67,17 +122,24 @@ def backends(only: str | None) -> dict[str, Any]:
 
 
 def _time(name: str, workload: Any, size: int, devices: dict[str, Any]) -> Row:
-    """One size on every backend. With a single backend, `agree` is None."""
+    """One size on every backend. With a single backend, `agree` is None.
+
+    In a comparison each backend runs its own algorithms, whichever the user selected.
+    """
+    from .agreement import relative_difference
+
     row: Row = {"work": name, "size": size, "unit": workload.unit, "agree": None}
     answers = []
     for backend, device in devices.items():
         note_progress(f"{name}, {size:,} {workload.unit} on the {backend.upper()}")
-        with jax.default_device(device):
+        profile = backend if len(devices) > 1 else _profile.device_profile().name
+        with jax.default_device(device), _profile.use_profile(profile):
             timing = measure(workload.prepare(size), seconds=0.5)
         row[backend] = {"seconds": timing.warm, "compile": max(timing.first - timing.warm, 0.0)}
+        row[backend]["profile"] = profile
         answers.append(np.asarray(timing.result))
     if len(answers) > 1:
-        row["difference"] = np.abs(answers[1] - answers[0]).max() / np.abs(answers[0]).max()
+        row["difference"] = relative_difference(*answers)
         row["agree"] = bool(row["difference"] <= workload.tolerance)
     return row
 
