@@ -42,6 +42,7 @@ nav:
       - solutions.md
       - estimation.md
       - large-jobs.md
+      - devices.md
       - command-line.md
       - errors.md
       - limits.md

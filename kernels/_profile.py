@@ -88,8 +88,8 @@ def _for_gpu(profile: Callable[..., DeviceProfile], memory: int) -> DeviceProfil
         name="gpu",
         unroll=12,
         counted_blocks=True,
-        # A quarter of the memory, at 32 doubles each. A larger tile than 2^22 is no faster, and
-        # `vmap` multiplies it.
+        # A quarter of the memory, at 32 doubles each. 2^22 is 15 for each thread of an H100, and
+        # `vmap` multiplies a larger tile to no purpose.
         search_tile=min(2**22, memory // (4 * 32 * 8)),
         # A sixteenth of the memory, since the draws and the statistics need several times more.
         path_numbers=memory // (16 * 8),
