@@ -11,8 +11,9 @@ import numpy as np
 class Check:
     """A published value, ours, and how far apart they may be.
 
-    `differs` gives the reason why a result is known not to reproduce. With `at_most`, ours only
-    has to be no larger, as for an error.
+    With `at_most`, ours only has to be no larger, as for an error. `differs` gives the reason why
+    a result is known not to reproduce. Ours must then be as near to `pinned`, the value that we
+    are known to find.
     """
 
     label: str
@@ -22,21 +23,27 @@ class Check:
     atol: float = 0.0
     differs: str | None = None
     at_most: bool = False
+    pinned: Any = None
 
     @property
     def agrees(self) -> bool:
-        published, ours = np.asarray(self.published, float), np.asarray(self.ours, float)
-        gap = ours - published if self.at_most else np.abs(ours - published)
-        return bool(np.all(gap <= self.atol + self.rtol * np.abs(published)))
+        return self._is_near(self.published)
+
+    def _is_near(self, value: Any) -> bool:
+        target, ours = np.asarray(value, float), np.asarray(self.ours, float)
+        gap = ours - target if self.at_most else np.abs(ours - target)
+        return bool(np.all(gap <= self.atol + self.rtol * np.abs(target)))
 
     @property
     def verdict(self) -> str:
-        excused = self.differs and not np.isnan(np.asarray(self.ours, float)).any()
+        excused = self.differs and self.pinned is not None and self._is_near(self.pinned)
         return "agrees" if self.agrees else "differs" if excused else "FAILS"
 
     @property
     def reason(self) -> str | None:
         """Why it differs, if it does."""
+        if self.verdict == "FAILS" and self.pinned is not None and self.differs:
+            return f"{self.label} is known to differ, but should be {_shown(self.pinned)}"
         return None if self.agrees else self.differs
 
     def cells(self) -> list[str]:

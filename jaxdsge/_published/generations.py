@@ -65,7 +65,14 @@ def ageing_population(quick: bool) -> Iterator[Check]:
     before, after = (jd.steady_state(model, {"growth": rate}) for rate in (0.011, 0.0))
     workers = np.array([before.workers, after.workers])
     yield Check("mean hours", 0.3, np.mean(np.asarray(before.n)), atol=0.02)
-    yield Check("share of workers", [0.78, 0.71], workers, atol=0.005, differs=_STAND_INS)
+    yield Check(
+        "share of workers",
+        [0.78, 0.71],
+        workers,
+        atol=0.005,
+        differs=_STAND_INS,
+        pinned=[0.812, 0.749],
+    )
     yield Check("fall in the share of workers, roughly", 0.07, workers[0] - workers[1], atol=0.02)
     population = np.sum(np.asarray(after.mass)) / np.sum(np.asarray(before.mass))
     yield Check("final population, roughly", 1.38, population, rtol=0.03)
@@ -88,10 +95,19 @@ def risky_life_cycles(quick: bool) -> Iterator[Check]:
     earnings, wealth = jd.gini(people.labour, working), jd.gini(people.lag_k, people.mass)
     yield Check("contribution rate, roughly", 0.0975, steady.tau, atol=0.01)
     yield Check("Gini of wealth, roughly", 0.587, wealth, atol=0.05)
-    yield Check("Gini of earnings, roughly", 0.413, earnings, atol=0.05, differs=_STAND_INS)
-    yield Check("r, roughly", 0.0215, steady.r, atol=0.005, differs=_STAND_INS)
+    yield Check(
+        "Gini of earnings, roughly", 0.413, earnings, atol=0.05, differs=_STAND_INS, pinned=0.359
+    )
+    yield Check("r, roughly", 0.0215, steady.r, atol=0.005, differs=_STAND_INS, pinned=0.008)
     scale = "the book's contribution rate implies N near 0.27, not its printed 0.386"
-    yield Check("K and N", [3.94, 0.386], np.array([steady.K, steady.N]), rtol=0.05, differs=scale)
+    yield Check(
+        "K and N",
+        [3.94, 0.386],
+        np.array([steady.K, steady.N]),
+        rtol=0.05,
+        differs=scale,
+        pinned=[3.598, 0.266],
+    )
     flat = np.asarray(people.e)
     yield Check("Gini of earnings if flat by age, recomputed", 0.350, jd.gini(flat, working), 0.01)
 
@@ -120,7 +136,7 @@ def cycles_among_cohorts(quick: bool) -> Iterator[Check]:
     ]:
         ours, impact = 100 * found.std[name], response[name][0] / steady[name] / response.z[0]
         differs = None if name == "w" else _TABLE_10_2
-        yield Check(f"s.d. of {name}, %", printed, ours, rtol=0.05, differs=differs)
+        yield Check(f"s.d. of {name}, %", printed, ours, rtol=0.05, differs=differs, pinned=spread)
         yield Check(f"s.d. of {name}, %, recomputed", spread, ours, atol=0.005)
         yield Check(
             f"autocorrelation of {name}, recomputed", persistence, found.autocorr[name], atol=0.005

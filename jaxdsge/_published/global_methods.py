@@ -50,14 +50,19 @@ def table_6_1(quick: bool) -> Iterator[Check]:
         "galerkin": ([2.262619, 0.477001, -0.032274, 0.004764, -0.000843], 5.377e-6),
         "least_squares": ([2.262612, 0.477002, -0.032233, 0.004766, -0.000873], 5.471e-6),
     }
+    pinned = {
+        "galerkin": [2.262624, 0.477003, -0.032302, 0.004760, -0.000821],
+        "least_squares": [2.262613, 0.477001, -0.032236, 0.004766, -0.000871],
+    }
     for criterion, (coefficients, error) in list(columns.items())[: 1 if quick else None]:
         solution = jd.solve(model, jd.Projection(4, criterion=criterion, bounds={"k": box}))
         c = Chebyshev.fit(k, np.asarray(solution.policy({"k": k}).c), 4, domain=box)
         following = k**0.27 + 0.989 * k - c(k)
         implied = c(following) * (0.994 * (0.989 + 0.27 * following**-0.73)) ** -0.5
         found, exact = np.abs(implied / c(k) - 1).max(), criterion == "collocation"
-        differs = None if exact else _WEIGHTS
-        yield Check(f"{criterion}: coefficients", coefficients, c.coef, atol=2e-6, differs=differs)
+        why, known = None if exact else _WEIGHTS, pinned.get(criterion)
+        label = f"{criterion}: coefficients"
+        yield Check(label, coefficients, c.coef, atol=2e-6, differs=why, pinned=known)
         yield Check(f"{criterion}: Euler error", error, found, rtol=2e-3, at_most=not exact)
 
 
@@ -205,17 +210,17 @@ def table_6_4(quick: bool) -> Iterator[Check]:
     if quick:
         return
     columns = [
-        (2, 0.1, 0.62, 0.04),
-        (2, 0.5, 0.71, 0.17),
-        (2, 0.8, 1.26, 1.05),
-        (3, 0.8, 1.41, 1.34),
+        (2, 0.1, 0.62, 0.04, None),
+        (2, 0.5, 0.71, 0.17, None),
+        (2, 0.8, 1.26, 1.05, 1.316),
+        (3, 0.8, 1.41, 1.34, 1.473),
     ]
-    for eta, habit, equity, premium in columns:
+    for eta, habit, equity, premium, known in columns:
         solution = jd.solve(model, jd.Projection(), {"eta": eta, "habit": habit})
         paths = jd.simulate(solution, jax.random.key(0), periods=120, paths=500)
         title = f"eta {eta}, habit {habit}"
-        found, differs = 100 * (np.mean(paths.equity) - 1), _RETURNS if habit == 0.8 else None
-        yield Check(f"{title}: R - 1, %", equity, found, atol=0.05, differs=differs)
+        found, differs = 100 * (np.mean(paths.equity) - 1), _RETURNS if known else None
+        yield Check(f"{title}: R - 1, %", equity, found, atol=0.05, differs=differs, pinned=known)
         yield Check(f"{title}: premium, %", premium, 100 * np.mean(paths.premium), atol=0.05)
 
 
@@ -240,9 +245,8 @@ def baxter_economies(quick: bool) -> Iterator[Check]:
         solution, k = solved(0.02, 0.5, delta=1.0, phi=phi, high=1.0)
         rule = solution.policy({"k": k}, {"A": 1.0})
         share = np.mean(np.asarray(rule.c) / np.asarray(rule.y))
-        yield Check(
-            f"propensity to consume, phi = {phi}", 0.8471, share, atol=1e-4, differs=differs
-        )
+        label = f"propensity to consume, phi = {phi}"
+        yield Check(label, 0.8471, share, atol=1e-4, differs=differs, pinned=0.71405)
     for M, printed, recomputed in [
         (1.0, [2.93, 4.56], [2.8721, 4.5392]),
         (0.7, [1.63, 2.84], [1.6065, 2.7945]),

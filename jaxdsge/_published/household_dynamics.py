@@ -85,7 +85,9 @@ def den_haan_judd_juillard(quick: bool) -> Iterator[Check]:
     yield Check("slopes in bad and good times", [0.965942, 0.963582], slopes, atol=1e-3)
     yield Check("constant in good times", 0.136272, constants[1], atol=3e-3)
     why = "It is just outside the allowance. It offsets the slope: forecasts differ by 0.03%."
-    yield Check("constant in bad times", 0.122146, constants[0], atol=3e-3, differs=why)
+    yield Check(
+        "constant in bad times", 0.122146, constants[0], atol=3e-3, differs=why, pinned=0.1252
+    )
     error = 100 * solution.accuracy["K"]["max_error"]
     yield Check("largest dynamic forecast error, %", 0.2, error, at_most=True)
 
@@ -100,14 +102,21 @@ def annual_krusell_smith(quick: bool) -> Iterator[Check]:
     mean = solution.distribution.mean("a")
     yield Check("mean K, recomputed", 4.07, mean, atol=0.05)
     why = "An independent solution also finds 4.07. The book does not give its benefit."
-    yield Check("mean K", 4.35, mean, rtol=0.01, differs=why)
+    yield Check("mean K", 4.35, mean, rtol=0.01, differs=why, pinned=4.048)
     if quick:
         return
     found = jd.moments(solution, hp=100, log=["Y", "C", "K"])
     spreads = [100 * found.std[name] for name in "YCK"]
     yield Check("s.d. of Y, C and K, %, recomputed", [4.0, 1.4, 1.8], spreads, atol=0.1)
     why = "Output cannot vary so little when productivity is 1 ± 0.03."
-    yield Check("s.d. of Y and C, %", [0.458, 2.97], spreads[:2], rtol=0.05, differs=why)
+    yield Check(
+        "s.d. of Y and C, %",
+        [0.458, 2.97],
+        spreads[:2],
+        rtol=0.05,
+        differs=why,
+        pinned=[3.95, 1.43],
+    )
 
 
 @replication(source=f"{_BOOK}, section 8.4.1")
@@ -130,7 +139,7 @@ def costs_of_business_cycles(quick: bool) -> Iterator[Check]:
         means = solution.steady_state
         cost = 100 * example.cost(means.U, calm.steady_state.U, solution.params["eta"])
         yield Check(f"{label}: cost, %, recomputed", recomputed, cost, atol=0.006)
-        yield Check(f"{label}: cost, %", printed, cost, rtol=0.1, differs=quoted)
+        yield Check(f"{label}: cost, %", printed, cost, rtol=0.1, differs=quoted, pinned=recomputed)
         if label == "storage":
             saved, mass = solution.distribution["a"], solution.distribution["mass"]
             yield Check("storage: mean assets", 2.35, means.A, rtol=0.01)
@@ -140,7 +149,7 @@ def costs_of_business_cycles(quick: bool) -> Iterator[Check]:
             yield Check("consumption", 0.935, means.C, rtol=0.01)
             yield Check("saved, recomputed", 0.236, means.saved, rtol=0.01)
             why = "An independent solution also finds 0.236."
-            yield Check("saved", 0.287, means.saved, rtol=0.01, differs=why)
+            yield Check("saved", 0.287, means.saved, rtol=0.01, differs=why, pinned=0.236)
 
 
 @replication(source=f"{_BOOK}, section 8.4.2")
@@ -156,16 +165,23 @@ def income_over_the_cycle(quick: bool) -> Iterator[Check]:
     yield Check("slopes in bad and good times", [0.988, 0.986], _rule(solution)[1], atol=2e-3)
     yield Check("income Gini", 0.305, jd.gini(households["income"], households["mass"]), atol=0.02)
     why = "With one representative household, the calibration gives 111 to 133."
-    yield Check("mean K", 219, households.mean("a"), rtol=0.05, differs=why)
+    yield Check("mean K", 219, households.mean("a"), rtol=0.05, differs=why, pinned=143.6)
     why = "The book starts from equal wealth, and reassigns skills to keep their shares equal."
     wealth = jd.gini(households["a"], households["mass"])
-    yield Check("wealth Gini", 0.347, wealth, atol=0.05, differs=why)
+    yield Check("wealth Gini", 0.347, wealth, atol=0.05, differs=why, pinned=0.567)
     printed = np.array([0.79, 0.79, -0.74, -0.8, -0.8, -0.78])
     shares = _cyclicality(solution, 1000, 8)[1]
     signs = np.sign(printed[:-1]), np.sign(shares[:-1])
     yield Check("signs of the income shares' correlations with Y, to 95%", *signs)
     why = "Our top 5% hold more of the wealth, and its return rises in a boom."
-    yield Check("that correlation for the top 5%", printed[-1], shares[-1], atol=0.1, differs=why)
+    yield Check(
+        "that correlation for the top 5%",
+        printed[-1],
+        shares[-1],
+        atol=0.1,
+        differs=why,
+        pinned=0.3,
+    )
 
 
 @replication(source=f"{_BOOK}, section 10.2.2")
@@ -179,17 +195,29 @@ def life_cycles_with_aggregate_risk(quick: bool) -> Iterator[Check]:
     households, mass = solution.distribution, solution.distribution["mass"]
     why = "The book does not print its age-efficiency profile, so ours is a stand-in."
     yield Check("income Gini", 0.42, jd.gini(households["income"], mass), atol=0.05)
-    yield Check("wealth Gini", 0.58, jd.gini(households["k"], mass), atol=0.05, differs=why)
+    yield Check(
+        "wealth Gini", 0.58, jd.gini(households["k"], mass), atol=0.05, differs=why, pinned=0.638
+    )
     hours = households.mean("n") * example.AGES / example.WORKING
     yield Check("hours of those of working age", 0.3, hours, atol=0.015)
     yield Check("1 - R² of K", 1e-3, 1 - solution.accuracy["K"]["r_squared"], at_most=True)
     missed = 1 - solution.accuracy["N"]["r_squared"]
     within = "Ours leaves out the variation between good and bad times, which is most of it."
-    yield Check("1 - R² of N", 1e-3, missed, at_most=True, differs=within)
+    yield Check("1 - R² of N", 1e-3, missed, at_most=True, differs=within, pinned=3e-3)
     yield Check("slope of K on ln K", 0.9076, _rule(solution)[1][0], atol=0.01)
     yield Check("slope of N on ln K", -0.1751, _rule(solution, "N")[1][0], atol=0.01)
     gini, shares = _cyclicality(solution, 1000, 1)
     why = "The cause is not known. Our age-efficiency profile is a stand-in, which may be why."
-    yield Check("correlation of the income Gini with Y", 0.87, gini, atol=0.1, differs=why)
+    yield Check(
+        "correlation of the income Gini with Y", 0.87, gini, atol=0.1, differs=why, pinned=-0.42
+    )
     printed = [0.4, -0.47, -0.11, -0.24, 0.6, 0.04]
-    yield Check("correlations of the income shares with Y", printed, shares, atol=0.1, differs=why)
+    known = [-0.92, 0.79, 0.86, -0.86, -0.11, -0.82]
+    yield Check(
+        "correlations of the income shares with Y",
+        printed,
+        shares,
+        atol=0.1,
+        differs=why,
+        pinned=known,
+    )

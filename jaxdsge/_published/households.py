@@ -25,7 +25,7 @@ def example_7_2_1(quick: bool) -> Iterator[Check]:
     yield Check("w", 4.770, steady.w, rtol=0.01)
     yield Check("r, %", 0.513, 100 * steady.r, rtol=0.01)
     why = "the printed rate does not balance the budget at the printed prices, which need 1.702"
-    yield Check("tax rate, %", 1.724, 100 * steady.tau, rtol=0.01, differs=why)
+    yield Check("tax rate, %", 1.724, 100 * steady.tau, rtol=0.01, differs=why, pinned=1.7)
     yield Check("K, recomputed", 244.84, steady.K, rtol=0.001)
     yield Check("N, recomputed", 0.919963, steady.N, atol=1e-6)
     yield Check("w, recomputed", 4.7777, steady.w, rtol=0.001)
@@ -78,7 +78,7 @@ def income_tax_reform(quick: bool) -> Iterator[Check]:
     ]:
         rows = zip(_tax_table(solution), printed, recomputed, strict=True)
         for (name, ours, room), book, again in rows:
-            yield Check(f"{name}, {policy}", book, ours, **room)
+            yield Check(f"{name}, {policy}", book, ours, **room, pinned=again)
             yield Check(f"{name}, {policy}, recomputed", again, ours, rtol=0.005)
 
 

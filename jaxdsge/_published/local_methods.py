@@ -102,8 +102,10 @@ def table_2_2_forecast_errors(quick: bool) -> Iterator[Check]:
         for tail, percent in zip(("below", "above"), published, strict=True):
             noise = (percent * (100 - percent) * (1 / 1000 + 1 / paths)) ** 0.5
             label = f"{title}: % {tail}"
-            known = _MORE_REJECTIONS if label == "LQ: % above" else None
-            yield Check(label, percent, 100 * found[tail], atol=3 * noise, differs=known)
+            why, known = (_MORE_REJECTIONS, 14.5) if label == "LQ: % above" else (None, None)
+            yield Check(
+                label, percent, 100 * found[tail], atol=3 * noise, differs=why, pinned=known
+            )
 
 
 @replication(source="Heer and Maussner (2009), Table 2.3")

@@ -91,7 +91,14 @@ def deterministic_closed_forms(quick: bool) -> Iterator[Check]:
     printed = 1 - (beta * 0.8 * 0.3 / (1 - beta * 0.2)) ** 0.5
     reason = f"{_SWAPPED}, and swaps a with 1 - a"
     yield Check("CES adjustment costs: saving rate, rederived", rate, found, rtol=1e-9)
-    yield Check("CES adjustment costs: saving rate", printed, found[0], rtol=1e-9, differs=reason)
+    yield Check(
+        "CES adjustment costs: saving rate",
+        printed,
+        found[0],
+        rtol=1e-9,
+        differs=reason,
+        pinned=rate,
+    )
 
     # Constant returns leave no steady state, so a long finite horizon stands in.
     params = {"a": 0.6, "delta": 0.9, "epsilon": 2.0}
@@ -99,7 +106,9 @@ def deterministic_closed_forms(quick: bool) -> Iterator[Check]:
     path = jd.transition(model, 120, initial={"new": 1.0, "old": 0.3}, terminal={"new": 0.0})
     rate, first = (0.8 * 0.6 + 0.8**2 * 0.4 / 0.9) ** 0.5, path["saving"][0]
     yield Check("two vintages: saving rate, rederived", rate, first, rtol=1e-5)
-    yield Check("two vintages: saving rate", 1 - rate, first, rtol=1e-5, differs=_SWAPPED)
+    yield Check(
+        "two vintages: saving rate", 1 - rate, first, rtol=1e-5, differs=_SWAPPED, pinned=rate
+    )
 
 
 @replication(source="Heer and Maussner (2009), Figure 3.3 and Table 3.1")

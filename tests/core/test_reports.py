@@ -23,12 +23,22 @@ def test_the_report_reproduces_hansens_table(tmp_path, capsys):
 
 @replication(source="<b>A source</b>")
 def known(quick):
-    yield Check("<i>a misprint</i>", 1.0, 2.0, differs="<u>the digits are swapped</u>")
+    yield Check("<i>a misprint</i>", 1.0, 2.0, differs="<u>the digits are swapped</u>", pinned=2.0)
 
 
 @replication(source="Another")
 def wrong(quick):
-    yield Check("a fault", 1.0, float("nan"), rtol=0.1, differs="no excuse for NaN")
+    yield Check("a fault", 1.0, float("nan"), rtol=0.1, differs="no excuse for NaN", pinned=2.0)
+
+
+@replication(source="A regression")
+def moved(quick):
+    yield Check("a misprint", 1.0, 2.3, rtol=0.1, differs="the digits are swapped", pinned=2.0)
+
+
+@replication(source="An excuse alone")
+def unpinned(quick):
+    yield Check("a misprint", 1.0, 2.0, differs="the digits are swapped")
 
 
 @replication(source="A third")
@@ -39,7 +49,13 @@ def stopped(quick):
 
 @pytest.mark.parametrize(
     ("case", "code", "text"),
-    [(known, 0, "digits are swapped"), (wrong, 1, "FAILS"), (stopped, 1, "no solution")],
+    [
+        (known, 0, "digits are swapped"),
+        (wrong, 1, "FAILS"),
+        (moved, 1, "should be 2"),
+        (unpinned, 1, "FAILS"),
+        (stopped, 1, "no solution"),
+    ],
 )
 def test_only_an_unexplained_difference_fails(case, code, text, tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(catalogue, "replications", lambda _: {"made.up": case})
