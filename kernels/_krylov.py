@@ -10,6 +10,8 @@ from jax.flatten_util import ravel_pytree
 from jax.scipy.linalg import solve_triangular
 from jax.typing import ArrayLike
 
+from . import _profile
+
 
 class Solved(NamedTuple):
     """`error` is |b - A x| / |b|, and `iterations` counts products with A."""
@@ -44,7 +46,7 @@ def gmres(
         def extend(inner: tuple) -> tuple:
             j, basis, triangle, rotation, _ = inner
             w = ravel_pytree(times(unflatten(jnp.where(j == 0, x, basis[j - 1]))))[0]
-            w, column = _orthogonalize(basis, jnp.where(j == 0, b - w, w))
+            w, column = _orthogonalize(basis, j, jnp.where(j == 0, b - w, w))
             length = jnp.linalg.norm(w)
             basis = basis.at[j].set(w / jnp.where(length > 0, length, 1.0))
             column = column.at[j].set(length)
@@ -64,15 +66,27 @@ def gmres(
         filled = jnp.arange(m) < j - 1
         square = jnp.where(filled, triangle[:m, 1:], identity[:m, :m])
         step = solve_triangular(square, jnp.where(filled, triangle[0, 0] * rotation[:m, 0], 0.0))
-        return x + step @ basis[:m], triangle[0, 0], used + j, j > 1
+        return x + jnp.append(step, 0) @ basis, triangle[0, 0], used + j, j > 1
 
     first = jnp.zeros_like(b), jnp.ones((), b.dtype), jnp.int32(0), jnp.array(True)
     x, error, used, _ = lax.while_loop(lambda outer: outer[-1], cycle, first)
     return Solved(unflatten(size * x), error <= tolerance, error, used)
 
 
-def _orthogonalize(basis: Array, w: Array) -> tuple[Array, Array]:
-    """Gram-Schmidt against the rows of `basis`, twice over to undo rounding."""
+def _orthogonalize(basis: Array, filled: Array, w: Array) -> tuple[Array, Array]:
+    """`w` less its parts along the first `filled` rows of `basis`, and the sizes of those parts.
+
+    Classical Gram-Schmidt takes the whole basis at once, twice over to undo rounding. The modified
+    one takes a step for each row, but reads only those that are filled, and only once.
+    """
+
+    def subtract(i: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        w, parts = carry
+        part = basis[i] @ w
+        return w - part * basis[i], parts.at[i].set(part)
+
+    if len(w) > _profile.device_profile().orthogonalize_at_once:
+        return lax.fori_loop(0, filled, subtract, (w, jnp.zeros(len(basis), w.dtype)))
     first = basis @ w
     w = w - first @ basis
     second = basis @ w

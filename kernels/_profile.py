@@ -61,6 +61,10 @@ class DeviceProfile:
     """Whether to fit a spline in six wide steps, and not in two narrow ones for each point."""
     vmap_memory: int
     """Bytes for the iterative solves that run side by side under `vmap`. The others wait."""
+    node_numbers: int
+    """Entries of the largest array over the nodes of time iteration that are in work at once."""
+    orthogonalize_at_once: float
+    """The longest vectors that GMRES multiplies by its whole basis, filled or not, in one step."""
 
 
 def _for_cpu(profile: Callable[..., DeviceProfile], memory: int) -> DeviceProfile:
@@ -79,6 +83,8 @@ def _for_cpu(profile: Callable[..., DeviceProfile], memory: int) -> DeviceProfil
         unroll_bisection=False,
         cyclic_reduction=False,
         vmap_memory=0,
+        node_numbers=2**17,
+        orthogonalize_at_once=2**11,
     )
 
 
@@ -102,6 +108,9 @@ def _for_gpu(profile: Callable[..., DeviceProfile], memory: int) -> DeviceProfil
         unroll_bisection=True,
         cyclic_reduction=True,
         vmap_memory=memory // 2,
+        # Half a GiB. A solve is refused unless all its nodes fit at once, so this always does.
+        node_numbers=2**26,
+        orthogonalize_at_once=math.inf,  # a loop over the rows would wait for the host
     )
 
 

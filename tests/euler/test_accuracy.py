@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 from support import assert_lowers_to_cuda
 
 import jaxdsge as jd
+from jaxdsge._methods.euler import coarse
 from jaxdsge.models import irreversible_investment
 
 LEVELS, MOVES = np.array([0.9, 1.1]), np.array([[0.9, 0.1], [0.3, 0.7]])
@@ -62,6 +63,32 @@ def test_a_refined_rule_lowers_to_cuda():
         return jd.simulate(solved, jax.random.key(0), periods=3)["c"].sum()
 
     assert_lowers_to_cuda(jax.value_and_grad(outcome), 0.95)
+
+
+def two_capitals(lag, now, E, p):
+    """Log utility and full depreciation, so k = 0.25 beta y and h = 0.15 beta y."""
+
+    def output(lag, now):
+        return now.A * lag.k**0.25 * lag.h**0.15
+
+    c = output(lag, now) - now.k - now.h
+    payoff = 0.95 * c * E(lambda nxt: 1 / (1 - (nxt.k + nxt.h) / output(now, nxt)))
+    return [now.k - 0.25 * payoff, now.h - 0.15 * payoff]
+
+
+def test_a_coarse_start_saves_iterations_and_changes_no_answer(monkeypatch):
+    model = jd.Model(two_capitals, {"k": 0.08, "h": 0.05}, {"A": jd.MarkovChain(LEVELS, MOVES)})
+    grid = {"k": np.linspace(0.04, 0.16, 33), "h": np.linspace(0.02, 0.1, 35)}
+    plain = jd.solve(model, jd.TimeIteration(grid))
+    monkeypatch.setattr(coarse, "_LEAST_NODES", 0)
+    started = jd.solve(model, jd.TimeIteration(grid, max_iterations=10))  # compiled afresh
+    assert started.stats["iterations"] < plain.stats["iterations"]
+
+    k, h, A = np.linspace(0.06, 0.15, 7), np.linspace(0.09, 0.04, 7), LEVELS[:, None]
+    found, expected = (x.policy({"k": k, "h": h}, {"A": A}) for x in (started, plain))
+    for name, share in {"k": 0.25, "h": 0.15}.items():
+        assert_allclose(found[name], expected[name], rtol=1e-9)
+        assert_allclose(found[name], share * 0.95 * A * k**0.25 * h**0.15, rtol=1e-6)
 
 
 # A claim to dividends whose growth is g + h (Burnside 1998).

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -10,9 +10,10 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh
 
-from jaxdsge.kernels import _devices, _implicit, _natural_newton, _quadrature
+from jaxdsge.kernels import _devices, _implicit, _natural_newton, _profile, _quadrature
 
-from ..._declare.flat import FlatModel
+from ..._declare.flat import Expect, FlatModel
+from ..._declare.layout import join
 from ..._declare.signature import Setting
 from ..._pytree import pytree, replace, static
 from ..._solution import expectation
@@ -20,8 +21,9 @@ from ..._solution.rule import State
 from .spaces import Box, Space
 
 Solved = _natural_newton.Solved
-# Nodes are solved in batches whose largest array has about this many entries.
-_BATCH_ENTRIES = 4_000_000
+Shared = TypeVar("Shared")
+Own = TypeVar("Own")
+Result = TypeVar("Result")
 
 
 @pytree
@@ -39,6 +41,7 @@ class Conditions:
     box: Box
     draws: _quadrature.Quadrature
     mesh: Mesh | None = static(default=None)
+    in_levels: bool = static(default=False)  # whether no axis of `box` can be in logs
 
     @property
     def forward(self) -> np.ndarray:
@@ -48,6 +51,13 @@ class Conditions:
     @property
     def regimes(self) -> int:
         return expectation.regime_count(self.setting.shocks)
+
+    @property
+    def _batch(self) -> int:
+        """How many nodes are in work at once."""
+        reads = self.space.touched + self.regimes * self.flat.n_y
+        entries = len(self.draws.weights) * reads * (self.flat.n_y + 1)
+        return max(_profile.device_profile().node_numbers // entries, 1)
 
     def point(self, lag: Array, z: Array) -> Array:
         """The continuous part of a state."""
@@ -77,17 +87,23 @@ class Conditions:
 
     def evaluate(self, coefficients: Array, state: State) -> Array:
         """The fitted functions (n,) at one state."""
-        values = self._by_regime(self.space.evaluate(coefficients, self._unit(state.lag, state.z)))
-        return values[expectation.regime_index(state.regime, self.setting.shocks)]
+        values = self.space.evaluate(coefficients, self._unit(state.lag, state.z))
+        values = values.reshape(self.regimes, len(values) // self.regimes)
+        return self._unbend(values[expectation.regime_index(state.regime, self.setting.shocks)])
+
+    def at_nodes_of(self, other: Space, y: Array) -> Array:
+        """The rule with the values `y` at these nodes, at those of `other` on the same box."""
+        evaluate = partial(self.space.evaluate, self.fit(y))
+        fitted = _devices.map_in_chunks(evaluate, other.nodes(), self._batch)
+        return self._unbend(fitted.reshape(-1, self.flat.n_y))
 
     def _unit(self, lag: Array, z: Array) -> Array:
         return self.box.to_unit(self.point(lag, z))
 
-    def _by_regime(self, values: Array) -> Array:
-        """What `space` gives at a point, as (regimes, n) and in levels."""
-        values = values.reshape(self.regimes, len(values) // self.regimes)
-        box = self._box_of(values.shape[-1])
-        return values if box is None else box.unbend(values)
+    def _unbend(self, fitted: Array) -> Array:
+        """The levels (..., n) of variables, from the values of their fitted functions."""
+        box = self._box_of(fitted.shape[-1])
+        return fitted if box is None else box.unbend(fitted)
 
     def _box_of(self, count: int) -> Box | None:
         """The axis of each of `count` fitted variables. None if none of them is a stock.
@@ -96,7 +112,7 @@ class Conditions:
         """
         entries = np.arange(count) if count == self.flat.n_y else self.forward
         is_state = entries[:, None] == self.flat.states
-        if not is_state.any():
+        if self.in_levels or not is_state.any():
             return None
         low, high, curved = (side[is_state.argmax(axis=1)] for side in self.box)
         return Box(low, high, curved & is_state.any(axis=1))
@@ -115,32 +131,33 @@ class Conditions:
     def residuals(self, y: Array, state: State, expected: Array) -> Array:
         """The residuals (n_y,) of one period's equations."""
         outcomes = self._outcomes(state)
-        ahead = self._ahead(expected, self._bequest(y, state), outcomes)
-        return self._facing(y, state, ahead, outcomes)
+        ahead = self._ahead(expected, self._next_lag(y, state), outcomes)
+        return self._equations(y, state, self._expectation(ahead, outcomes))
 
     def _outcomes(self, state: State) -> expectation.Outcomes:
         exogenous, shocks = self.flat.exogenous, self.setting.shocks
         return expectation.next_exogenous(exogenous, shocks, state.z, state.regime, self.draws)
 
-    def _bequest(self, y: Array, state: State) -> Array:
-        """Next period's lag."""
+    def _next_lag(self, y: Array, state: State) -> Array:
         return jnp.concatenate([y, state.z])[self.flat.states]
 
     def _ahead(self, expected: Array, lag: Array, outcomes: expectation.Outcomes) -> Array:
-        """Next period's forward variables in each outcome, (outcomes, n_forward)."""
+        """Next period's fitted functions (outcomes, n_forward). They are linear in `expected`."""
         z = outcomes.z[: len(self.draws.weights)]  # every regime repeats the continuous part
         units = jax.vmap(self._unit, (None, 0))(lag, z)
         values = self.space.evaluate_across(expected, units[0, : len(lag)], units[:, len(lag) :])
-        values = jax.vmap(self._by_regime)(values)
+        values = values.reshape(len(z), self.regimes, len(self.forward))
         return values.swapaxes(0, 1).reshape(len(outcomes.z), len(self.forward))
 
-    def _facing(
-        self, y: Array, state: State, ahead: Array, outcomes: expectation.Outcomes
-    ) -> Array:
-        place = np.zeros(self.flat.n_y, int)  # the equations never read the other entries
-        place[self.forward] = np.arange(len(self.forward))
-        filled = ahead[:, place] if len(self.forward) else jnp.zeros((len(ahead), len(y)), y.dtype)
-        expect = expectation.expectation_over(jnp.hstack([filled, outcomes.z]), outcomes.weights)
+    def _next_period(self, ahead: Array, outcomes: expectation.Outcomes) -> Array:
+        """Next period's x (outcomes, n_x), with zeros in the entries that E never reads."""
+        is_forward = np.arange(self.flat.n_y)[:, None] == self.forward
+        return jnp.hstack([_picked(self._unbend(ahead), is_forward, axis=1), outcomes.z])
+
+    def _expectation(self, ahead: Array, outcomes: expectation.Outcomes) -> Expect:
+        return expectation.expectation_over(self._next_period(ahead, outcomes), outcomes.weights)
+
+    def _equations(self, y: Array, state: State, expect: Expect) -> Array:
         now = jnp.concatenate([y, state.z])
         return self.flat.residuals(state.lag, now, expect, self.setting).astype(y.dtype)
 
@@ -148,14 +165,16 @@ class Conditions:
         self, y: Array, state: State, expected: Array, outcomes: expectation.Outcomes
     ) -> tuple[Array, Array]:
         """The Jacobian in y and the residuals. The rule is differentiated only in its lags."""
-        lag = self._bequest(y, state)
-        slope, ahead = _with_jacobian(lambda lag: self._ahead(expected, lag, outcomes), lag)
+        lag, is_lag = self._next_lag(y, state), np.arange(len(y))[:, None] == self.flat.states
+        on_lag = (jnp.eye(len(lag), dtype=y.dtype),)
+        ahead, slopes = _along(lambda lag: self._ahead(expected, lag, outcomes), (lag,), on_lag)
+        on_y = jnp.eye(len(y), dtype=y.dtype), _picked(slopes, is_lag)
 
-        def residuals(y: Array) -> Array:
-            moved = ahead + (slope * (self._bequest(y, state) - lag)).sum(axis=-1)
-            return self._facing(y, state, moved, outcomes)
+        def residuals(y: Array, ahead: Array) -> Array:
+            return self._equations(y, state, self._expectation(ahead, outcomes))
 
-        return _with_jacobian(residuals, y)
+        values, columns = _along(residuals, (y, ahead), on_y)
+        return columns.T, values
 
     def solve(
         self, state: State, expected: Array, start: Array, retreat: Array, scale: Array
@@ -173,32 +192,86 @@ class Conditions:
 
     def solve_nodes(self, expected: Array, start: Array, retreat: Array, scale: Array) -> Solved:
         """`solve` at every node."""
-        reads = self.space.touched + self.regimes * self.flat.n_y
-        entries = len(self.draws.weights) * reads * (self.flat.n_y + 1)
 
-        def solve(shared: tuple[Conditions, Array, Array], nodes: tuple) -> Solved:
-            here, expected, scale = shared
-            return _devices.map_in_chunks(
-                lambda node: here.solve(node[0], expected, node[1], node[2], scale),
-                nodes,
-                max(_BATCH_ENTRIES // entries, 1),
-            )
+        def solve(here: Conditions, shared: tuple, state: State, own: tuple) -> Solved:
+            (expected, scale), (start, retreat) = shared, own
+            return here.solve(state, expected, start, retreat, scale)
 
-        return self._split(solve, (self, expected, scale), (self.nodes(), start, retreat))
+        return self._at_nodes(solve, (expected, scale), (start, retreat))
 
     def corrections(self, y: Array, expected: Array, inverse: Array) -> Array:
         """The residuals at every node in the units of y: the Newton steps (nodes, n_y)."""
 
-        def step(shared: tuple[Conditions, Array], node: tuple[Array, State, Array]) -> Array:
-            (here, expected), (y, state, inverse) = shared, node
+        def step(here: Conditions, expected: Array, state: State, own: tuple) -> Array:
+            y, inverse = own
             return -(inverse * here.residuals(y, state, expected)).sum(axis=1)
 
-        return self._split(jax.vmap(step, (None, 0)), (self, expected), (y, self.nodes(), inverse))
+        return self._at_nodes(step, expected, (y, inverse))
 
-    def _split(self, function: Callable, shared: Any, nodes: Any) -> Any:
-        if self.mesh is None:
-            return function(shared, nodes)
-        return _devices.over_devices(function, self.mesh, shared)(nodes)
+    def response(self, rule: Array, solved: Solved) -> Callable[[Array], Array]:
+        """The derivative of `solved.y` in next period's `rule` (nodes, n_y), as a linear function.
+
+        With w = E f(y'), a change in y' moves y by -F_y⁻¹ F_w Σ_j p_j f'(y'_j) dy'_j. Each node
+        keeps these small matrices, so that a product does not evaluate the equations again.
+        """
+
+        def change(here: Conditions, expected: Array, state: State, own: tuple) -> Array:
+            (y, inverse), outcomes = own, here._outcomes(state)
+            ahead = here._ahead(expected, here._next_lag(y, state), outcomes)
+            on_w, on_ahead = here._slopes(y, state, lax.stop_gradient(ahead), outcomes)
+            return -(inverse @ on_w) @ (on_ahead @ ahead.ravel())
+
+        own = solved.y, solved.inverse
+        return jax.linearize(lambda y: self._at_nodes(change, self.expected(y), own), rule)[1]
+
+    def _slopes(
+        self, y: Array, state: State, ahead: Array, outcomes: expectation.Outcomes
+    ) -> tuple[Array, Array]:
+        """∂F/∂w (n_y, n_w) and ∂w/∂`ahead` (n_w, ahead.size), for w the results of E.
+
+        An integrand may read an earlier result of E. That effect counts in the first.
+        """
+
+        def with_w_moved(change: Array) -> Array:
+            plain, used = self._expectation(ahead, outcomes), 0
+
+            def expect(f: Callable[[Array], Array]) -> Array:
+                nonlocal used
+                w = plain(f)
+                used += len(w)
+                return w + change[used - len(w) : used]
+
+            return self._equations(y, state, expect)
+
+        def terms_of_w(change: Array) -> Array:
+            nxt, terms = self._next_period(ahead + change, outcomes), []
+
+            def expect(f: Callable[[Array], Array]) -> Array:
+                terms.append((outcomes.weights[:, None] * jax.vmap(f)(nxt)).T)
+                return lax.stop_gradient(terms[-1]).sum(axis=1)
+
+            self._equations(y, state, expect)
+            return join(terms).astype(y.dtype)
+
+        # Each outcome's term reads only its own row of `ahead`, so all the rows can move at once.
+        on_ahead = jax.jacfwd(terms_of_w)(jnp.zeros(len(self.forward), y.dtype))
+        on_w = jax.jacfwd(with_w_moved)(jnp.zeros(self.flat.n_w, y.dtype))
+        return on_w, on_ahead.reshape(self.flat.n_w, ahead.size)
+
+    def _at_nodes(
+        self,
+        function: Callable[["Conditions", Shared, State, Own], Result],
+        shared: Shared,
+        own: Own,
+    ) -> Result:
+        """`function(self, shared, state, row of own)` at every node, a batch at a time."""
+
+        def on_device(here: Conditions, shared: Shared, rows: tuple[State, Own]) -> Result:
+            return _devices.map_in_chunks(
+                lambda row: function(here, shared, *row), rows, here._batch
+            )
+
+        return _devices.over_devices(on_device, self.mesh, self, shared)((self.nodes(), own))
 
 
 def scale_of(y: Array) -> Array:
@@ -207,5 +280,17 @@ def scale_of(y: Array) -> Array:
     return jnp.maximum(size, float(jnp.finfo(y.dtype).eps) ** 0.2)
 
 
-def _with_jacobian(f: Callable[[Array], Array], x: Array) -> tuple[Array, Array]:
-    return jax.jacfwd(lambda x: (f(x),) * 2, has_aux=True)(x)
+def _along(f: Callable[..., Array], x: tuple, directions: tuple) -> tuple[Array, Array]:
+    """f(*x), and its derivative along each row of `directions`."""
+    return jax.vmap(lambda dx: jax.jvp(f, x, dx), out_axes=(None, 0))(directions)
+
+
+def _picked(x: Array, which: np.ndarray, axis: int = 0) -> Array:
+    """The entry of `x` along `axis` that each row of `which` marks, or zeros if it marks none."""
+    shape = (*x.shape[:axis], len(which), *x.shape[axis + 1 :])
+    if not which.any():
+        return jnp.zeros(shape, x.dtype)
+    if which.shape[0] == which.shape[1] and which.diagonal().all():
+        return x
+    taken = jnp.take(x, which.argmax(axis=1), axis, mode="clip")
+    return jnp.where(which.any(axis=1).reshape(-1, *[1] * (x.ndim - axis - 1)), taken, 0.0)

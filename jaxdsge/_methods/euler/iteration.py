@@ -2,7 +2,6 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -116,10 +115,7 @@ def _unsolved(y: Array) -> Solved:
 
 def _leap(conditions: Conditions, at: _Iterate, scale: Array, horizon: Array) -> tuple:
     """The step Δ of `iterate`, in units of `scale`, and whether GMRES found it."""
-    _, response = jax.linearize(
-        lambda y: conditions.corrections(at.solved.y, conditions.expected(y), at.solved.inverse),
-        at.y,
-    )
+    response = conditions.response(at.y, at.solved)
     return _krylov.gmres(
         lambda change: change - (1 - 1 / horizon) * response(change * scale) / scale,
         (at.solved.y - at.y) / scale,

@@ -29,8 +29,9 @@ from .. import domain
 from ..base import Method
 from ..first_order import explain_first_order, first_order
 from ..steady import explain_steady, find_steady, starting_point
+from .coarse import coarse_space, start_from
 from .conditions import Conditions
-from .covering import Covered, Start, solve_and_cover
+from .covering import Bookmark, Covered, Start, solve_and_cover
 from .iteration import differentiable
 from .rule import FittedRule
 from .spaces import Box, Space
@@ -94,15 +95,17 @@ class EulerMethod(Method):
         axes = domain.continuous_axes(flat)
         free = ~np.isin(axes, list(plan.given))
         stocks = domain.axis_indices(flat)[axes] < flat.n_y
+        movable = bool((free & stocks).any())
 
-        local = _Local(model, params, guess, needed=bool((free & stocks).any()))
+        local = _Local(model, params, guess, needed=movable)
         setting = setting._replace(steady=local.steady)
         low, high = domain.default_bounds(flat, setting, local.on_lag, local.on_z, _WIDTH)
         for axis, ends in lax.stop_gradient(plan.given).items():
             low, high = low.at[axis].set(ends[0]), high.at[axis].set(ends[1])
         box = Box(low[axes], high[axes], jnp.zeros(len(axes), bool))
         space = lax.stop_gradient(plan.space).with_fitters()
-        conditions = _trees.cast(Conditions(flat, setting, space, box, draws, plan.mesh), dtype)
+        conditions = Conditions(flat, setting, space, box, draws, plan.mesh, in_levels=not movable)
+        conditions = _trees.cast(conditions, dtype)
         proper = (box.low < box.high).all() & space.proper()
         before = first_failure(
             (local.status == 0, local.status),
@@ -114,10 +117,14 @@ class EulerMethod(Method):
         tolerance = jnp.array(self.tolerance or (1e-10 if precise else 1e-5), dtype)
         budget = jnp.where(before == 0, self.max_iterations, 0)
         start = local.start((low + high) / 2, dtype)
-        earlier = None if guess is None else guess.evidence.get("bookmark")
-        found, bookmark = _devices.in_groups_under_vmap(
-            lambda: solve_and_cover(conditions, free, start, tolerance, budget, earlier), n_bytes
-        )
+        coarse = coarse_space(conditions) if guess is None or guess.rule is None else None
+
+        def search() -> tuple[Covered, Bookmark]:
+            task = conditions, free, start, tolerance, budget
+            earlier = None if guess is None else guess.evidence.get("bookmark")
+            return solve_and_cover(*task, earlier if coarse is None else start_from(coarse, *task))
+
+        found, bookmark = _devices.in_groups_under_vmap(search, n_bytes)
         conditions, attempt = replace(conditions, box=found.box), found.attempt
         y, finished = self._finish(conditions, found, tolerance)
         rule = FittedRule.through(
@@ -154,6 +161,7 @@ class EulerMethod(Method):
             nodes = {1: 11, 2: 7}.get(n_shocks)  # a kinked integrand needs more
         count = expectation.innovation_count(n_shocks, nodes, plan.quadrature)
         at_node = count * (space.touched + 8 * regimes * flat.variables.size)
+        at_node += count * regimes * flat.n_w * flat.n_y  # the slopes of each expectation
         floats = space.size * regimes * (at_node + flat.n_y * (6 * flat.n_y + 120))
         floats += space.fit_floats + self._extra_floats(flat, space, regimes, count * regimes)
         what, advice = self._too_large(space)

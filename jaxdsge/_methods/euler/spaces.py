@@ -16,6 +16,8 @@ from ..._pytree import pytree, replace, static
 
 # A complete or sparse basis is fitted on a tensor grid of at most this many nodes.
 _MOST_TENSOR_NODES = 2500
+# A coarser grid keeps at least this many points on an axis, which a cubic needs to be any good.
+_LEAST_POINTS = 7
 
 
 class Box(NamedTuple):
@@ -106,6 +108,10 @@ class Space:
         """The space as a decision rule keeps it."""
         return self
 
+    def coarser(self, share: float) -> "Space":
+        """A space of the same kind with about this `share` of the nodes, if there is one."""
+        return self
+
     def proper(self) -> Array:
         """Whether grids that `jit` hid from the first checks are increasing."""
         return jnp.array(True)
@@ -157,6 +163,19 @@ class Splines(Space):
 
     def without_fitters(self) -> "Splines":
         return replace(self, fitters=None)
+
+    def coarser(self, share: float) -> "Splines":
+        """Every few points of each grid. The long grids make up for those too short to thin."""
+        counts, left = list(self.shape), share
+        for done, axis in enumerate(np.argsort(counts)):
+            n = counts[axis]
+            counts[axis] = min(max(round(n * left ** (1 / (len(counts) - done))), _LEAST_POINTS), n)
+            left *= n / counts[axis]
+        grids = tuple(
+            grid[np.linspace(0, len(grid) - 1, count).round().astype(int)]
+            for grid, count in zip(self.grids, counts, strict=True)
+        )
+        return Splines(grids, self.kind, self.reach)
 
     @property
     def shape(self) -> tuple[int, ...]:
