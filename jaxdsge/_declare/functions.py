@@ -19,6 +19,8 @@ __all__ = ["complement", "crra"]
 
 Combine = Callable[[Array, Array], Array]
 _combine: ContextVar[Combine] = ContextVar("combine", default=jnp.minimum)
+# A curvature written as one of these numbers needs no logarithm and no exponential.
+_WHOLE_ETAS = range(1, 6)
 _log: ContextVar[Callable[[Array], Array]] = ContextVar("log", default=jnp.log)
 
 
@@ -72,17 +74,27 @@ def crra(c: ArrayLike, eta: ArrayLike) -> Array:
     It is smooth in `eta` at 1. Its derivative is NaN for c < 0.
     """
     dtype = jnp.result_type(float, c, eta)
-    return _crra(_log.get(), *jnp.broadcast_arrays(jnp.asarray(c, dtype), jnp.asarray(eta, dtype)))
+    whole = int(eta) if isinstance(eta, int | float) and eta in _WHOLE_ETAS else None
+    arrays = jnp.broadcast_arrays(jnp.asarray(c, dtype), jnp.asarray(eta, dtype))
+    return _crra(_log.get(), whole, *arrays)
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _crra(log: Callable, c: Array, eta: Array) -> Array:
-    return jnp.where(c <= 0, -jnp.inf, _box_cox(log(c), 1 - eta))
+@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _crra(log: Callable, whole: int | None, c: Array, eta: Array) -> Array:
+    if whole is None:
+        utility = _box_cox(log(c), 1 - eta)
+    elif whole == 1:
+        utility = log(c)
+    else:  # a geometric sum, whose factor 1 - 1/c must keep its digits near c = 1
+        inverse = 1 / c
+        factor = jnp.where(c < 2, (c - 1) * inverse, 1 - inverse)
+        utility = factor * sum(inverse**power for power in range(whole - 1)) / (whole - 1)
+    return jnp.where(c <= 0, -jnp.inf, utility)
 
 
 @partial(_crra.defjvp, symbolic_zeros=True)
 def _crra_jvp(
-    log: Callable, primals: tuple[Array, Array], tangents: tuple[Any, Any]
+    log: Callable, whole: int | None, primals: tuple[Array, Array], tangents: tuple[Any, Any]
 ) -> tuple[Array, Array]:
     (c, eta), (dc, d_eta) = primals, tangents
     log_c, terms = log(c), []
@@ -91,7 +103,7 @@ def _crra_jvp(
     if not isinstance(d_eta, SymbolicZero):
         inside = jnp.where(c > 0, log_c, 0.0)
         terms.append(jax.jvp(lambda eta: _box_cox(inside, 1 - eta), (eta,), (d_eta,))[1])
-    return _crra(log, c, eta), sum(terms[1:], terms[0])
+    return _crra(log, whole, c, eta), sum(terms[1:], terms[0])
 
 
 @partial(jax.jit, inline=True)
