@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given, strategies as st
 from scipy.optimize import minimize
 
-from jaxdsge.kernels import _maximize, _search
+from jaxdsge.kernels import _grid_search, _maximize, _tiles
 
 seeds = st.integers(0, 2**31)
 
@@ -24,25 +24,25 @@ def supermodular(rng, states, options):
 
 @jax.jit
 def tiled(table):
-    return _search.full_search(lambda i, j: table[i, j], *table.shape, tile=200)
+    return _grid_search.full_search(lambda i, j: table[i, j], *table.shape, tile=200)
 
 
 @jax.jit
 def halving(table):
-    return _search.monotone_search(lambda i, j: table[i, j], *table.shape)
+    return _grid_search.monotone_search(lambda i, j: table[i, j], *table.shape)
 
 
 @jax.jit
 def audited(table):
     states = jnp.arange(len(table))
-    return _search.audit(lambda i, j: table[i, j], lambda j: 0.0, states, 23, 23, 1.0, tile=40)
+    return _grid_search.check_differences(lambda i, j: table[i, j], states, 23, 23, 1.0, tile=40)
 
 
 @given(seeds)
 def test_full_search_finds_the_first_maximum_across_uneven_tiles(seed):
     table = np.random.default_rng(seed).integers(0, 9, (71, 37)).astype(float)
     best = tiled(table)
-    np.testing.assert_array_equal(best.index, table.argmax(1))
+    np.testing.assert_array_equal(best.option, table.argmax(1))
     np.testing.assert_array_equal(best.value, table.max(1))
 
 
@@ -50,26 +50,42 @@ def test_full_search_finds_the_first_maximum_across_uneven_tiles(seed):
 @given(seed=seeds)
 def test_monotone_search_needs_no_concavity(shape, seed):
     table = supermodular(np.random.default_rng(seed), *shape)
-    np.testing.assert_array_equal(halving(table).index, table.argmax(1))
+    np.testing.assert_array_equal(halving(table).option, table.argmax(1))
 
 
 @given(seeds, st.integers(0, 21))
 def test_audit_sees_one_decreasing_difference_wherever_it_lies(seed, column):
     table = np.random.default_rng(seed).random((6, 23)).cumsum(0).cumsum(1)
     best, supported = audited(table)
-    assert supported and (best.index == 22).all()
+    assert supported and (best.option == 22).all()
     table[3:, column + 1 :] -= 2
     best, supported = audited(table)
-    assert not supported and (best.index == table.argmax(1)).all()
+    assert not supported and (best.option == table.argmax(1)).all()
 
 
-def test_zoom_search_reaches_the_peak_of_a_concave_objective():
-    peaks = jnp.arange(0, 1000, 37)
+@given(seeds)
+def test_largest_agrees_with_a_sort(seed):
+    values = np.random.default_rng(seed).integers(0, 400, 1003).astype(float)
+    top, places = jax.jit(_grid_search.largest, static_argnums=1)(values, 7)
+    np.testing.assert_array_equal(top, np.sort(values)[::-1][:7])
+    np.testing.assert_array_equal(values[places], top)
+    assert len(set(places.tolist())) == 7
 
-    def climb(peak):
-        return _search.zoom_search(lambda j: -1.0 * (j - peak) ** 2, jnp.int32(500), 1000).index
 
-    np.testing.assert_array_equal(jax.vmap(climb)(peaks), peaks)
+@jax.jit
+def visited(flags):
+    def visit(indices, carry):
+        return carry[0].at[indices].set(True), carry[1] + 1
+
+    return _tiles.update_where(flags, visit, (jnp.zeros_like(flags), 0), tile=10)
+
+
+@given(seeds, st.sampled_from([0.0, 0.02, 0.5, 1.0]))
+def test_update_where_visits_the_marked_indices_in_the_fewest_tiles(seed, share):
+    flags = np.random.default_rng(seed).random(330) < share
+    seen, tiles = visited(flags)
+    np.testing.assert_array_equal(seen, flags)
+    assert tiles == -(-flags.sum() // 10)
 
 
 @jax.jit

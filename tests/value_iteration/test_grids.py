@@ -7,7 +7,8 @@ import pytest
 from support import assert_lowers_to_cuda
 
 import jaxdsge as jd
-from jaxdsge._methods.value_iteration.recursion import Outlook
+from jaxdsge._methods.value_iteration.continuation import Continuation
+from jaxdsge.kernels._shares import Share
 from jaxdsge.models import brock_mirman
 
 LEVELS = np.array([0.9, 1.0, 1.1])
@@ -222,12 +223,12 @@ def test_a_price_taker_whose_investment_is_irreversible():
 def test_the_level_of_a_value_with_many_rows_needs_no_matrix():
     rng = np.random.default_rng(0)
     moves, flow = rng.dirichlet(np.full(700, 0.01), 700), rng.normal(size=(700, 1))
-    outlook = Outlook(lambda v: moves @ v, jnp.full(700, 0.99), 0)
-    level, bounded = jax.jit(outlook.level)(flow)
+    continuation = Continuation(lambda v: moves @ v, jnp.full(700, 0.99), Share((700, 1)))
+    level, bounded = jax.jit(continuation.level)(flow[:, 0])
     exact = np.linalg.solve(np.eye(700) - 0.99 * moves, flow)
     assert bounded
     np.testing.assert_allclose(flow + level[:, None], exact, atol=1e-8)
-    np.testing.assert_allclose(outlook.relative(exact), flow, atol=1e-10)
+    np.testing.assert_allclose(continuation.relative(exact), flow, atol=1e-10)
 
 
 def test_job_search_with_only_a_discrete_choice():

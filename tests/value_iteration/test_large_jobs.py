@@ -1,6 +1,7 @@
 """Solves that stop and carry on, and solves split among devices."""
 
 import os
+import re
 import subprocess
 import sys
 
@@ -10,6 +11,8 @@ import numpy as np
 import pytest
 
 import jaxdsge as jd
+
+CHAIN = {"z": jd.MarkovChain([0.98, 1.02], [[0.9, 0.1], [0.2, 0.8]])}
 
 
 def planner(lag, now, p):
@@ -21,8 +24,7 @@ def household(lag, now, p):
 
 
 def growth(period, **options):
-    chain = {"z": jd.MarkovChain([0.98, 1.02], [[0.9, 0.1], [0.2, 0.8]])}
-    return jd.Bellman(period, {"k": 0.15}, 0.9, exogenous=chain, params={"alpha": 0.3}, **options)
+    return jd.Bellman(period, {"k": 0.15}, 0.9, exogenous=CHAIN, params={"alpha": 0.3}, **options)
 
 
 def grid(points):
@@ -61,13 +63,38 @@ def test_short_solves_carry_on_to_the_answer(case):
         np.testing.assert_allclose(found["k"], 0.27 * 1.02 * crowd**-0.7 * k, atol=6e-4)
 
 
+def two_stocks(lag, now, p):
+    """The fixed cost makes the policy jump, so devices must learn from each other's states."""
+    y = now.z * lag.k**0.25 * lag.h**0.15 + 0.5 * (lag.k + lag.h)
+    return jnp.log(y - now.k - now.h - 0.002 * (now.h != lag.h))
+
+
 def compare_meshes():
-    one, three = (
-        jd.solve(CASES["grid"][0], jd.ValueIteration(grid(2101), mesh=mesh)).rule.table
-        for mesh in (None, jax.make_mesh((3,), ("devices",)))
-    )
-    assert len(three.devices()) == 3
-    np.testing.assert_allclose(three, one, rtol=1e-11)
+    """On a grid whose last axis does not divide evenly among the devices."""
+    model = jd.Bellman(two_stocks, {"k": 0.2, "h": 0.1}, 0.9, exogenous=CHAIN)
+    points = {"k": np.linspace(0.1, 0.3, 70), "h": np.linspace(0.05, 0.2, 71)}
+    tables, programs = [], []
+    for mesh in None, jax.make_mesh((3,), ("devices",)):
+        method = jd.ValueIteration(points, mesh=mesh)
+        solve = jax.jit(lambda method: jd.solve(model, method).rule.table).lower(method).compile()
+        tables.append(solve(method))
+        programs.append(solve.as_text())
+    assert len(tables[1].devices()) == 3 and np.isfinite(tables[0]).all()
+    np.testing.assert_allclose(*tables, rtol=1e-10, atol=1e-10)
+    whole, third = (f"f64[2,{70 * n}]" for n in (71, 24))
+    carried = [re.findall(r"= \((.*)\) while\(", text) for text in programs]
+    assert any(whole in loop for loop in carried[0]) and any(third in loop for loop in carried[1])
+
+
+def compare_meshes_with_a_law_of_motion():
+    def period(lag, now, p):
+        return jnp.log(now.z * lag.k**0.3 - now.i), {"k": now.i}
+
+    model = jd.Bellman(period, {"i": 0.15}, 0.9, CHAIN, variables={"k": 0.15})
+    points = grid(50) | {"i": np.linspace(0.1, 0.22, 300)}
+    method = jd.ValueIteration(points, mesh=jax.make_mesh((3,), ("devices",)))
+    found = jd.solve(model, method).policy({"k": points["k"]}, {"z": 1.02})
+    np.testing.assert_allclose(found["k"], 0.27 * 1.02 * points["k"] ** 0.3, atol=0.12 / 49)
 
 
 def test_three_devices_agree_with_one():
@@ -78,3 +105,4 @@ def test_three_devices_agree_with_one():
 
 if __name__ == "__main__":
     compare_meshes()
+    compare_meshes_with_a_law_of_motion()

@@ -1,10 +1,12 @@
 """`ValueIteration`: its options and their checks.
 
-`plan` gives each variable its part, `space` lays out the grids, and `stage` evaluates one period.
-`finite` solves the Bellman equation on the grid, `interpolated` between its points, and
-`equilibrium` with aggregates. `assemble` runs them from a `start`, and returns a `rule.GridRule`.
+`options` gives each variable one of the `roles`, `grids` lays out the points, and `period_return`
+evaluates one period on them. `discrete_dp` solves the Bellman equation on the grid, `fitted`
+between its points, and `recursive_equilibrium` with aggregates. `solve` runs them from a `start`,
+and returns a `rule.GridRule`.
 """
 
+import math
 from collections.abc import Mapping
 from numbers import Real
 from typing import Any, ClassVar
@@ -18,20 +20,24 @@ from ..._pytree import pytree, static
 from ..._solution.solution import Solution
 from ..base import Method
 from ..domain import check_grid
-from .assemble import solve_problem
 from .messages import doubts, explain
-from .plan import has_feedback
+from .options import Options
+from .roles import has_feedback
+from .solve import solve_problem
 
 __all__ = ["ValueIteration"]
+
+# From so many points in the user's grids, vectorised code repays its slower compilation.
+_MANY_POINTS = 50_000
 
 
 @pytree
 class ValueIteration(Method):
     """Solve v(lag, z) = max reward + discount · E v(now, z') on a grid of states.
 
-    The maximum over gridded and discrete choices is global. The objective must be concave in
-    the continuous ones. Bellman (1957), Dynamic Programming; Heer and Maussner (2009), Dynamic
-    General Equilibrium Modeling, chapter 4.
+    The maximum over gridded and discrete choices is global, as far as `search` shows. The
+    objective must be concave in the continuous ones. Bellman (1957), Dynamic Programming; Heer
+    and Maussner (2009), Dynamic General Equilibrium Modeling, chapter 4.
 
     Args:
         grid: {name: increasing points} for states, shocks, and any other choice that should be
@@ -40,9 +46,10 @@ class ValueIteration(Method):
         interpolation: None makes each choice of a state a point of its grid. "linear" and
             "cubic" make it continuous, and interpolate the value. With no `grid` for any state,
             None means "cubic" if there are several states, aggregates, or several other choices.
-        search: "full" tries every point. "monotone" assumes that the choice of a state rises
-            with its lag. "auto" checks the reward to see whether it may. The last two audit
-            their answer and fall back; `stats` says which search stood.
+        search: "full" checks every point at every state. "auto" searches locally, and audits that
+            by a full search at sampled states, more of them after each miss. "monotone" assumes
+            that the choice of a state rises with its lag, and falls back on "full" if an audit
+            disagrees. `stats` says which search stood.
         tolerance: on the relative residual of the Bellman equation.
         max_iterations: the most improvements of the policy.
         dtype: `jnp.float32` halves the memory.
@@ -75,6 +82,10 @@ class ValueIteration(Method):
         check_mesh(self.mesh)
         vars(self)["grid"] = check_grid(self.grid)
 
+    @property
+    def _optimize(self) -> bool:
+        return math.prod(points.shape[-1] for points in (self.grid or {}).values()) >= _MANY_POINTS
+
     def _objection(self, problem: Any) -> str | None:
         if not isinstance(problem, Bellman):
             return f"it needs a reward to maximise, a Bellman, and this is {type(problem).__name__}"
@@ -91,7 +102,10 @@ class ValueIteration(Method):
         return None
 
     def _solve(self, problem: Any, params: dict[str, Any], guess: Solution | None) -> Solution:
-        return solve_problem(self, problem, params, guess)
+        options = Options(*(getattr(self, name) for name in Options._fields))
+        return Solution(
+            problem, problem.flat, self, *solve_problem(options, problem, params, guess)
+        )
 
     def _explain(self, solution: Solution) -> str:
         return explain(solution)

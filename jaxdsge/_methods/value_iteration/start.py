@@ -1,110 +1,137 @@
 """Where the iteration begins: at zero, near another solution, or where an earlier solve stopped."""
 
-import dataclasses
-
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxdsge.kernels import _search, _trees
+from jaxdsge.kernels import _indexing, _tiles, _trees
 
 from ..._declare.signature import Setting
 from ..._solution.rule import State
 from ..._solution.solution import Solution
-from .equilibrium import first_market, with_market
-from .local import Local
-from .plan import Plan, entries
-from .recursion import Start
-from .rule import GridRule, columns
-from .stage import Stage
+from .continuation import Continuation
+from .local_solution import Local
+from .period_return import PeriodReturn
+from .policy import Start
+from .recursive_equilibrium import first_market
+from .roles import Roles, entries
+from .rule import GridRule
+
+_COST = 16  # of reading another rule at one state, against a plain reward
 
 
-def begin(stage: Stage, local: Local, guess: Solution | None) -> tuple[Stage, Start]:
-    """The stage with a first market, if it needs one, and a first value."""
-    plan, flat, resumed = stage.plan, stage.flat, jnp.array(False)
+def begin(
+    period: PeriodReturn, local: Local, guess: Solution | None
+) -> tuple[PeriodReturn, Start, Array]:
+    """`period` with a first market if it needs one, a start, and whether that resumes `guess`."""
+    roles, flat, resumed = period.roles, period.flat, jnp.array(False)
     if flat.given or flat.aggregates:
-        stage = with_market(stage, first_market(stage, local.on_lag, local.on_z))
-    if plan.free and not flat.reads.steady:
-        stage = stage.with_guess_in_domain()
-    first = _first_start(stage, local)
+        period = period.with_market(first_market(period, local.on_lag, local.on_z))
+    if roles.free and not flat.reads.steady:
+        period = period.with_guess_in_domain()
+    first = _first_start(period, local)
     if guess is None or not isinstance(guess.rule, GridRule) or guess.signature is not flat:
-        return stage, first
-    rule, value, choices = guess.rule, _interpolated_value(stage, guess), first.choices
-    if _same_plan(rule.plan, plan):
-        resumed = _same_numbers(stage, local, guess)
-        table = rule.table.reshape(plan.states, -1).astype(stage.dtype)
-        last = table[:, columns(plan).index(*entries(flat, ["value"]))]
-        value = jnp.where(resumed, last.reshape(plan.table), value)
-        if choices is not None:
-            choices = jnp.where(resumed, table[:, : len(plan.free)], choices)
-        if stage.space.market is not None and rule.space.market is not None:
-            market = jnp.where(resumed, rule.space.market, stage.space.market)
-            stage = with_market(stage, market.astype(stage.dtype))
-    return stage, Start(_relative(stage, value, first.value), resumed, choices)
+        return period, first, resumed
+
+    def interpolated(start: Start) -> Start:
+        return start._replace(value=_relative(period, _value_of(guess, period), first.value))
+
+    if not _same_roles(guess.rule.roles, roles):
+        return period, interpolated(first), resumed
+    resumed, last = _same_numbers(period, local, guess), _last_iterate(period, guess.rule)
+    if period.grids.market is not None and guess.rule.grids.market is not None:
+        market = jnp.where(resumed, guess.rule.grids.market, period.grids.market)
+        period = period.with_market(market.astype(period.dtype))
+    assert last.option is not None and last.free is not None
+    free = jnp.full_like(last.free, jnp.nan) if first.free is None else first.free
+    fresh = Start(first.value, jnp.full_like(last.option, -1), free)
+    last = last._replace(value=_relative(period, last.value, first.value))
+    return period, _tiles.when(~resumed, lambda _: interpolated(fresh), last), resumed
 
 
-def spline_start(spline: Stage, local: Local, start: Start, guess: Solution | None) -> Start:
+def spline_start(
+    spline: PeriodReturn, local: Local, resumed: Array, guess: Solution | None
+) -> Start:
     """The start of the smooth problem from which a gridded agent takes the market."""
-    first = _first_start(spline, local)
+    first, roles = _first_start(spline, local), spline.roles
     last = getattr(guess and guess.rule, "spline", None)
-    if last is None or last.shape != (spline.plan.states, 1 + len(spline.plan.free)):
+    if last is None or last.shape != (roles.states, 1 + len(roles.free)):
         return first
-    earlier = Start(last[:, 0].reshape(spline.plan.table), start.resumed, last[:, 1:])
-    return _trees.choose(start.resumed, _trees.cast(earlier, spline.dtype), first)
+    last = last.reshape(*roles.box, -1).astype(spline.dtype)
+    return _trees.choose(resumed, Start(last[..., 0], None, last[..., 1:]), first)
 
 
-def _first_start(stage: Stage, local: Local) -> Start:
+def _first_start(period: PeriodReturn, local: Local) -> Start:
     """The linear-quadratic value and choices, if a spline is to carry them. Otherwise zero."""
-    plan, flat, quadratic = stage.plan, stage.flat, local.quadratic
-    if quadratic is None or not plan.cubic or plan.listed:
-        return Start(jnp.zeros(plan.table, stage.dtype), jnp.array(False))
-    wanted = np.array(entries(flat, ["value"]) + plan.free)
+    roles, quadratic = period.roles, local.quadratic
+    if quadratic is None or not roles.cubic or roles.listed:
+        return Start(jnp.zeros(roles.box, period.dtype))
+    wanted = np.array(entries(period.flat, ["value"]) + roles.free)
 
     def at_state(state: Array) -> Array:
-        own, crowd = _states(stage, state, local.setting)
-        return quadratic(own.lag, own._replace(lag=crowd))[wanted].astype(stage.dtype)
+        own, crowd = _states(period, state, local.setting)
+        return quadratic(own.lag, own._replace(lag=crowd))[wanted].astype(period.dtype)
 
-    found = jax.lax.stop_gradient(_search.in_tiles(at_state, plan.states, _search.tile_size(16)))
-    return Start(_relative(stage, found[:, 0], 0.0), jnp.array(False), found[:, 1:])
+    found = lax.stop_gradient(_tiles.in_tiles(at_state, roles.states, _tiles.tile_size(_COST)))
+    found = found.reshape(*roles.box, -1)
+    return Start(_relative(period, found[..., 0], 0.0), None, found[..., 1:])
 
 
-def _relative(stage: Stage, value: Array, fallback: ArrayLike) -> Array:
+def _relative(period: PeriodReturn, value: Array, fallback: ArrayLike) -> Array:
     """A true `value` as the iteration holds it, or `fallback` unless all of it is finite."""
-    value = stage.outlook().relative(value.astype(stage.dtype).reshape(stage.plan.table))
-    return jax.lax.stop_gradient(jnp.where(jnp.isfinite(value).all(), value, fallback))
+    table = value.astype(period.dtype).reshape(period.roles.rows, -1)
+    value = Continuation.of(period).relative(table).reshape(period.roles.box)
+    return lax.stop_gradient(jnp.where(jnp.isfinite(value).all(), value, fallback))
 
 
-def _same_plan(one: Plan, other: Plan) -> bool:
-    return one == dataclasses.replace(other, mesh=one.mesh)
+def _same_roles(one: Roles, other: Roles) -> bool:
+    def layout(roles: Roles) -> tuple[object, ...]:
+        return roles.cubic, roles.row_shape, roles.own, roles.columns, dict(roles.sizes)
+
+    return layout(one) == layout(other)
 
 
-def _same_numbers(stage: Stage, local: Local, guess: Solution) -> Array:
+def _same_numbers(period: PeriodReturn, local: Local, guess: Solution) -> Array:
     """Whether `guess` is finite, and has these parameters and, to rounding, these grids."""
     ours, theirs = (
-        jax.tree.leaves((space.points, space.shock_grids, space.outside_grids))
-        for space in (stage.space, guess.rule.space)
+        jax.tree.leaves((grids.points, grids.shock_grids, grids.outside_grids))
+        for grids in (period.grids, guess.rule.grids)
     )
     checks = [jnp.abs(x - y).max() <= 1e-5 * jnp.ptp(x) for x, y in zip(ours, theirs, strict=True)]
-    for name in stage.flat.parameters.defaults:
+    for name in period.flat.parameters.defaults:
         checks.append(jnp.all(local.setting.params[name] == guess.setting.params[name]))
     return jnp.array([*checks, jnp.isfinite(guess.rule.table).all()]).all()
 
 
-def _interpolated_value(stage: Stage, guess: Solution) -> Array:
-    """The value (rows, own) of a solution on any grid."""
-    plan, setting = stage.plan, guess.setting
+def _last_iterate(period: PeriodReturn, rule: GridRule) -> Start:
+    """The true value and the choices that a rule on the same grids has tabulated."""
+    roles, first = period.roles, len(period.roles.listed)
+    table = rule.table.reshape(*roles.box, -1)
+    digits = [
+        jnp.searchsorted(rule.grids.points[entry], table[..., roles.listed.index(entry)])
+        for entry in roles.option_axes
+    ]
+    option = jnp.broadcast_to(_indexing.ravel(digits, roles.shape(roles.option_axes)), roles.box)
+    free, value = jnp.split(
+        table[..., first : first + len(roles.free) + 1], [len(roles.free)], axis=-1
+    )
+    return Start(value[..., 0], option.astype(jnp.int32), free.astype(period.dtype))
+
+
+def _value_of(guess: Solution, period: PeriodReturn) -> Array:
+    """The value (states,) that a solution on any grid gives to these states."""
 
     def at_state(state: Array) -> Array:
-        return guess.rule.value(*_states(stage, state, setting), setting)
+        return guess.rule.value(*_states(period, state, guess.setting), guess.setting)
 
-    return _search.in_tiles(at_state, plan.states, _search.tile_size(16)).reshape(plan.table)
+    return _tiles.in_tiles(at_state, period.roles.states, _tiles.tile_size(_COST))
 
 
-def _states(stage: Stage, state: Array, setting: Setting) -> tuple[State, Array]:
+def _states(period: PeriodReturn, state: Array, setting: Setting) -> tuple[State, Array]:
     """The agent's state at a point of the grid, and the aggregate lags there."""
-    flat, (own, outside, now) = stage.flat, stage.situation(state)
+    flat, (own, outside, now) = period.flat, period.agent_state(state)
     lag, crowd = (jnp.array([x[e] for e in flat.states]) for x in (outside | own, own | outside))
     z = jnp.array([now[e] for e in range(flat.n_y, flat.variables.size)])
     return State(lag, z, flat.exogenous.nearest_regime(z, setting.shocks)), crowd

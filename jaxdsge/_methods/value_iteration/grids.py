@@ -1,22 +1,24 @@
-"""The grids of a `Plan`, and the Markov matrix of its shocks."""
+"""The grids of the states and the listed choices, and the Markov matrix of its shocks."""
 
 import functools
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import DTypeLike
 
-from jaxdsge.kernels import _interpolate, _lagrange, _quadrature, _search, _trees
+from jaxdsge.kernels import _interpolate, _lagrange, _quadrature, _tiles, _trees
 
 from ..._declare.exogenous import Shocks
 from ..._declare.signature import Setting
-from .plan import Given, Plan, entries
+from .options import Given
+from .roles import Roles, entries, shock_entries
 
 
-class Space(NamedTuple):
+class Grids(NamedTuple):
     """The traced inputs of value iteration. Grids are constants to `grad`.
 
     Attributes:
@@ -37,11 +39,15 @@ class Space(NamedTuple):
     market: Array | None = None
 
 
-def make_space(
-    plan: Plan, given: Given, setting: Setting, bounds: dict[int, tuple[Array, Array]], dtype: Any
-) -> Space:
+def make_grids(
+    roles: Roles,
+    given: Given,
+    setting: Setting,
+    bounds: dict[int, tuple[Array, Array]],
+    dtype: DTypeLike,
+) -> Grids:
     """Lay out the grids. `bounds` has the default range of each entry that may need one."""
-    flat, given = plan.flat, lax.stop_gradient(given)
+    flat, given = roles.flat, lax.stop_gradient(given)
 
     def grid(entry: int, size: int, *sources: dict[int, Array]) -> Array:
         for source in sources:
@@ -49,21 +55,23 @@ def make_space(
                 return resample(source[entry], size)
         return jnp.linspace(*bounds[entry], size)
 
-    discrete: dict[int, Any] = {entries(flat, [n])[0]: np.sort(x) for n, x in flat.discrete.items()}
-    points = {e: grid(e, size, discrete, given.own, given.aggregate) for e, size in plan.sizes}
-    continuous = (flat.n_y + flat.exogenous.continuous).tolist()
+    discrete: dict[int, Array] = {
+        entries(flat, [n])[0]: jnp.sort(x) for n, x in flat.discrete.items()
+    }
+    points = {e: grid(e, size, discrete, given.own, given.aggregate) for e, size in roles.sizes}
+    continuous = shock_entries(flat)
     exogenous = {
-        e: grid(e, n, given.own) for e, n in zip(continuous, plan.shock_sizes, strict=True)
+        e: grid(e, n, given.own) for e, n in zip(continuous, roles.shock_sizes, strict=True)
     }
     shock_grids = tuple(exogenous.values())
     for columns, chain in zip(flat.exogenous.chains, setting.shocks.chains, strict=True):
         exogenous |= {flat.n_y + e: _distinct(chain.values[:, i]) for i, e in enumerate(columns)}
     outside_grids = tuple(
         grid(entry, size, exogenous, given.aggregate, given.own)
-        for entry, size in zip(plan.outside, plan.outside_sizes, strict=True)
+        for entry, size in zip(roles.outside, roles.outside_sizes, strict=True)
     )
-    z, transition = _joint_chain(plan, setting.shocks, shock_grids)
-    return _trees.cast(Space(setting, points, shock_grids, outside_grids, z, transition), dtype)
+    z, transition = _joint_chain(roles, setting.shocks, shock_grids)
+    return _trees.cast(Grids(setting, points, shock_grids, outside_grids, z, transition), dtype)
 
 
 def resample(grid: Array | np.ndarray, size: int) -> Array:
@@ -83,9 +91,9 @@ def _distinct(values: Array) -> Array:
     return ordered + ranks * 1e-6 * (jnp.abs(ordered) + 1e-6)
 
 
-def _joint_chain(plan: Plan, shocks: Shocks, grids: tuple[Array, ...]) -> tuple[Array, Array]:
+def _joint_chain(roles: Roles, shocks: Shocks, grids: tuple[Array, ...]) -> tuple[Array, Array]:
     """Every combination of the chains' states and the continuous shocks' nodes."""
-    exogenous, shape = plan.flat.exogenous, (*plan.chain_sizes, math.prod(plan.shock_sizes))
+    exogenous, shape = roles.flat.exogenous, (*roles.chain_sizes, math.prod(roles.shock_sizes))
     nodes = _interpolate.mesh(grids)
     parts = [chain.values for chain in shocks.chains] + [nodes]
     places = np.indices(shape).reshape(len(shape), -1)
@@ -111,21 +119,18 @@ def _quadrature_matrix(
 
     def spread(grid: Array, x: Array) -> Array:
         start, weights, _ = _lagrange.weights(grid, x)
-        return (weights[:, None] * jax.nn.one_hot(start + jnp.arange(len(weights)), len(grid))).sum(
-            0
-        )
+        places = jax.nn.one_hot(start + jnp.arange(len(weights)), len(grid))
+        return (weights[:, None] * places).sum(axis=0)
 
     def row(i: Array) -> Array:
-        following = mean + shocks.persistence[block] @ (nodes[i] - mean) + moves
-        *first, last = (
-            jax.vmap(spread, (None, 0))(g, following[:, a]) for a, g in enumerate(grids)
-        )
+        next_z = mean + shocks.persistence[block] @ (nodes[i] - mean) + moves
+        *first, last = (jax.vmap(spread, (None, 0))(g, next_z[:, a]) for a, g in enumerate(grids))
         joint = jnp.asarray(rule.weights)[:, None]
         for weights in first:
             joint = (joint[:, :, None] * weights[:, None]).reshape(len(joint), -1)
         return (joint.T @ last).ravel()
 
-    return _search.in_tiles(row, len(nodes), 2**22 // (len(nodes) * len(rule.weights)))
+    return _tiles.in_tiles(row, len(nodes), 2**22 // (len(nodes) * len(rule.weights)))
 
 
 def _innovations(dimension: int, size: int) -> _quadrature.Quadrature:

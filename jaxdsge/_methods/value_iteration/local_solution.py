@@ -1,14 +1,14 @@
 """What value iteration takes from the steady state and the first-order solution, if it can."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxdsge.kernels import _gradients
+from jaxdsge.kernels import _gradients, _tiles
 
 from ..._declare.bellman import Bellman
 from ..._declare.signature import Setting
@@ -20,8 +20,8 @@ from ..domain import axis_indices, default_bounds
 from ..first_order import LinearRule, first_order
 from ..linear_quadratic import approximate
 from ..steady import Steady, find_steady
-from .plan import Given, Plan, has_feedback, lacking
-from .recursion import when
+from .options import Given, lacking
+from .roles import Roles, has_feedback
 from .rule import GridRule
 
 # The default grid of a shock spans this many standard deviations each way.
@@ -43,22 +43,22 @@ class Local(NamedTuple):
     quadratic: Callable[[Array, State], Array] | None
     bounds: dict[int, tuple[Array, Array]]
     status: Array
-    evidence: dict[str, Any]
+    evidence: dict[str, object]
 
 
 def local_solution(
-    problem: Bellman, plan: Plan, given: Given, params: dict[str, Array], guess: Solution | None
+    problem: Bellman, roles: Roles, given: Given, params: dict[str, Array], guess: Solution | None
 ) -> Local:
-    flat, needed = problem.flat, lacking(plan, given)
+    flat, needed = problem.flat, lacking(roles, given)
     if flat.discrete and needed:
         raise ModelError(
             "A problem with a discrete choice has no first-order solution to take default grids "
-            f"from. Give `grid` for {listing(map(plan.label, needed))}."
+            f"from. Give `grid` for {listing(map(roles.label, needed))}."
         )
     setting, at_rest, status = flat.setting(params), jnp.array(False), jnp.int32(0)
     on_lag = jnp.asarray(np.eye(flat.variables.size)[: flat.n_y, flat.states])
     on_z = jnp.zeros((flat.n_y, flat.exogenous.layout.size))
-    evidence: dict[str, Any] = {}
+    evidence: dict[str, object] = {}
     quadratic = None
     if not flat.discrete:
         steady = _steady_state(problem, params, guess)
@@ -75,7 +75,7 @@ def local_solution(
             on_z = jnp.where(usable, linear.rule.on_z[: flat.n_y], on_z)
             if needed:
                 status = first_failure((status == 0, status), (usable, linear.status))
-            if has_feedback(flat) or (plan.cubic and len(plan.own) > 1):
+            if has_feedback(flat) or (roles.cubic and len(roles.own) > 1):
                 quadratic = _quadratic(problem, steady.setting, linear.rule, usable)
 
     axes, bounds = axis_indices(flat).tolist(), {}
@@ -118,7 +118,7 @@ def _steady_state(problem: Bellman, params: dict[str, Array], guess: Solution | 
 
 def rest_point(rule: GridRule, local: Local) -> Array:
     """The steady state (n_x,), or failing that where the rule leads with shocks at their means."""
-    flat = rule.plan.flat
+    flat = rule.roles.flat
     rule, setting = lax.stop_gradient((rule, local.setting))
     mean = setting.shocks.mean
     regime = flat.exogenous.nearest_regime(mean, setting.shocks)
@@ -137,5 +137,5 @@ def rest_point(rule: GridRule, local: Local) -> Array:
         return lax.while_loop(lambda c: c[2] & (c[0] < 2000), advance, (0, x, True))[1]
 
     return jnp.where(
-        local.at_rest, local.setting.steady, when(~local.at_rest, settle, setting.steady)
+        local.at_rest, local.setting.steady, _tiles.when(~local.at_rest, settle, setting.steady)
     )

@@ -1,0 +1,224 @@
+"""The return of one period at one state of the grid, as a function of numbers and indices."""
+
+from collections.abc import Mapping, Sequence
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxdsge.kernels import _indexing, _logarithm, _maximize, _trees
+
+from ..._declare.flat_bellman import FlatBellman
+from ..._declare.functions import taking_logs_by
+from ..._declare.signature import Setting
+from .grids import Grids
+from .roles import Roles, entries
+
+# Scalars by entry of x. Keeping them apart lets the compiler hoist what a search does not move.
+Scalars = dict[int, Array]
+# An index into the list of each of `Roles.option_axes`.
+Option = Sequence[Array]
+
+
+class AgentState(NamedTuple):
+    """What the agent knows: its own lags, the outside lags, and today's shocks and market."""
+
+    own: Scalars
+    outside: Scalars
+    now: Scalars
+
+
+class Payoff(NamedTuple):
+    """What some choices bring: `slack` (m,) must be ≥ 0, and `now` has choices and outputs."""
+
+    reward: Array
+    discount: Array
+    slack: Array
+    now: Scalars
+
+
+class PeriodReturn:
+    """The user's `period`, `constraints` and `discount`, on the grids."""
+
+    def __init__(self, roles: Roles, grids: Grids) -> None:
+        self.roles, self.grids, self.flat = roles, grids, roles.flat
+        self.dtype = grids.transition.dtype
+        self.eps = float(jnp.finfo(self.dtype).eps)
+        self.knots = [grids.points[entry] for entry in roles.interpolated]
+
+    def with_market(self, market: Array) -> "PeriodReturn":
+        return PeriodReturn(self.roles, self.grids._replace(market=market))
+
+    def row_state(self, row: Array) -> AgentState:
+        """What is known in a row: all but the agent's own lags."""
+        roles, grids = self.roles, self.grids
+        node, *digits = _indexing.unravel(row, (len(grids.z), *roles.outside_sizes))
+        outside = dict(
+            zip(roles.outside, map(_indexing.pick, grids.outside_grids, digits), strict=True)
+        )
+        now = {
+            self.flat.n_y + i: _indexing.pick(column, node) for i, column in enumerate(grids.z.T)
+        }
+        if grids.market is not None:
+            now |= {
+                entry: _indexing.pick(column, row) for entry, column in enumerate(grids.market.T)
+            }
+        return AgentState({}, outside, now)
+
+    def agent_state(self, state: Array) -> AgentState:
+        row, *digits = _indexing.unravel(state, self.roles.box)
+        return self.row_state(row)._replace(own=self._at(self.roles.own, digits))
+
+    def middle(self) -> tuple[AgentState, Option]:
+        """The state and the option at the centre of the grids."""
+        box, lists = self.roles.box, self.roles.shape(self.roles.option_axes)
+        state = _indexing.ravel([jnp.int32(n // 2) for n in box], box)
+        return self.agent_state(state), [jnp.int32(n // 2) for n in lists]
+
+    def option(self, number: Array) -> Option:
+        return _indexing.unravel(number, self.roles.shape(self.roles.option_axes))
+
+    def listed(self, option: Option) -> Scalars:
+        """The listed choices of an option."""
+        return self._at(self.roles.option_axes, option)
+
+    def _at(self, which: tuple[int, ...], digits: Sequence[Array]) -> Scalars:
+        return {
+            e: _indexing.pick(self.grids.points[e], i) for e, i in zip(which, digits, strict=False)
+        }
+
+    def chosen(self, option: Option, free: Array) -> Scalars:
+        return self.listed(option) | {entry: free[i] for i, entry in enumerate(self.roles.free)}
+
+    def next_indices(self, option: Option) -> list[Array]:
+        """The index of each indexed state tomorrow."""
+        return [option[self.roles.option_axes.index(entry)] for entry in self.roles.indexed]
+
+    def successor(self, state: Array, option: Option) -> Array:
+        """The number of today's row and tomorrow's indexed states among (rows, *indexed)."""
+        roles = self.roles
+        row = _indexing.unravel(state, (roles.rows, roles.own_states))[0]
+        return _indexing.ravel(
+            [row, *self.next_indices(option)], (roles.rows, *roles.shape(roles.indexed))
+        )
+
+    def next_state(self, now: Scalars) -> Array:
+        """Tomorrow's interpolated states."""
+        return jnp.array([now[entry] for entry in self.roles.interpolated], self.dtype)
+
+    @property
+    def ends(self) -> tuple[Array, Array]:
+        """The first and the last point of each interpolated state's grid."""
+        low, high = (jnp.array([grid[end] for grid in self.knots], self.dtype) for end in (0, -1))
+        return low, high
+
+    def payoff(self, known: AgentState, chosen: Scalars) -> Payoff:
+        """Call the user's functions."""
+        made = {entry: chosen[entry] for entry in entries(self.flat, self.flat.choices)}
+        payoff = _period(self.flat, self.grids.setting, known, made)
+        return payoff._replace(now=chosen | payoff.now)
+
+    def allowed(self, value: Array, slack: Array) -> Array:
+        """`value`, or -inf if it is NaN or a constraint fails by more than rounding."""
+        fine = value > -jnp.inf
+        if len(slack):
+            fine &= jnp.all(slack >= -16 * self.eps)
+        return jnp.where(fine, value, -jnp.inf)
+
+    @property
+    def guess(self) -> Array:
+        """(n_free,): the steady state, or failing that the declared guess."""
+        return lax.stop_gradient(self.grids.setting.steady[np.array(self.roles.free, int)])
+
+    @property
+    def scale(self) -> Array:
+        """(n_free,): the size of a large change in each free choice."""
+        size, declared = jnp.abs(self.guess), np.abs(self.flat.guess[list(self.roles.free)])
+        size = jnp.where(size > 1e-4 * declared, size, declared)
+        size = jnp.where(size > 1e-8, size, 1.0).astype(self.dtype)
+        for i, entry in enumerate(self.roles.free):
+            if entry in self.roles.interpolated:
+                size = size.at[i].set(jnp.ptp(self.grids.points[entry]))
+        return size
+
+    def _start_in_domain(self, programme: _maximize.Programme) -> Array:
+        guess, tries = self.guess, _maximize.ladder_length(len(self.roles.free))
+        return _maximize.best_start(programme, lambda i: _maximize.ladder(guess, i), 1, tries)
+
+    def with_guess_in_domain(self) -> "PeriodReturn":
+        """The same with a guess at which the reward exists mid-grid, for it sets the `scale`."""
+        (known, option), setting = self.middle(), self.grids.setting
+
+        def programme(free: Array) -> tuple[Array, Array]:
+            payoff = self.payoff(known, self.chosen(option, free))
+            return lax.stop_gradient((payoff.reward, payoff.slack[:0]))
+
+        move = self._start_in_domain(programme) - self.guess
+        setting = setting._replace(steady=setting.steady.at[np.array(self.roles.free)].add(move))
+        return PeriodReturn(self.roles, self.grids._replace(setting=setting))
+
+    def intratemporal(self, state: Array, option: Option) -> tuple[Payoff, _maximize.Maximum]:
+        """The best free choices, where they do not affect tomorrow. The reward may be -inf."""
+        known = self.agent_state(state)
+
+        def programme(free: Array) -> tuple[Array, Array]:
+            payoff = self.payoff(known, self.chosen(option, free))
+            return payoff.reward, payoff.slack
+
+        if self.roles.free:
+            best = _maximize.maximize(programme, self._start_in_domain(programme), self.scale)
+            payoff = self.payoff(known, self.chosen(option, best.x))
+        else:
+            payoff = self.payoff(known, self.listed(option))
+            value = self.allowed(payoff.reward, payoff.slack)
+            best = _maximize.Maximum(
+                self.guess, value, jnp.zeros_like(payoff.slack), jnp.array(True)
+            )
+        return payoff._replace(reward=best.value), best
+
+    def discount_by_row(self) -> Array | None:
+        """The discount (rows,), or None if it reads the agent's choices or own lags."""
+        chosen = self.chosen(self.option(jnp.int32(0)), self.guess)
+
+        def in_row(row: Array) -> Array:
+            return self.payoff(self.agent_state(row * self.roles.own_states), chosen).discount
+
+        def of_agent(x: Array) -> Array:
+            known = self.agent_state(jnp.int32(0))
+            known = known._replace(own=dict.fromkeys(known.own, x))
+            return self.payoff(known, dict.fromkeys(chosen, x)).discount
+
+        if self.flat.objective.discount_varies:
+            try:
+                jax.eval_shape(jax.vmap(of_agent, out_axes=None), jnp.ones(2, self.dtype))
+            except ValueError:
+                return None
+        return jax.vmap(in_row)(jnp.arange(self.roles.rows, dtype=jnp.int32))
+
+
+@partial(jax.jit, static_argnums=0)
+def _period(flat: FlatBellman, setting: Setting, known: AgentState, chosen: Scalars) -> Payoff:
+    """Compiled, so that every search shares one trace of the user's functions."""
+
+    def named(names: Sequence[str], scalars: Mapping[int, Array]) -> dict[str, Array]:
+        values = {}
+        for name in names:
+            parts = [scalars[entry] for entry in entries(flat, [flat.canonical(name)])]
+            shape = flat.shape(name)
+            values[name] = jnp.stack(parts).reshape(shape) if shape else parts[0]
+        return values
+
+    lag = named(flat.lags.names, known.outside | known.own)
+    lag |= named([name for name in flat.aggregates if name in flat.reads.lag], known.outside)
+    now = named((*flat.exogenous.layout.names, *flat.given, *flat.aggregates), known.now)
+    with taking_logs_by(_logarithm.log):
+        outcome = flat.period(lag, now | named(flat.choices, chosen), setting)
+    dtype = setting.steady.dtype
+    reward, outputs, constraints, discount = _trees.cast(outcome, dtype)
+    made: Scalars = {}
+    for name, value in outputs.items():
+        made |= dict(zip(entries(flat, [name]), value.ravel(), strict=True))
+    return Payoff(reward, discount, flat.constraints.pack(constraints).astype(dtype), made)

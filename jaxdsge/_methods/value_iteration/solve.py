@@ -1,0 +1,222 @@
+"""From a problem and the method's options to a rule, a status and the evidence for a message."""
+
+import dataclasses
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import DTypeLike
+
+from jaxdsge.kernels import _indexing
+
+from ..._declare.bellman import Bellman
+from ..._declare.signature import Setting
+from ..._errors import ModelError, Status, first_failure
+from ..._solution.solution import Solution
+from ..domain import axis_indices
+from .continuation import Continuation
+from .fixed_points import Inputs, Tables, agent_tables, equilibrium_tables, price_tables
+from .grids import make_grids, resample
+from .interpolants import interpolant_of
+from .local_solution import Local, local_solution, rest_point
+from .memory import refuse_large_grid
+from .options import Given, Options, assign_roles, lacking, read_grids
+from .period_return import PeriodReturn
+from .policy import Controls, Stats
+from .recursive_equilibrium import Market
+from .roles import Roles, entries, has_feedback, shock_entries
+from .rule import GridRule, needs_continuation
+from .start import begin, spline_start
+
+# Beyond a shock's default grid, the rule is trusted for this share of its width again.
+_SHOCK_MARGIN = 0.25
+# The market counts as settled when it moves by no more than so many times the tolerance.
+_MARKET_SLACK = 100
+
+
+class Solved(NamedTuple):
+    """The fields of a `Solution` that follow its method."""
+
+    setting: Setting
+    rule: GridRule
+    status: Array
+    stats: dict[str, Array]
+    evidence: dict[str, object]
+
+
+class _Found(NamedTuple):
+    """The agent's solution, the market that goes with it, and the spline behind that market."""
+
+    tables: Tables
+    stats: Stats
+    market: Market | None
+    spline: Array | None = None
+
+
+def solve_problem(
+    options: Options, problem: Bellman, params: dict[str, Array], guess: Solution | None
+) -> Solved:
+    flat, dtype = problem.flat, jax.dtypes.canonicalize_dtype(options.dtype or float)
+    given = read_grids(flat, options.grid)
+    chains = tuple(len(chain.values) for chain in flat.setting(params).shocks.chains)
+    roles = assign_roles(flat, given, options, chains)
+    refuse_large_grid(roles, options, dtype)
+    local = local_solution(problem, roles, given, params, guess)
+    period = PeriodReturn(roles, make_grids(roles, given, local.setting, local.bounds, dtype))
+    period, start, resumed = begin(period, local, guess)
+    discount = period.discount_by_row()
+    if options.search == "monotone" and (roles.interpolated or discount is None):
+        raise ModelError(
+            'search="monotone" needs every state to be a choice on a grid (interpolation=None, no '
+            'law of motion), and a discount that no choice affects. Use search="auto".'
+        )
+
+    grids = [*period.grids.points.values(), *period.grids.shock_grids, *period.grids.outside_grids]
+    ordered = jnp.array([(jnp.diff(grid) > 0).all() for grid in grids], bool).all()
+    finite = jnp.array([jnp.isfinite(x).all() for x in params.values()], bool).all()
+    before = first_failure(
+        (local.setting.shocks.valid & finite, Status.BAD_INPUT),
+        (discount is None or ~(discount.min() >= 1), Status.INFINITE_VALUE),
+        (local.status == 0, local.status),
+        (ordered, Status.BAD_INPUT),
+    )
+    inputs = Inputs(period.grids, start, resumed, before == 0)
+    found = _solve_tables(options, roles, local, inputs, guess)
+    period = period if found.market is None else period.with_market(found.market.values)
+    rule, bounded = _make_rule(period, given, found)
+    status, evidence = _judge(period, found, bounded, _controls(options, roles, dtype).tolerance)
+    evidence |= local.evidence | {"local": jnp.where(before == local.status, local.status, 0)}
+
+    setting = local.setting
+    if not lacking(roles, given):  # otherwise there is a steady state, or no solution
+        setting = setting._replace(steady=rest_point(rule, local))
+    status = first_failure((before == 0, before), (status == 0, status))
+    return Solved(setting, rule, status, found.stats._asdict(), jax.lax.stop_gradient(evidence))
+
+
+def _controls(options: Options, roles: Roles, dtype: DTypeLike) -> Controls:
+    """On a grid the default tolerance is tight enough to rank neighbouring points."""
+    smooth = bool(roles.interpolated) or has_feedback(roles.flat)
+    tolerance = options.tolerance or (1e-10 if smooth else 1e-12)
+    floor = (64 if smooth else 4) * float(jnp.finfo(dtype).eps)
+    most = options.max_iterations or (3000 if has_feedback(roles.flat) else 500)
+    return Controls(options.search, max(tolerance, floor), most)
+
+
+def _solve_tables(
+    options: Options, roles: Roles, local: Local, inputs: Inputs, guess: Solution | None
+) -> _Found:
+    flat, grids, mesh, market, spline = roles.flat, inputs.grids, options.mesh, None, None
+    controls = _controls(options, roles, grids.transition.dtype)
+    if has_feedback(flat):
+        if roles.cubic and not roles.listed:
+            tables, (stats, market) = equilibrium_tables(roles, controls, mesh, inputs)
+            return _Found(tables, stats, market)
+        # A market that moves in steps may never settle, so it comes from the spline's solution.
+        outside = dict(zip(roles.outside, grids.outside_grids, strict=True))
+        own = {e: resample(grids.points[e], len(outside[e])) for e in roles.own}
+        few = Given(own | dict(zip(shock_entries(flat), grids.shock_grids, strict=True)), outside)
+        cubic = assign_roles(flat, few, options._replace(interpolation="cubic"), roles.chain_sizes)
+        smooth = PeriodReturn(cubic, grids._replace(points=own))
+        start = spline_start(smooth, local, inputs.resumed, guess)
+        first = inputs._replace(grids=smooth.grids, start=start)
+        tables, (stats, market) = equilibrium_tables(cubic, controls, mesh, first)
+        market = market._replace(change=jnp.maximum(market.change, stats.error))
+        spline = jnp.concatenate([tables.value[..., None], tables.policy.free], axis=-1)
+        spline = jax.lax.stop_gradient(spline.reshape(cubic.states, -1))
+    elif flat.given:
+        market = price_tables(roles, controls, mesh, inputs)
+    if market is not None:
+        inputs = inputs._replace(grids=grids._replace(market=market.values))
+    return _Found(*agent_tables(roles, controls, mesh, inputs), market, spline)
+
+
+def _judge(
+    period: PeriodReturn, found: _Found, bounded: Array, tolerance: float
+) -> tuple[Array, dict[str, object]]:
+    """The status of a solve that had sound inputs, and what a message about it needs."""
+    roles, policy, error, market = (
+        period.roles,
+        found.tables.policy,
+        found.stats.error,
+        found.market,
+    )
+    discount, feedback = period.discount_by_row(), has_feedback(period.flat)
+    infeasible, converged = ~policy.feasible, error <= tolerance
+    rooted = market is None or market.cleared.all()
+    change = 0.0 if market is None else market.change
+    settled = change <= _MARKET_SLACK * tolerance
+    # An early iterate may leave some market without a root, and a later one mend it.
+    moving = ~infeasible.any() & (change > _MARKET_SLACK * tolerance)
+    # A discount that exceeds one only here and there may yet give a finite value.
+    worst = jnp.where(jnp.isnan(error), policy.discount.max(), policy.discount.min())
+    growing = discount is None and ~converged & (worst >= 1)
+    # If most states lose the choices that they had in an earlier sweep, the spline has diverged.
+    diverged = (
+        roles.cubic and not feedback and (found.stats.iterations > 1) & (infeasible.mean() > 0.5)
+    )
+    status = first_failure(
+        (bounded, Status.INFINITE_VALUE),
+        (~jnp.isnan(change) & (rooted | moving), Status.MARKETS_DO_NOT_CLEAR),
+        (~jnp.asarray(diverged), Status.DIVERGED),
+        (~infeasible.any(), Status.INFEASIBLE),
+        (policy.ok.all() | feedback, Status.NOT_CONCAVE),
+        (~jnp.asarray(growing), Status.INFINITE_VALUE),
+        (~jnp.isnan(error), Status.DIVERGED),
+        (converged & settled, Status.NOT_CONVERGED),
+    )
+    culprits = jnp.where(infeasible.any(), infeasible, ~policy.ok)
+    state = jnp.where(
+        culprits, _indexing.arange(roles.states).reshape(roles.box), roles.states - 1
+    ).min()
+    if market is not None:
+        row = jnp.argmin(market.cleared).astype(jnp.int32)
+        state = jnp.where(rooted, state, row * roles.own_states)
+    return status, {
+        "discount": (policy.discount if discount is None else discount).max(),
+        "culprit": period.agent_state(state),
+        "rooted": rooted,
+        "market_settled": settled,
+        "at_edge": (found.tables.edges != 0).any(),
+        "edges": found.tables.edges,
+        "next_state": policy.next_state,
+    }
+
+
+def _make_rule(period: PeriodReturn, given: Given, found: _Found) -> tuple[GridRule, Array]:
+    """The rule, and whether its value is finite."""
+    roles, (value, policy, _) = period.roles, found.tables
+    continuation, ahead = Continuation.of(period), None
+    level, bounded = continuation.level(value[(slice(None), *(n // 2 for n in roles.box[1:]))])
+    listed = period.listed(period.option(policy.option))
+    parts = [*(listed[e] for e in roles.listed), *jnp.unstack(policy.free, axis=-1)]
+    parts.append(value + level.reshape(-1, *[1] * (value.ndim - 1)))
+    parts += jnp.unstack(policy.multipliers, axis=-1)[: period.flat.constraints.size]
+    table = jnp.stack(parts, axis=-1).reshape(*roles.row_shape, *roles.shape(roles.own), -1)
+    if needs_continuation(roles):
+        ahead = interpolant_of(period).fit(continuation(value.reshape(roles.rows, -1)))
+        ahead = ahead.reshape(*roles.row_shape, *roles.shape(roles.indexed), *ahead.shape[1:])
+    grids = period.grids._replace(setting=None)  # type: ignore[arg-type]
+    bounds, discounted = _domain(period, given), continuation.discount is not None
+    roles = dataclasses.replace(roles, polynomial=False)  # the rule reads only its table
+    return GridRule(roles, grids, table, ahead, bounds, found.spline, discounted), bounded
+
+
+def _domain(period: PeriodReturn, given: Given) -> tuple[Array, Array]:
+    """The bounds on concat(lag, z) within which the rule is trusted."""
+    roles, flat, shocks = period.roles, period.flat, shock_entries(period.flat)
+    grids = period.grids.points | dict(zip(roles.outside, period.grids.outside_grids, strict=True))
+    grids |= dict(zip(shocks, period.grids.shock_grids, strict=True))
+
+    def ends(entry: int) -> list[Array | float]:
+        if entry in entries(flat, flat.exogenous.chain_names):
+            return [-math.inf, math.inf]
+        low, high, rounding = grids[entry][0], grids[entry][-1], 4 * period.eps
+        margin = _SHOCK_MARGIN if entry in shocks and entry not in given.own else rounding
+        reach = margin * (high - low) + rounding * jnp.maximum(jnp.abs(low), jnp.abs(high))
+        return [low - reach, high + reach]
+
+    low, high = jnp.array([*map(ends, axis_indices(flat).tolist())], float).reshape(-1, 2).T
+    return low, high

@@ -1,0 +1,329 @@
+"""Improve the option at every state of a grid, by searching near it and near its neighbours'.
+
+A state tries a list of steps from its own option. That list begins as a small ball, and `_audit`
+lengthens it along whatever ridge or constraint the objective turns out to have. Where the policy
+jumps, a state also tries the ball round each neighbour's option, so a better peak spreads to every
+state that prefers it (Barnes et al. 2009, "PatchMatch"). Only states whose choice is in doubt are
+searched again (MacQueen 1967, "A test for suboptimal actions in Markovian decision problems").
+"""
+
+import dataclasses
+import functools
+import itertools
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ._grid_search import Best, best_of, better, highest
+from ._indexing import arange, divide, neighbours, pick, ravel, unravel
+from ._shares import Share
+from ._tiles import tile_size, update_where
+
+# f(state, option), with the option's index along each of its axes. It is -inf where not allowed.
+Objective = Callable[[Array, Sequence[Array]], Array]
+
+_RADIUS = 2  # of the ball
+_ZOOM = 2 * _RADIUS  # so that a ball at one stride spans the gaps of a ball at the next
+_LEAST_COST = 16  # of a programme in a tile. Late rounds have few, and would waste a longer tile
+_MOST_STEPS = 1000  # beyond which a full search of the states in doubt is the better remedy
+
+
+@dataclasses.dataclass(frozen=True)
+class Lattice:
+    """The states, and the options (*branches, *points) at each.
+
+    Nearby points are taken to be alike, and so are nearby states along the axes `ordered`. Every
+    branch is searched by itself: a programme is a branch at a state, numbered in that order.
+    `cost` is that of the objective, against a plain formula.
+    """
+
+    share: Share
+    ordered: tuple[int, ...]
+    branches: tuple[int, ...]
+    points: tuple[int, ...]
+    cost: int = 1
+
+    @property
+    def programmes(self) -> int:
+        """How many this device holds."""
+        return math.prod(self.branches) * self.share.size
+
+    def locate(self, programme: Array) -> tuple[Array, Array]:
+        """The branch and the state of a programme."""
+        if not self.branches:
+            return jnp.zeros_like(programme), self.share.state(programme)
+        branch, index = divide(programme, self.share.size)
+        return branch, self.share.state(index)
+
+    def at(self, objective: Objective, programme: Array, point: Sequence[Array]) -> Array:
+        """The objective of one programme at one point."""
+        branch, state = self.locate(programme)
+        return objective(state, [*unravel(branch, self.branches), *point])
+
+    @property
+    def ball(self) -> np.ndarray:
+        """The first steps (size, axes), beginning with zero. It thins as the axes multiply."""
+        return _ball(len(self.points))
+
+
+@functools.cache
+def _ball(axes: int) -> np.ndarray:
+    """Up to `_RADIUS` along one axis, and a diagonal step along up to three."""
+    square = _RADIUS**2 + 1 if axes <= 2 else 3 if axes == 3 else 2
+    steps, sizes = [np.zeros(axes, np.int32)], [x for x in range(-_RADIUS, _RADIUS + 1) if x]
+    for count in (1, 2, 3):
+        moves = [
+            x
+            for x in itertools.product(sizes, repeat=count)
+            if count == 1 or np.dot(x, x) <= square
+        ]
+        for which, move in itertools.product(
+            itertools.combinations(np.eye(axes, dtype=np.int32), count), moves
+        ):
+            steps.append(np.array(move, np.int32) @ np.array(which))
+    return np.array(sorted(steps, key=lambda x: x @ x))
+
+
+class Search(NamedTuple):
+    """The best point known for each programme, and the steps to try from it.
+
+    Attributes:
+        value: the objective there.
+        lead: by how much at least it beats the other points tried. Negative if that is in doubt.
+        jumps: whether a neighbour's point lies beyond the ball.
+        steps: (sets, ball, axes), of which `filled` are in use and the rest are zero.
+        tried: how many sets the programmes with a lead have tried.
+    """
+
+    point: Array
+    value: Array
+    lead: Array
+    jumps: Array
+    steps: Array
+    filled: Array
+    tried: Array
+
+    @property
+    def sets(self) -> Array:
+        return (self.filled - 1) // self.steps.shape[1] + 1
+
+
+def begin(lattice: Lattice, point: Array, dtype: jnp.dtype) -> Search:
+    """A search from a first `point` (programmes,), which need not be feasible."""
+    ball, unknown = lattice.ball, jnp.full(point.shape, -jnp.inf, dtype)
+    steps = jnp.zeros((max(_MOST_STEPS // len(ball), 2), *ball.shape), jnp.int32).at[0].set(ball)
+    nowhere = jnp.zeros(point.shape, bool)
+    return Search(point, unknown, unknown, nowhere, steps, jnp.int32(len(ball)), jnp.int32(0))
+
+
+def exceeds(new: Array, old: Array, size: Array, ulps: int = 64) -> Array:
+    """Whether `new` is higher by more than rounding, in sums of terms as large as `size`.
+
+    The default is as much as two compilations of one objective may differ.
+    """
+    noise = ulps * jnp.finfo(old.dtype).eps * (jnp.abs(old) + size)
+    return new > jnp.where(old > -jnp.inf, old + noise, old)
+
+
+def climb(
+    lattice: Lattice, objective: Objective, search: Search, size: Array
+) -> tuple[Search, Array]:
+    """Search until no programme moves far. Also returns whether any gained more than rounding.
+
+    While some do, cycles of rounds follow in which the steps, and the distance to a neighbour, are
+    stretched by a stride that halves down to one. Each cycle starts wider than the last, so a jump
+    of the policy crosses n states in about log² n rounds (Rong and Tan 2006, "Jump flooding in GPU
+    with applications to Voronoi diagram and distance transform").
+    """
+    widest = max(*lattice.points, *(lattice.share.shape[axis] for axis in lattice.ordered))
+
+    def advance(carry: tuple[Search, Array, Array, Array]) -> tuple[Search, Array, Array, Array]:
+        old, stride, next_cycle, gained = carry
+        new, moves = _round(lattice, objective, old, stride, size)
+        furthest = lattice.share.max(moves)
+        again = (stride == 1) & (furthest == _FAR)
+        wider = jnp.where(again & (next_cycle * _ZOOM < widest), next_cycle * _ZOOM, next_cycle)
+        return new, jnp.where(again, next_cycle, stride // 2), wider, gained | (furthest > 0)
+
+    start = search, jnp.int32(1), jnp.int32(1), jnp.array(False)
+    search, _, _, gained = lax.while_loop(lambda carry: carry[1] > 0, advance, start)
+    return search, gained
+
+
+_NEAR, _FAR = 1, 2  # a programme that gained, within the ball or at its rim and beyond
+
+
+class _Found(NamedTuple):
+    """What a round finds for each programme. `move` is 0, `_NEAR` or `_FAR`."""
+
+    point: Array
+    value: Array
+    lead: Array
+    move: Array
+
+
+def _round(
+    lattice: Lattice, objective: Objective, search: Search, stride: Array, size: Array
+) -> tuple[Search, Array]:
+    """One search of the programmes that need it, and the kind of each one's move."""
+    fine, sides = stride == 1, 2 * len(lattice.ordered)
+    everywhere = lattice.share.gather(search.point)
+    sets = jnp.where(fine, search.sets, 1)
+
+    def beside(programmes: Array) -> list[Array]:
+        return [pick(everywhere, i) for i in _neighbours(lattice, programmes, stride)]
+
+    jumps, infeasible = jnp.array(False), (search.value == -jnp.inf) & (search.tried > 0)
+    for theirs in beside(arange(lattice.programmes)):
+        jumps |= distance(lattice, theirs, search.point) > _RADIUS * stride * ~infeasible
+    doubt = search.lead < 0
+    # Three groups try different sets: all with the neighbours', all, and those that are new.
+    group = jnp.where(jumps & (doubt | ~fine), 0, jnp.where(doubt, 1, 2)).astype(jnp.int8)
+    groups = jnp.where(fine & (search.tried > 0) & (search.tried < sets), 3, 2)
+
+    def search_group(g: Array, found: _Found) -> _Found:
+        first, last = jnp.where(g == 2, search.tried, 0), jnp.where(g == 0, sets + sides, sets)
+
+        def update(programmes: Array, found: _Found) -> _Found:
+            point, value, lead = (pick(x, programmes) for x in search[:3])
+            held = _Found(point, value, lead, jnp.int8(0))
+            centres = jnp.stack([held.point, *beside(programmes)])
+
+            def candidates(i: Array) -> tuple[Array, Array]:
+                steps = search.steps[jnp.where(i < sets, i, 0)] * stride
+                return centres[jnp.maximum(i - sets + 1, 0)], steps
+
+            own, new = _try(lattice, objective, programmes, held, candidates, first, last, size)
+            far = distance(lattice, new.point, held.point) >= _RADIUS * stride
+            far |= own == -jnp.inf
+            new = new._replace(
+                lead=jnp.where(fine & (new.point == held.point), new.lead, -jnp.inf),
+                move=(new.move * jnp.where(far, _FAR, _NEAR)).astype(jnp.int8),
+            )
+            return jax.tree.map(lambda x, part: _put(x, programmes, part), found, new)
+
+        tile = tile_size(lattice.cost * max(len(lattice.ball), _LEAST_COST))
+        return update_where(group == g, update, found, tile)
+
+    found = _Found(*search[:3], jnp.zeros(lattice.programmes, jnp.int8))
+    found = lax.fori_loop(jnp.int32(0), groups, search_group, found)
+    search = search._replace(point=found.point, value=found.value, lead=found.lead, jumps=jumps)
+    search = doubt_neighbours(lattice, search, found.move == _FAR)
+    return search._replace(tried=jnp.where(fine, sets, search.tried)), found.move
+
+
+def _try(
+    lattice: Lattice,
+    objective: Objective,
+    programmes: Array,
+    held: _Found,
+    candidates: Callable[[Array], tuple[Array, Array]],
+    first: Array,
+    last: Array,
+    size: Array,
+) -> tuple[Array, _Found]:
+    """The value of `held`, and the best of it and the sets `first` to `last` of `candidates`."""
+
+    of_programme = functools.partial(lattice.at, objective)
+
+    def consider(i: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        own, top, point, second = carry
+        values, points = _around(lattice, of_programme, programmes, *candidates(i))
+        own = jnp.where(i == 0, values[0], own)
+        top, second = jnp.where(i == 0, own, top), jnp.where(i == 0, -jnp.inf, second)
+        best = best_of(values, points, axis=0)
+        # A gain within rounding is no gain, or ties would cycle.
+        moves = exceeds(best.value, top, size, ulps=2) & (best.option != point)
+        second = jnp.where(moves, top, second)
+        top, point = jnp.where(moves, best.value, top), jnp.where(moves, best.option, point)
+        second = jnp.maximum(second, highest(jnp.where(points == point, -jnp.inf, values), 0))
+        return own, top, point, second
+
+    start = held.value, held.value, held.point, _runner_up(held)
+    own, top, point, second = lax.fori_loop(first, last, consider, start)
+    lead = jnp.where(second > -jnp.inf, jnp.maximum(top - second, 0), jnp.inf)
+    return own, _Found(point, top, lead, exceeds(top, own, size))
+
+
+def _runner_up(held: _Found) -> Array:
+    return jnp.where(jnp.isfinite(held.lead), held.value - held.lead, -jnp.inf)
+
+
+def zoom(
+    lattice: Lattice,
+    objective: Objective,
+    programmes: Array,
+    best: Best,
+    rival: Array,
+    gaps: Sequence[int],
+) -> Best:
+    """Refine `best` (t,), from points `gaps` apart, unless the ball round a `rival` point beats it.
+
+    Here the objective takes a programme in place of a state, and only the point.
+    """
+    shrink = _ZOOM if len(gaps) <= 2 else _RADIUS  # a thin ball spans less
+    strides = [np.ones(len(gaps), int), -(-np.array(gaps) // shrink)]
+    while strides[-1].max() > 1:
+        strides.append(-(-strides[-1] // shrink))
+
+    def move(i: Array, best: Best) -> Best:
+        steps = lattice.ball * jnp.array(strides, jnp.int32)[i]
+        centres = jnp.where(i == 0, rival, best.option)
+        return better(best, best_of(*_around(lattice, objective, programmes, centres, steps), 0))
+
+    return lax.fori_loop(0, len(strides), move, best)
+
+
+def _around(
+    lattice: Lattice, objective: Objective, programmes: Array, centres: Array, steps: Array
+) -> tuple[Array, Array]:
+    """The objective and the point (k, t) at `steps` (k, axes) from each programme's centre."""
+    digits = [
+        jnp.clip(centre + step[:, None], 0, n - 1)
+        for centre, step, n in zip(
+            unravel(centres, lattice.points), steps.T, lattice.points, strict=True
+        )
+    ]
+    values = jax.vmap(jax.vmap(objective), (None, 0))(programmes, digits)
+    return values, ravel(digits, lattice.points)
+
+
+def highest_nearby(table: Array, axes: Sequence[int]) -> Array:
+    """The maximum of `table` over a box that holds the ball, round each of its entries."""
+    for axis in axes:
+        n, ends = table.shape[axis], [(_RADIUS * (i == axis),) * 2 for i in range(table.ndim)]
+        padded = jnp.pad(table, ends, constant_values=-jnp.inf)
+        shifts = (lax.slice_in_dim(padded, i, i + n, axis=axis) for i in range(2 * _RADIUS + 1))
+        table = lax.optimization_barrier(functools.reduce(jnp.maximum, shifts))
+    return table
+
+
+def doubt_neighbours(lattice: Lattice, search: Search, jumped: Array) -> Search:
+    """Mark for another search the programmes that `jumped` (programmes,), and their neighbours."""
+    everywhere = lattice.share.gather(jumped)
+    for i in _neighbours(lattice, arange(lattice.programmes), 1):
+        jumped |= pick(everywhere, i)
+    return search._replace(lead=jnp.where(jumped, -jnp.inf, search.lead))
+
+
+def _neighbours(lattice: Lattice, programmes: Array, stride: Array | int) -> list[Array]:
+    """Where, among all devices' programmes, those of the states `stride` away on each side lie."""
+    shape, (branch, state) = lattice.share.shape, lattice.locate(programmes)
+    first = branch * math.prod(shape)
+    return [first + i for i in neighbours(state, shape, lattice.ordered, stride)]
+
+
+def distance(lattice: Lattice, one: Array, other: Array) -> Array:
+    """The largest difference along any axis between two points."""
+    pairs = zip(unravel(one, lattice.points), unravel(other, lattice.points), strict=True)
+    first, *rest = (jnp.abs(a - b) for a, b in pairs)
+    return functools.reduce(jnp.maximum, rest, first)
+
+
+def _put(array: Array, indices: Array, values: Array) -> Array:
+    return array.at[indices].set(values, mode="promise_in_bounds", wrap_negative_indices=False)

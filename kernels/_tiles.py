@@ -1,0 +1,94 @@
+"""Work on the indices 0, ..., n - 1, a tile at a time, so that memory holds only one tile's."""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ._indexing import arange, pick
+from ._profile import device_profile
+
+T = TypeVar("T")
+_WORD = 32  # flags are packed so many to an integer
+
+
+def tile_size(cost: int = 1) -> int:
+    """How many evaluations to make at once, if each needs `cost` times the usual memory."""
+    return max(device_profile().search_tile // cost, 1)
+
+
+def equal_parts(n: int, most: int) -> tuple[int, int]:
+    """The number and the size of the fewest equal parts, of at most `most`, that cover `n`."""
+    parts = -(-n // max(most, 1))
+    return parts, -(-n // parts)
+
+
+def in_tiles(f: Callable[[Array], T], n: int, tile: int) -> T:
+    """`vmap(f)(arange(n))`, at most `tile` at a time. Unlike `lax.map`, it compiles `f` once."""
+    return join_tiles(jax.vmap(f), n, tile)
+
+
+def join_tiles(batched: Callable[[Array], T], n: int, tile: int, axis: int = 0) -> T:
+    """`batched(arange(n))`, whose results run along `axis`, at most `tile` at a time."""
+    tiles, tile = equal_parts(n, tile)
+    offsets = arange(tile)
+    if tiles == 1:
+        return batched(offsets)
+
+    def fill(t: Array, whole: T) -> T:
+        start = jnp.minimum(t * tile, n - tile).astype(jnp.int32)
+        return jax.tree.map(
+            lambda into, part: lax.dynamic_update_slice_in_dim(into, part, start, axis),
+            whole,
+            traced_once(start + offsets),
+        )
+
+    def empty(part: jax.ShapeDtypeStruct) -> Array:
+        return jnp.zeros((*part.shape[:axis], n, *part.shape[axis + 1 :]), part.dtype)
+
+    traced_once = jax.jit(batched)
+    first = jax.tree.map(empty, jax.eval_shape(traced_once, offsets))
+    return lax.fori_loop(0, tiles, fill, first)
+
+
+def update_where(flags: Array, update: Callable[[Array, T], T], carry: T, tile: int) -> T:
+    """`carry = update(indices, carry)` for the indices that `flags` (n,) marks, `tile` at a time.
+
+    The work grows with their number, and hardly with n. The last tile repeats the last index.
+    """
+    # XLA divides each index of a gather by the tile's length, which a power of two makes cheap.
+    tile = min(len(flags), 1 << max(tile, 1).bit_length() - 1)
+    bits = jnp.pad(flags, (0, -len(flags) % _WORD)).reshape(-1, _WORD).astype(jnp.uint32)
+    words = (bits << jnp.arange(_WORD, dtype=jnp.uint32)).sum(axis=1, dtype=jnp.uint32)
+    ends = jnp.cumsum(_count_bits(words))
+
+    def marked(rank: Array) -> Array:
+        """The index of the flag that has `rank` flags before it: find its word, then its bit."""
+        place = jnp.searchsorted(ends, rank, "right", method="scan_unrolled").astype(jnp.int32)
+        word, index = pick(words, place), place * _WORD
+        rank -= pick(ends, place) - _count_bits(word)
+        for width in (16, 8, 4, 2, 1):
+            below = _count_bits(word & (2**width - 1))
+            skip = rank >= below
+            word, rank = jnp.where(skip, word >> width, word), jnp.where(skip, rank - below, rank)
+            index = jnp.where(skip, index + width, index)
+        return index
+
+    def advance(t: Array, carry: T) -> T:
+        ranks = jnp.minimum(t * tile + arange(tile), ends[-1] - 1)
+        return update(lax.optimization_barrier(marked(ranks)), carry)
+
+    return lax.fori_loop(jnp.int32(0), (ends[-1] + tile - 1) // tile, advance, carry)
+
+
+def _count_bits(words: Array) -> Array:
+    return lax.population_count(words).astype(jnp.int32)
+
+
+def when(condition: Array, update: Callable[[T], T], carry: T) -> T:
+    """`update(carry)` if `condition` holds. Under `vmap`, `lax.cond` would always do the work."""
+    return lax.while_loop(
+        lambda c: c[0], lambda c: (jnp.array(False), update(c[1])), (condition, carry)
+    )[1]
