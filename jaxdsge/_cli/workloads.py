@@ -1,5 +1,6 @@
 """What `jaxdsge bench` times."""
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -7,7 +8,7 @@ import jax
 import numpy as np
 
 import jaxdsge as jd
-from jaxdsge.models import aiyagari, brock_mirman, hansen
+from jaxdsge.models import aiyagari, brock_mirman, hansen, two_capitals
 
 
 class Workload(NamedTuple):
@@ -23,6 +24,13 @@ def _value_iteration(states: int) -> Callable[[], Any]:
     grid = np.linspace(0.1, 0.25, states // 5)
     method = jd.ValueIteration({"k": grid}, shock_nodes=5)
     return lambda: jd.solve(brock_mirman.model, method).policy({"k": grid[::50]}).value
+
+
+def _two_states(states: int) -> Callable[[], Any]:
+    points = math.isqrt(states // 9)
+    grid = {"k": np.linspace(1, 3.5, points), "h": np.linspace(0.6, 2, points)}
+    method, some = jd.ValueIteration(grid), {name: x[::10] for name, x in grid.items()}
+    return lambda: jd.solve(two_capitals.model, method).policy(some).value
 
 
 def _pea(draws: int) -> Callable[[], Any]:
@@ -52,6 +60,7 @@ def _households(states: int) -> Callable[[], Any]:
 
 WORKLOADS = {
     "value-iteration": Workload("states", (10**4, 10**5, 10**6), _value_iteration),
+    "two-states": Workload("states", (9 * 100**2, 9 * 300**2, 9 * 1000**2), _two_states),
     "pea": Workload("draws", (10**4, 10**5, 10**6), _pea, 1e-6),
     "monte-carlo": Workload("periods", (10**5, 10**6, 10**7), _monte_carlo),
     "batched-solves": Workload("solves", (10**3, 10**4, 10**5), _batched_solves),
