@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdsge.kernels import _audit, _indexing, _local_search, _profile, _shares, _tiles
+from jaxdsge.kernels import _audit, _indexing, _local_search, _shares, _tiles
 
 from .coarse_grid import coarse_solution
 from .continuation import Continuation
@@ -25,7 +25,6 @@ from .policy import MOST_STEPS, Controls, Policy, Start, Stats, evaluate_policy,
 # While the policy changes, Howard's steps cut the error by so much. A full search is dearer than
 # a local one, and so is followed by more of them.
 _GAIN, _GAIN_AFTER_FULL_SEARCH = 0.03, 0.02
-_BLOCK = 8  # of Howard's steps between tests, where a test waits as long as a few steps take
 
 
 class DiscreteProblem:
@@ -182,7 +181,6 @@ def _iterate(
             tolerance=tolerance,
             gain=gained * (_GAIN_AFTER_FULL_SEARCH if strategy == "exhaustive" else _GAIN),
             most=going * MOST_STEPS,
-            steps=_BLOCK if _profile.device_profile().counted_blocks else 2,
         )
         return p._replace(
             value=value,

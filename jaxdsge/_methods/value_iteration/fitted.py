@@ -118,6 +118,7 @@ class BellmanOperator:
             tolerance=goal,
             gain=_GAIN,
             most=jnp.where(infeasible, 0, steps),
+            in_blocks=False,
         )
         if self.roles.cubic:  # if the spline makes this policy unstable, take one plain step
             value, drift = jnp.where(drift <= _UNSTABLE * error, value, new.value), error

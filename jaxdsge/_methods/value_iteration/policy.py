@@ -8,10 +8,11 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxdsge.kernels import _shares
+from jaxdsge.kernels import _profile, _shares
 
 # The most of Howard's steps between two improvements of the policy.
 MOST_STEPS = 2000
+_BLOCK = 8  # of them between two tests, where a test waits as long as a few steps take
 # Places in a table, as shares of its size. Multiples of the golden ratio spread most evenly.
 _SCATTERED = np.arange(1, 34) * 0.618034 % 1
 
@@ -82,11 +83,11 @@ def evaluate_policy(
     tolerance: ArrayLike,
     gain: ArrayLike,
     most: ArrayLike = MOST_STEPS,
-    steps: int = 2,
+    in_blocks: bool = True,
 ) -> tuple[Array, Array]:
     """Howard's steps v ← r + β P v under a fixed policy, until their size shrinks by `gain`.
 
-    That is tested after every `steps`. An even number ends in the buffer where it began.
+    With `in_blocks`, a device that is slow to test that may take a few more than `most`.
     Returns the value and its last relative change, which is NaN if it ceased to be finite.
     Puterman and Shin (1978), "Modified policy iteration algorithms for discounted Markov
     decision problems".
@@ -100,6 +101,8 @@ def evaluate_policy(
         goal = jnp.where(count == 0, jnp.maximum(gain * change, tolerance), goal)
         return count + steps, new, change, goal.astype(new.dtype)
 
+    # An even number of steps ends in the buffer where it began, which saves a copy.
+    steps = _BLOCK if in_blocks and _profile.device_profile().counted_blocks else 2
     unit = 1 / (jnp.abs(value) + jnp.abs(reward) + typical(value, reward))
     start = jnp.int32(0), value, jnp.ones((), value.dtype), jnp.zeros((), value.dtype)
     _, value, change, _ = lax.while_loop(lambda c: (c[2] > c[3]) & (c[0] < most), advance, start)
