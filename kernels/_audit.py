@@ -2,8 +2,8 @@
 
 With one ordered axis, increasing differences prove the answer. Otherwise a sample of the states is
 searched in full. That shows in which directions the best options lie from one another, and the
-local search learns to try those. Where a sampled state had missed its best, the sample grows, in
-the end to every state of that region.
+local search learns to try those. The sample is densest where the policy jumps. Where a sampled
+state had missed its best, the sample grows, in the end to every state of that region.
 """
 
 import math
@@ -36,6 +36,7 @@ Strategy = Literal["exhaustive", "full", "sample", "check_monotone", "monotone"]
 # An audit makes so many evaluations for each programme, about those of one local search, and no
 # fewer than take a tenth of a second.
 _PER_PROGRAMME, _LEAST = 24, 2**24
+_NEAR_JUMPS = 2.0**30  # more evaluations, for the states at which two peaks are nearly level
 _GROWTH = 4  # of the sample after a failed audit, and as much again where it failed
 _WORTH_A_PROOF = 8  # a sample of more than one state in so many becomes all of them
 _REGIONS = 4  # along each axis of the states
@@ -237,6 +238,9 @@ def _by_sample(
     region = _region(lattice)
     rate = jnp.where(maxima.rate * _WORTH_A_PROOF > 1, 1.0, maxima.rate)
     rate = jnp.where(strict, pick(rate, region), _first_rate(lattice))
+    near = _local_search.near_jumps(lattice, search.point) & strict & (maxima.proof < 0)
+    work = share.sum_over_devices(near.sum(dtype=jnp.float32)) * float(count * lattice.cost)
+    rate = jnp.where(near, rate * jnp.maximum(_NEAR_JUMPS / _first_rate(lattice) / work, 1), rate)
     nothing = jnp.zeros(lattice.programmes, bool), jnp.zeros(math.prod(span), jnp.int32)
     start: tuple[Array, ...] = search.point, search.value, maxima.proof, *nothing
     point, value, proof, missed, votes = update_where(

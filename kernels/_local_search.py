@@ -30,6 +30,8 @@ Objective = Callable[[Array, Sequence[Array]], Array]
 _RADIUS = 2  # of the ball
 _ZOOM = 2 * _RADIUS  # so that a ball at one stride spans the gaps of a ball at the next
 _LEAST_COST = 16  # of a programme in a tile. Late rounds have few, and would waste a longer tile
+_STEEPEST = 32  # a smooth policy crosses less than one part in so many of its grid in one step
+_REACH = 6  # so far from a jump, rounding to the grid may still decide which peak is higher
 _MOST_STEPS = 1000  # beyond which a full search of the states in doubt is the better remedy
 
 
@@ -301,6 +303,19 @@ def highest_nearby(table: Array, axes: Sequence[int]) -> Array:
         shifts = (lax.slice_in_dim(padded, i, i + n, axis=axis) for i in range(2 * _RADIUS + 1))
         table = lax.optimization_barrier(functools.reduce(jnp.maximum, shifts))
     return table
+
+
+def near_jumps(lattice: Lattice, point: Array) -> Array:
+    """Which programmes lie within `_REACH` states of a place where the policy changes peaks."""
+    share, far = lattice.share, max(_ZOOM * _RADIUS, max(lattice.points) // _STEEPEST)
+    everywhere, jumps = share.gather(point), jnp.zeros(lattice.programmes, bool)
+    for i in _neighbours(lattice, arange(lattice.programmes), 1):
+        jumps |= distance(lattice, pick(everywhere, i), point) > far
+    table = share.gather(jumps).reshape(-1, *share.shape)
+    for axis in lattice.ordered:
+        window = [2 * _REACH + 1 if i == 1 + axis else 1 for i in range(table.ndim)]
+        table = lax.reduce_window(table, False, lax.bitwise_or, window, [1] * table.ndim, "SAME")
+    return share.take(table.ravel())
 
 
 def doubt_neighbours(lattice: Lattice, search: Search, jumped: Array) -> Search:

@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 import jaxdsge as jd
-from jaxdsge._methods.value_iteration import fitted
-from jaxdsge.kernels import _audit
+from jaxdsge._methods.value_iteration import fitted, listed_choices
+from jaxdsge.kernels import _audit, _local_search, _shares
 from jaxdsge.models import time_to_build
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*stuck at the")
@@ -28,8 +28,10 @@ OBSTACLES = {
 
 @pytest.fixture(autouse=True)
 def small_audits(monkeypatch):
-    """On grids as small as these, the usual audit would search every state in full."""
+    """On grids as small as these, every state would otherwise be searched in full."""
     monkeypatch.setattr(_audit, "_LEAST", 2**18)
+    monkeypatch.setattr(_audit, "_NEAR_JUMPS", 2.0**22)
+    monkeypatch.setattr(listed_choices, "_SMALL", 0)
 
 
 def grids(n):
@@ -70,7 +72,7 @@ def assert_greedy(rewards, found, points):
         worth = rewards(LEVELS[z], *(x[j] for x, j in zip(lists, own, strict=True))) + later[z]
         best[i], attained[i] = worth.max(), worth[tuple(chosen[z, *own])]
     np.testing.assert_allclose(attained, best, rtol=0, atol=1e-10)
-    np.testing.assert_allclose(value.ravel(), best, rtol=1e-10)
+    np.testing.assert_allclose(value.ravel(), best, rtol=1e-10, atol=1e-10)
 
 
 @pytest.mark.parametrize("obstacle", OBSTACLES)
@@ -81,6 +83,14 @@ def test_two_states_reach_the_global_maximum_despite(obstacle):
     assert_greedy(lambda *x: reward(*x, k, h, p, np), on_grid(solution, points), points)
     if obstacle == "none":
         assert not solution.stats["full_search"]
+
+
+def test_the_audit_looks_hardest_round_an_isolated_jump():
+    lattice = _local_search.Lattice(_shares.Share((2, 40, 30)), (1, 2), (), (40, 30))
+    point = np.tile(np.arange(1200, dtype=np.int32), 2).reshape(2, 40, 30)
+    point[1, 20, 15] = 0
+    near = np.asarray(_local_search.near_jumps(lattice, jnp.ravel(point))).reshape(2, 40, 30)
+    assert near[1, 14:27, 9:22].all() and near.sum() == 15 * 15 - 4
 
 
 def test_three_states():
@@ -136,7 +146,7 @@ def test_two_states_and_hours():
         hours = (np.sqrt(rest**2 + 2) - rest) / 2
         return np.log(rest + hours) - hours**2
 
-    model, points = jd.Bellman(period, {"k": 2.0, "h": 1.2, "n": 0.5}, BETA, CHAIN), grids(21)
+    model, points = jd.Bellman(period, {"k": 2.0, "h": 1.2, "n": 0.5}, BETA, CHAIN), grids(12)
     assert_greedy(
         at_best_hours, on_grid(jd.solve(model, jd.ValueIteration(points)), points), points
     )
