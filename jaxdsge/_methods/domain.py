@@ -184,7 +184,8 @@ def refuse_too_large(what: str, n_bytes: float, advice: str) -> None:
     """Raise if `what` ("A grid of 1,000,000 points") would need more memory than there is."""
     available = _profile.device_profile().memory
     if n_bytes > available:
+        need, have = (f"{float(f'{x / 2**30:.3g}'):,.15g}" for x in (n_bytes, available))
         raise ModelError(
-            f"{what} is too large: it needs about {n_bytes / 2**30:,.3g} GiB of memory, and there "
-            f"are {available / 2**30:,.3g} GiB. {advice}"
+            f"{what} is too large: it needs about {need} GiB of memory, and there are {have} GiB. "
+            f"{advice}"
         )

@@ -77,7 +77,7 @@ def visited(flags):
     def visit(indices, carry):
         return carry[0].at[indices].set(True), carry[1] + 1
 
-    return _tiles.update_where(flags, visit, (jnp.zeros_like(flags), 0), tile=10)
+    return _tiles.update_where(flags, visit, (jnp.zeros_like(flags), 0), tile=8)
 
 
 @given(seeds, st.sampled_from([0.0, 0.02, 0.5, 1.0]))
@@ -85,7 +85,7 @@ def test_update_where_visits_the_marked_indices_in_the_fewest_tiles(seed, share)
     flags = np.random.default_rng(seed).random(330) < share
     seen, tiles = visited(flags)
     np.testing.assert_array_equal(seen, flags)
-    assert tiles == -(-flags.sum() // 10)
+    assert tiles == -(-flags.sum() // 8)
 
 
 @jax.jit

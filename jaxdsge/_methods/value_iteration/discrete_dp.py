@@ -185,7 +185,8 @@ def _iterate(
         return p._replace(
             value=value,
             maxima=p.maxima if strategy == "exhaustive" else reconsider(p.maxima, value - p.value),
-            error=jnp.where(converged, p.error, error),
+            # With no step taken `error` is one, which bars success for a policy that still moves.
+            error=jnp.where(converged | ~going & (p.error > tolerance), p.error, error),
             iterations=p.iterations + going,
             sweeps=p.sweeps + 1,
             going=going & ~jnp.isnan(error),
