@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from .._declare.layout import Layout
+from .._declare.signature import Title
 from .._errors import concrete, is_traced, unknown_name
 from .._pytree import pytree, replace, static
 from .._solution import plots, tables
@@ -30,7 +31,7 @@ class Decomposition(Mapping, tables.Tabular):
         parts: the names of those shocks and groups.
         rows: the dates or horizons, or None for one share of each.
         array: (parts, rows, entries of `layout`), or without rows, (parts, entries).
-        titles: pairs of a name and its title in figures.
+        titles: pairs of a name and its title.
     """
 
     layout: Layout = static()
@@ -38,7 +39,7 @@ class Decomposition(Mapping, tables.Tabular):
     rows: Rows | None = static()
     array: Array
     status: Array
-    titles: tuple[tuple[str, str], ...] = static(default=())
+    titles: tuple[tuple[str, Title], ...] = static(default=())
 
     @property
     def ok(self) -> Array:
@@ -60,11 +61,9 @@ class Decomposition(Mapping, tables.Tabular):
         parts = {part: own[(*batch, i)] for i, part in enumerate(self.parts)}
         parts = dict(zip(parts, jax.device_put([*parts.values()]), strict=True))
         if self.rows is None:
-            return Values(parts, self.status)
-        titles = dict(self.titles)
-        return Parts(parts, self.rows, self.status)._described(
-            titles | {"": titles.get(name, name)}
-        )
+            return Values(parts, self.status)._described(self._titles)
+        titles = {**self._titles, "": tables.title_of(name, self._titles)}
+        return Parts(parts, self.rows, self.status)._described(titles)
 
     def __getattr__(self, name: str) -> Values:
         if name.startswith("_") or "layout" not in vars(self):
@@ -76,6 +75,10 @@ class Decomposition(Mapping, tables.Tabular):
 
     def __len__(self) -> int:
         return len(self.layout.names)
+
+    @property
+    def _titles(self) -> Mapping[str, Title]:
+        return dict(self.titles)
 
     def _table(self) -> tuple[list[str], list[tuple]]:
         """A column for each part, and a row for each variable and date or horizon."""
@@ -104,7 +107,7 @@ class Decomposition(Mapping, tables.Tabular):
                 raise unknown_name(name, self.layout.names, "variable")
         entries = self.layout.indices(names)
         array, labels = np.asarray(self.array)[..., entries], np.take(self.layout.labels, entries)
-        bars, parts = (plots.titled([*x], dict(self.titles)) for x in (labels, self.parts))
+        bars, parts = (plots.titled([*x], self._titles) for x in (labels, self.parts))
         if self.rows is None:
             return _stacks({"": array}, parts, tuple(bars))
         return _stacks(dict(zip(bars, array.transpose(2, 0, 1), strict=True)), parts, self.rows)
@@ -130,7 +133,7 @@ class Parts(Series):
         """A matplotlib figure of `names`, by default all, as stacked bars."""
         names = chosen(names, self)
         array = np.array([np.reshape(self[name], (len(self[name]), -1)) for name in names])
-        title, count = self._titles.get("", ""), array.shape[2]
+        title, count = tables.title_of("", self._titles).words, array.shape[2]
         titles = [title] if count == 1 else [f"{title}[{i}]" for i in range(count)]
         panels = dict(zip(titles, array.transpose(2, 0, 1), strict=True))
         return _stacks(panels, plots.titled(names, self._titles), self._rows)

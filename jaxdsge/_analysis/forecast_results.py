@@ -10,6 +10,7 @@ from jax.scipy.special import ndtr, ndtri
 
 from .._compile import compiled
 from .._declare.layout import Layout
+from .._declare.signature import Title
 from .._errors import concrete, unknown_name
 from .._options import check_tolerances
 from .._pytree import pytree, replace, static
@@ -81,7 +82,7 @@ class Forecast(tables.Tabular):
         mean, std: {name: (periods,)}.
         shocks: the mean innovations, in standard deviations.
         history: the data (periods, entries of `layout`), with NaN for what is not observed.
-        titles: pairs of a name and its title in figures.
+        titles: pairs of a name and its title.
     """
 
     layout: Layout = static()
@@ -92,7 +93,7 @@ class Forecast(tables.Tabular):
     mixture: Mixture
     history: Array
     status: Array
-    titles: tuple[tuple[str, str], ...] = static(default=())
+    titles: tuple[tuple[str, Title], ...] = static(default=())
 
     @property
     def ok(self) -> Array:
@@ -128,6 +129,10 @@ class Forecast(tables.Tabular):
         history = jnp.where(logged, jnp.log(self.history), self.history)
         return self._with(replace(self.mixture, logged=jnp.zeros_like(logged)), history)
 
+    @property
+    def _titles(self) -> Mapping[str, Title]:
+        return dict(self.titles)
+
     def _columns(self) -> dict[str, Series]:
         bands = {"5%": self.quantile(0.05), "95%": self.quantile(0.95)}
         return {"mean": self.mean, "std": self.std, **bands}
@@ -160,7 +165,7 @@ class Forecast(tables.Tabular):
         )
         means = list(self.mean._columns().values())
         labels = [layout.labels[i] for i in entries]
-        figure, axes = plots.panels(plots.titled(labels, dict(self.titles)))
+        figure, axes = plots.panels(plots.titled(labels, self._titles))
         drawn: dict[str, Artist] = {}
         for panel, entry in zip(axes, entries, strict=True):
             hidden = 0 if np.isfinite(history[:, entry]).any() else len(history)

@@ -11,6 +11,7 @@ from jax import Array
 from jax.tree_util import Partial
 
 from .._declare.layout import Layout
+from .._declare.signature import Title
 from .._errors import blank_unless, concrete, unknown_name
 from .._pytree import pytree, static
 from .._solution import naming, plots, tables
@@ -107,6 +108,11 @@ class Moments(tables.Tabular):
         """Whether the moments could be computed. If not, they are NaN."""
         return self.status == 0
 
+    def _described(self, titles: Mapping[str, Title]) -> "Moments":
+        for part in self, self.mean, self.std, self.autocorr, self.corr:
+            vars(part)["_titles"] = titles
+        return self
+
     def _columns(self) -> dict[str, dict[str, np.ndarray]]:
         return {name: getattr(self, name)._columns() for name in ("mean", "std", "autocorr")}
 
@@ -121,9 +127,9 @@ class Moments(tables.Tabular):
 
     def plot(self, names: Sequence[str] | None = None) -> Any:
         """A matplotlib figure of the standard deviations of `names`, by default all."""
-        return plots.bars(
-            {n: np.asarray(self.std[n]) for n in names or self.std}, "standard deviation"
-        )
+        names = list(names or self.std)
+        pairs = zip(plots.titled(names, self._titles), names, strict=True)
+        return plots.bars({x: np.asarray(self.std[n]) for x, n in pairs}, "standard deviation")
 
     def __repr__(self) -> str:
         if concrete(self.std) is None:

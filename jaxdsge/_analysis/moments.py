@@ -108,7 +108,7 @@ def moments(
                 f"{listing(np.compress(~stationary, shown.labels))}: nonstationary (a unit root), "
                 "so unfiltered moments do not exist and are NaN. Pass `hp=` to filter."
             )
-    return named(result)
+    return named(result)._described(source.signature.titles)
 
 
 def read_smoothing(hp: Any) -> Any:

@@ -25,6 +25,13 @@ class Setting(NamedTuple):
     shocks: Shocks
 
 
+class Title(NamedTuple):
+    """What a reader sees in place of a name: its `words` in figures, and any `tex` in LaTeX."""
+
+    words: str
+    tex: str = ""
+
+
 class Signature:
     """A model's variables as one vector x = (y, z): the endogenous ones, then the exogenous.
 
@@ -43,12 +50,12 @@ class Signature:
         shown_indices: where each entry of `shown` lies in x.
         discrete: {name: options} for the variables that are `Discrete` choices.
         has_taste_shocks: whether a simulation draws those.
-        titles: long names of variables, for figures.
+        titles: of the variables and parameters that have one.
     """
 
     discrete: Mapping[str, np.ndarray] = MappingProxyType({})
     has_taste_shocks = False
-    titles: Mapping[str, str] = MappingProxyType({})
+    titles: Mapping[str, Title] = MappingProxyType({})
 
     def __init__(
         self,

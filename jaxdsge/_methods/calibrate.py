@@ -92,7 +92,8 @@ def _solve(
     resolved, start = problem._resolve(params), read_guess(problem, guess)
     steady, calibrated, verdict = _solve_equations(problem, targets, resolved, start)
     verdict.announce(throw)
-    return naming.named(steady), calibrated
+    titles = problem.flat.titles
+    return naming.named(steady)._described(titles), calibrated._described(titles)
 
 
 @partial(compiled, static_argnums=(0, 1))

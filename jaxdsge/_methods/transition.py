@@ -70,4 +70,5 @@ def transition(
             path = economy_transition(model, *request, **options)
         else:
             path = model_transition(model, *request, **options)
-        return blank_unless(False, path)._with(Status.TIME_LIMIT) if is_interrupted() else path
+        path = blank_unless(False, path)._with(Status.TIME_LIMIT) if is_interrupted() else path
+    return path._described(model.flat.titles)

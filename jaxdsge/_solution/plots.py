@@ -7,6 +7,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from .._declare.signature import Title
+from .tables import title_of
+
 if TYPE_CHECKING:
     from matplotlib.artist import Artist
     from matplotlib.axes import Axes
@@ -27,9 +30,9 @@ def is_tex(text: str) -> bool:
         return False
 
 
-def titled(names: Sequence[str], titles: Mapping[str, str]) -> list[str]:
+def titled(names: Sequence[str], titles: Mapping[str, Title]) -> list[str]:
     """Each name's title, unless another shares it, or it is TeX that cannot be set."""
-    found = [titles.get(name, name) for name in names]
+    found = [title_of(name, titles).words for name in names]
     return [
         name if found.count(x) > 1 or (_TEX.match(x) and not is_tex(x)) else x
         for name, x in zip(names, found, strict=True)
@@ -114,7 +117,9 @@ def bars(values: dict[str, np.ndarray], title: str) -> "Figure":
     if scalars:
         panel = axes.pop(0)
         panel.barh(range(len(scalars)), list(scalars.values()))
-        panel.set_yticks(range(len(scalars)), list(scalars), parse_math=False)
+        panel.set_yticks(range(len(scalars)), list(scalars))
+        for text in panel.get_yticklabels():
+            text.set_parse_math(is_tex(text.get_text()))
         panel.invert_yaxis()
     for panel, x in zip(axes, arrays.values(), strict=True):
         panel.plot(x.reshape(len(x), -1))

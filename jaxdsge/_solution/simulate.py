@@ -31,6 +31,7 @@ from .paths import (
 )
 from .policy import read_states
 from .solution import Solution, check_solution, named_values
+from .tables import title_of
 from .values import Values
 
 __all__ = ["irf", "simulate"]
@@ -152,7 +153,7 @@ def irf(
     report_incidents(solution, incidents, throw)
     known = concrete(size)
     amount = "" if known is None or known.size > 1 else f", {known.item():g} s.d."
-    return naming.named(result)._described(flat.titles, flat.titles.get(shock, shock) + amount)
+    return naming.named(result)._described(flat.titles, title_of(shock, flat.titles).words + amount)
 
 
 def refuse_long_paths(

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._declare.signature import Problem, Setting, Signature
+from .._declare.signature import Problem, Setting, Signature, Title
 from .._declare.views import check_names
 from .._errors import ModelError, Status, blank_unless, concrete, is_traced, unknown_name
 from .._pytree import pytree, replace, static
@@ -207,6 +207,10 @@ class Solution(tables.Tabular):
             row[1:] = [levels[i], *(x[i] for x in added.values()), *slopes[i]]
         return [*columns[:2], *added, *columns[2:]], rows
 
+    @property
+    def _titles(self) -> Mapping[str, Title]:
+        return self.signature.titles
+
     def _caption(self) -> str | None:
         title, has_numbers = self._title()
         return title if has_numbers else None
@@ -243,7 +247,8 @@ def _unpickle(content: bytes) -> Solution:
 def named_values(signature: Signature, x: Any, status: Any = None, axes: tuple = ()) -> Values:
     """x (..., n_x) as users see it: by name, with aliases and without hidden variables."""
     named = signature.named(x)
-    return Values({name: named[name] for name in signature.shown.names}, status, axes)
+    shown = {name: named[name] for name in signature.shown.names}
+    return Values(shown, status, axes)._described(signature.titles)
 
 
 def parameter_values(signature: Signature, params: Mapping[str, Any], status: Any = None) -> Values:
@@ -251,7 +256,8 @@ def parameter_values(signature: Signature, params: Mapping[str, Any], status: An
     names = signature.parameters
     derived = {name: params[name] for name in names.derived}
     listed = [name for name in (*names.defaults, *params) if name not in derived]
-    return Values({name: params[name] for name in listed}, status, derived=derived)
+    values = Values({name: params[name] for name in listed}, status, derived=derived)
+    return values._described(signature.titles)
 
 
 def blank_failure(solution: Solution) -> Solution:

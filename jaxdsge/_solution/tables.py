@@ -1,12 +1,14 @@
-"""Tables of results: as text for a terminal, and as HTML for a notebook."""
+"""Tables of results: as text for a terminal, as HTML for a notebook, and as LaTeX for a paper."""
 
 import html
 import io
 from collections.abc import Iterable, Mapping, Sequence
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from .._declare.signature import Title
 from .._errors import concrete
 
 if TYPE_CHECKING:
@@ -14,6 +16,11 @@ if TYPE_CHECKING:
 
 MOST_ROWS = 60
 _ROUNDING = 1e4  # units in the last place of the largest number that a solve may leave in any
+_ESCAPES = str.maketrans(
+    {x: "\\" + x for x in "#$%&_{}"}
+    | {"\\": r"\textbackslash{}", "^": r"\^{}", "~": r"\~{}"}
+    | {x: f"${x}$" for x in "<>|"}
+)
 
 
 class Tabular:
@@ -21,6 +28,23 @@ class Tabular:
 
     def to_frame(self) -> "DataFrame":
         raise NotImplementedError
+
+    def to_latex(self, **options: object) -> str | None:
+        """The table as LaTeX, with a Dynare file's TeX names, or else its long names.
+
+        `options` go to pandas' `to_latex`, such as `float_format="%.3f"`, `caption=` or `buf=`.
+        """
+        frame, label = self._shown_frame(), partial(_latex_label, titles=self._titles)
+        frame = frame.rename(index=label, columns=label)
+        if "columns" in options:
+            options["columns"] = [*map(label, options["columns"])]  # type: ignore[call-overload]
+        defaults = {"float_format": number, "na_rep": "", "index_names": False, "escape": False}
+        return frame.to_latex(**defaults | options)
+
+    @property
+    def _titles(self) -> Mapping[str, Title]:
+        """They are no part of a pytree, whose structure so depends on names alone."""
+        return vars(self).get("_titles", {})
 
     def _caption(self) -> str | None:
         """The words above the table. None if the text of `repr` is all that there is to show."""
@@ -34,6 +58,19 @@ class Tabular:
             return None
         table = self._shown_frame().to_html(max_rows=MOST_ROWS, float_format=number)
         return "".join(f"<p>{html.escape(line)}</p>" for line in caption.splitlines()) + table
+
+
+def title_of(name: str, titles: Mapping[str, Title]) -> Title:
+    return titles.get(name, Title(name))
+
+
+def _latex_label(label: object, titles: Mapping[str, Title]) -> object:
+    if not isinstance(label, str):
+        return label
+    if label.startswith("lag.") and (name := label.removeprefix("lag.")) in titles:
+        return f"{_latex_label(name, titles)}$(-1)$"
+    title = title_of(label, titles)
+    return title.tex or title.words.translate(_ESCAPES)
 
 
 def without_rounding(x: np.ndarray, largest: float | np.ndarray | None = None) -> np.ndarray:

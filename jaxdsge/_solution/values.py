@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._declare.layout import entry_labels
+from .._declare.signature import Title
 from .._errors import concrete, unknown_name
 from . import plots, tables
 
@@ -28,7 +29,6 @@ class Values(dict, tables.Tabular):
     # Words for figures and tables. They are no part of the pytree, so that the responses to two
     # shocks have one structure.
     _response_to: str | None = None
-    _titles: Mapping[str, str] = {}
     _in_logs = False
 
     def __init__(
@@ -122,7 +122,7 @@ class Values(dict, tables.Tabular):
         return figure
 
     def _described(
-        self, titles: Mapping[str, str], response_to: str | None = None, in_logs: bool = False
+        self, titles: Mapping[str, Title], response_to: str | None = None, in_logs: bool = False
     ) -> "Values":
         """These values, which now know the long names of their variables, and any shock."""
         vars(self).update(_titles=titles, _response_to=response_to, _in_logs=in_logs)

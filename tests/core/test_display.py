@@ -11,6 +11,7 @@ from matplotlib import pyplot
 
 import jaxdsge as jd
 from jaxdsge._cli.main import main
+from jaxdsge._declare.signature import Title
 from jaxdsge._solution import plots
 from jaxdsge._solution.distribution import Distribution
 
@@ -78,7 +79,7 @@ def test_rounding_error_prints_as_zero_but_a_small_number_does_not():
 
 def test_a_title_is_tex_only_if_it_can_be_set():
     given = {"a": r"$\hat{y}_t$", "b": r"$\mymacro$", "c": "US$ per CA$", "d": "Same", "e": "Same"}
-    figure, axes = plots.panels(plots.titled(list(given), given))
+    figure, axes = plots.panels(plots.titled(list(given), {n: Title(x) for n, x in given.items()}))
     assert titles(figure) == [given["a"], "b", given["c"], "d", "e"]
     assert [panel.title.get_parse_math() for panel in axes] == [True] + [False] * 4
     figure.draw_without_rendering()
@@ -93,7 +94,8 @@ def test_a_files_long_names_and_the_datas_dates_reach_every_figure(tmp_path):
     data = pd.DataFrame({"y": [1.0, 0.0, 2.0]}, pd.period_range("2001Q1", periods=3, freq="Q"))
     parts, forecast = jd.shock_decomposition(solution, data), jd.forecast(solution, data, 2)
     dated = [x.plot("y") for x in (jd.smooth(solution, data), parts, forecast)] + [parts.y.plot()]
-    for figure in *dated, solution.plot(), jd.irf(solution, "e").plot("y"):
+    path = jd.transition(solution.problem, 5, shocks={"e": [1.0]})
+    for figure in *dated, solution.plot(), path.plot("y"), jd.irf(solution, "e").plot("y"):
         assert titles(figure) == ["Output"]
     assert {figure.axes[0].get_xticklabels()[0].get_text() for figure in dated} == {"2001Q1"}
     assert legend(dated[1]) == ["Demand", "initial", "total"]
@@ -116,6 +118,37 @@ def test_a_variable_with_few_values_is_drawn_as_shares():
     people = Distribution({"mass": np.array([1.0, 2.0, 5.0]), "work": np.array([1.0, 0.0, 1.0])})
     (panel,) = people.plot().axes
     assert [bar.get_height() for bar in panel.patches] == [0.25, 0.75]
+
+
+def test_latex_tables_use_tex_names_then_long_names_and_escape_the_rest(tmp_path):
+    (tmp_path / "m.mod").write_text(
+        r"var y $\hat{y}$ (long_name='Output') c (long_name='R&D, %') i_n; varexo e $u$;"
+        r"parameters rho $\rho$; rho = 0.5; model(linear);"
+        "y = rho*y(-1) + e; c = y; i_n = 2*y; end; shocks; var e; stderr 1; end;"
+    )
+    model = jd.read_mod(tmp_path / "m.mod")
+    solution = jd.solve(model)
+    lines = solution.to_latex(float_format="%.1f").splitlines()
+    assert r" & steady state & $\hat{y}$$(-1)$ & $u$ \\" in lines
+    assert r"R\&D, \% & 0.0 & 0.5 & 1.0 \\" in lines and r"i\_n & 0.0 & 1.0 & 2.0 \\" in lines
+    moments, shares = jd.moments(solution), jd.variance_decomposition(solution)
+    for result in moments, moments.corr, shares, jd.steady_state(model), jd.irf(solution, "e", 2):
+        assert all(x in result.to_latex() for x in (r"$\hat{y}$", r"R\&D", r"i\_n"))
+    assert r"$\rho$ & 0.5" in solution.params.to_latex()
+    assert "$u$" not in jd.irf(solution, "e", 2).to_latex(columns=["y"])
+    assert moments.plot().axes[0].get_yticklabels()[0].get_text() == "Output"
+
+
+def test_a_fit_says_why_it_has_no_standard_errors():
+    model = jd.Model(
+        lambda lag, now, E, p: {"x": now.x - p.mean - now.e},
+        variables={"x": 0.0},
+        exogenous={"e": jd.AR1(0.5, 1.0)},
+        params={"mean": 1.0},
+    )
+    fit = jd.estimate(model, {"x": 2.0}, ["mean"], match=lambda sol: sol.steady_state)
+    assert "nan" not in repr(fit) and "since the targets have none" in repr(fit)
+    assert fit.estimates["mean"] == pytest.approx(2.0) and np.isnan(fit.std_errors["mean"])
 
 
 def test_a_tex_name_stands_in_for_a_long_name(tmp_path):

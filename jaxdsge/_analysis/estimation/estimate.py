@@ -24,6 +24,7 @@ from .unknowns import Box, Unknowns, read_free, read_priors
 __all__ = ["estimate"]
 
 _POLE = 1e-3  # a bounded log density changes by far less over the last 1e-8 of the way to a bound
+_UNSCALED = "There are no standard errors, since the targets have none. Give theirs as `noise`."
 
 
 def estimate(
@@ -134,7 +135,9 @@ def _summarise(searcher: Searcher, optimum: Optimum, noise: Any, failure: Status
     x, slopes, loss = unknowns.values(optimum.u), unknowns.slopes(optimum.u), objective.loss
     covariance = slopes[:, None] * optimum.covariance * slopes
     unknown = optimum.at_bound | optimum.unidentified | optimum.at_edge | (not optimum.converged)
-    unknown |= isinstance(loss, Distance) and not loss.scaled
+    unscaled = isinstance(loss, Distance) and not loss.scaled
+    unknown |= unscaled
+    remarks = _doubts(unknowns, optimum) if optimum.converged else []
     covariance[unknown] = covariance[:, unknown] = np.nan
 
     params, _ = objective.split(x)
@@ -157,6 +160,7 @@ def _summarise(searcher: Searcher, optimum: Optimum, noise: Any, failure: Status
         solution=solution,
         status=np.int32(Status.OK if optimum.converged else failure),
         stats=searcher.stats(optimum),
+        _remarks=(*remarks, *[_UNSCALED] * unscaled),
         **figures,
     )
 

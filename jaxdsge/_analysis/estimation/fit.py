@@ -1,11 +1,13 @@
 """What `estimate` returns."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
+from ..._declare.signature import Title
 from ..._errors import Status
-from ..._pytree import pytree
+from ..._pytree import pytree, static
 from ..._solution import plots, tables
 from ..._solution.solution import Solution
 from ..._solution.values import Values
@@ -20,7 +22,8 @@ class Fit(tables.Tabular):
     Attributes:
         params: all of the model's parameters, to pass on as `params=`.
         estimates: the free parameters alone, measurement errors included.
-        std_errors: their standard errors: NaN at a bound, or where the data say nothing.
+        std_errors: their standard errors: NaN at a bound, where the data say nothing, or if the
+            targets of `match` have none. The printed fit says which.
         covariance: (n, n), over the entries of `estimates` in order.
         noise: the measurement errors, to pass on as `noise=`.
         solution: the model solved at `params`.
@@ -43,11 +46,16 @@ class Fit(tables.Tabular):
     log_posterior: float | None = None
     log_marginal: float | None = None
     distance: float | None = None
+    _remarks: tuple[str, ...] = static(default=())
 
     @property
     def ok(self) -> Any:
         """Whether the search converged. If not, `params` are the best that it found."""
         return self.status == 0
+
+    @property
+    def _titles(self) -> Mapping[str, Title]:
+        return self.solution.signature.titles
 
     def _figures(self) -> dict[str, float]:
         names = "log_likelihood", "log_posterior", "log_marginal", "distance"
@@ -61,7 +69,7 @@ class Fit(tables.Tabular):
     def plot(self) -> Any:
         """A matplotlib figure of each estimate's normal approximation."""
         estimates, errors = self.estimates._columns(), self.std_errors._columns()
-        figure, axes = plots.panels(list(estimates))
+        figure, axes = plots.panels(plots.titled(list(estimates), self._titles))
         z = np.linspace(-3.5, 3.5, 101)
         for panel, (name, estimate) in zip(axes, estimates.items(), strict=True):
             panel.axvline(float(estimate), color="gray", linewidth=0.8)
@@ -73,10 +81,13 @@ class Fit(tables.Tabular):
         lines = [f"{name.replace('_', ' ')}: {x:.8g}" for name, x in self._figures().items()]
         if not self.ok:
             lines.append(f"failed with status {Status(int(self.status)).name}")
-        return "\n".join(lines)
+        return "\n".join([*lines, *self._remarks])
+
+    def _shown_frame(self) -> Any:
+        frame = self.to_frame()
+        return frame.rename(columns={"std_error": "std error"}).dropna(axis=1, how="all")
 
     def __repr__(self) -> str:
-        errors = self.std_errors._columns()
-        rows = [(name, x[()], errors[name][()]) for name, x in self.estimates._columns().items()]
-        table = tables.table(["name", "estimate", "std error"], rows, most_rows=None)
+        frame = self._shown_frame()
+        table = tables.table(["name", *frame], frame.itertuples(), most_rows=None)
         return f"{table}\n{self._caption()}"

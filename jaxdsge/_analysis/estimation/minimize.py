@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from jax.typing import ArrayLike
 
-from ..._declare.signature import Problem, check_problem
+from ..._declare.signature import Problem, Title, check_problem
 from ..._errors import SolveError, Status, listing, warn
 from ..._methods.base import Method
 from ..._progress import is_interrupted, time_limit_error, without_time_limit, working
@@ -58,7 +58,11 @@ class Minimum(tables.Tabular):
 
     def plot(self) -> "Figure":
         """A matplotlib figure of the free parameters."""
-        return self.free.plot()
+        return self.free._described(self._titles).plot()
+
+    @property
+    def _titles(self) -> Mapping[str, Title]:
+        return self.solution.signature.titles
 
     def _caption(self) -> str:
         failure = "" if self.ok else f"; failed with status {Status(int(self.status)).name}"

@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 from jaxdsge.kernels import _devices, _profile
 
 from ..._compile import compiled
+from ..._declare.signature import Title
 from ..._errors import ModelError, Status, concrete
 from ..._options import check_count, check_tolerances
 from ..._pytree import narrow, pytree
@@ -125,6 +126,10 @@ class Posterior(tables.Tabular):
             [name for name in names if logged[name].all()] if log is None else log,
         )
 
+    @property
+    def _titles(self) -> Mapping[str, Title]:
+        return self._objective.start.signature.titles
+
     def _columns(self) -> dict[str, dict[str, np.ndarray]]:
         low, high = (Values({n: x[i] for n, x in self.interval().items()}) for i in (0, 1))
         columns = {"mean": self.mean, "std": self.std, "90% from": low, "90% to": high}
@@ -148,7 +153,7 @@ class Posterior(tables.Tabular):
     def plot(self) -> "Figure":
         """A matplotlib figure of each parameter's draws, and in grey its prior."""
         layout, priors = self._objective.layout, dict(self._objective.priors)
-        figure, axes = plots.panels(layout.labels)
+        figure, axes = plots.panels(plots.titled(layout.labels, self._titles))
         owners = [name for name in layout.names for _ in layout.indices([name])]
         drawn: dict[str, Artist] = {}
         for panel, name, draws in zip(axes, owners, self._points.T, strict=True):

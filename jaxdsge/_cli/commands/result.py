@@ -10,6 +10,7 @@ import pandas as pd
 from jax.typing import ArrayLike
 
 from ..._analysis.dated import Rows, Series
+from ..._declare.signature import Title
 from ..._files.mod.options import Options
 from ..._files.mod.scanner import Statement
 from ..._files.mod.syntax import parse_command
@@ -49,7 +50,7 @@ class Result:
     tables: list[Table] = field(default_factory=list)
     figures: list[tuple[str, Callable[[], "Figure"]]] = field(default_factory=list)
     quiet: bool = False
-    titles: Mapping[str, str] = field(default_factory=dict)
+    titles: Mapping[str, Title] = field(default_factory=dict)
 
     @property
     def line(self) -> int:

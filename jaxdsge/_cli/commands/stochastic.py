@@ -10,6 +10,7 @@ from ..._pytree import narrow
 from ..._solution.linear_rule import LinearRule
 from ..._solution.policy import state_labels
 from ..._solution.solution import Solution
+from ..._solution.tables import title_of
 from ..dynare import response_to
 from ..report import risk_correction
 from . import moments
@@ -114,7 +115,7 @@ def _add_responses(
             response = np.array([*response_to(solution, shock, command, size).values()])
             response *= 100 if relative else 1
         found[shock] = named = dict(zip(names, _without_rounding(response), strict=True))
-        words = flat.titles.get(shock, shock) + (", relative" if relative else ", 1 s.d.")
+        words = title_of(shock, flat.titles).words + (", relative" if relative else ", 1 s.d.")
         result.add_series(
             f"Response to {shock}",
             named,

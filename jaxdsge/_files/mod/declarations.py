@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from lark import Tree
 
+from ..._declare.signature import Title
 from ..._errors import ModelError, unknown_name
 from . import functions
 from .expressions import ZERO, Expr, leaves, node
@@ -53,7 +54,7 @@ class Declarations:
     options: Options = field(default_factory=Options)  # of the first line, and of `model`
     model: Span | None = None
     closed_form: list[Span] = field(default_factory=list)
-    titles: dict[str, str] = field(default_factory=dict)  # `long_name`, or else the TeX name
+    titles: dict[str, Title] = field(default_factory=dict)
     observed: list[str] = field(default_factory=list)
     statements: list[Statement] = field(default_factory=list)  # the rest, in order
 
@@ -195,7 +196,7 @@ def _names(found: Declarations, word: str, span: Span) -> None:
         tags = {str(x.children[0]): x.children[1] for x in rest if isinstance(x, Tree)}
         tex = next((str(x) for x in rest if isinstance(x, str) and x.strip("$ ")), "")
         if title := str(tags.get("long_name") or "")[1:-1].strip() or tex:
-            found.titles[name] = title
+            found.titles[name] = Title(title, tex)
         if trend:
             found.trends[name] = trend
 
