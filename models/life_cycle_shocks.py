@@ -2,9 +2,10 @@
 
 Heer and Maussner (2009), "Dynamic general equilibrium modeling", section 10.2.2. Households work
 for 45 years. The pension is the share `zeta` of the net earnings of `usual_hours`: the same for
-all, or with `linked=1` in proportion to the permanent type. Households forecast both capital and
-labour. The book does not print `efficiency`. This is a stand-in, so the numbers differ from its
-own. Pass your 45 values in `params=`.
+all, or with `linked=1` in proportion to the permanent type. It is net of today's tax, where the
+book's is net of the steady state's. Households forecast both capital and labour. The book does not
+print `efficiency`. This is a stand-in, so the numbers differ from its own. Pass your 45 values in
+`params=`.
 """
 
 import jax.numpy as jnp

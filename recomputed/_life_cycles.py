@@ -13,18 +13,21 @@ MOVES = np.kron(np.eye(2), risk.cycle(0.98))
 PROFILE = 1.5 ** -(((np.arange(21, 66) - 50) / 29) ** 2)  # the library's stand-in
 
 
-def _markets(laws, net_pension):
-    """r, w, the pension and the contribution rate, on the nodes."""
+def _markets(laws, usual):
+    """r, w, the pension and the contribution rate, on the nodes.
+
+    The pension is a fixed share of the wage: 30% of net earnings when labour is `usual`.
+    """
     N = risk.forecast(laws[1], NODES)
     r, w, _ = prices(NODES, N, 0.35, 0.08, A)
-    burden = 0.3 * 0.3 * (1 - WORKING / AGES) / N
-    tau = burden / (1 + net_pension * burden)
-    return [x[..., None, None] for x in (r, w, 0.3 * 0.3 * (1 - net_pension * tau) * w, tau)]
+    retired = 1 - WORKING / AGES
+    share = 0.3 * 0.3 / (1 + 0.3 * 0.3 * retired / usual)
+    return [x[..., None, None] for x in (r, w, share * w, share * retired / N)]
 
 
-def _households(laws, skill, net_pension):
+def _households(laws, skill, usual):
     """Saving, labour and income, from the last age to the first."""
-    r, w, b, tau = _markets(laws, net_pension)
+    r, w, b, tau = _markets(laws, usual)
     weights, rules, later = risk.hats(NODES, risk.forecast(laws[0], NODES)), [], None
     for age in reversed(range(AGES)):
         wage, pension = (1 - tau) * w * skill[age], b * (age >= WORKING)
@@ -63,22 +66,22 @@ def _simulate(rules, states, mass):
         mass = np.concatenate([mass[:1], MOVES @ carried(GRID, *rows).reshape(AGES - 1, 4, -1)])
 
 
-def statistics(net_pension):
-    """The pension is a share of the net wage, or else of the gross one."""
+def statistics():
     by_age = np.append(PROFILE / PROFILE.mean(), np.zeros(AGES - WORKING))
     skill = np.outer(by_age, np.kron([0.57, 1.43], [0.727, 1.273]))[..., None]
     states, mass = risk.history(STAY, 1100, seed=0), np.zeros((AGES, 4, len(GRID)))
     mass[0, :, 0], mass[1:] = 1 / (4 * AGES), risk.hats(GRID, np.array(1.6)) / (4 * AGES)
     laws = np.array([[[0.1 * np.log(1.6), 0.9]] * 2, [[np.log(0.2), 0.0]] * 2])
+    usual = 0.2
     for periods in [300] * 25 + [1100] * 100:  # short samples do, until the laws are close
-        rules, z = _households(laws, skill, net_pension), states[100:periods]
+        rules, z = _households(laws, skill, usual), states[100:periods]
         path = list(_simulate(rules, states[:periods], mass))[100:]
         K, N, incomes, masses = zip(*path, strict=True)
         change = np.array([risk.fit(z[:-1], K[:-1], x) for x in (K[1:], N[:-1])]) - laws
         error = np.abs(change @ [[1, 1], np.log([min(K), max(K)])]).max()
         if periods == 1100 and error < 1e-5:
             break
-        laws, mass = laws + 0.4 * change, masses[-1]
+        laws, mass, usual = laws + 0.4 * change, masses[-1], np.mean(N)
     else:
         raise RuntimeError("The laws of motion did not converge.")
     Y = prices(np.array(K), np.array(N), 0.35, 0.08, A[z, 0])[2]

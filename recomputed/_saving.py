@@ -82,6 +82,29 @@ def saving_on_grid(grid, cash, moves, beta, eta, weight=1.0):
     return grid[choose(fixed_point(improve, np.zeros_like(cash), 1e-7))[0]]
 
 
+def saving_by_linear_values(grid, cash, discounted, eta, value):
+    """The value and the saving (state, asset), if the value is linear between the points.
+
+    `discounted` is the discount factor times the moves. The best saving in each cell is exact.
+    """
+    rows = np.arange(len(cash))[:, None]
+    for _ in range(2000):
+        later = discounted @ value
+        slope = (np.diff(later) / np.diff(grid))[:, None]
+        best = cash[..., None] - np.maximum(slope, 1e-12) ** (-1 / eta)
+        best = np.clip(best, grid[:-1], grid[1:])
+        reward = np.maximum(cash[..., None] - best, 1e-12) ** (1 - eta) / (1 - eta)
+        j = (reward + later[:, None, :-1] + slope * (best - grid[:-1])).argmax(axis=2)
+        saved, reward = (np.take_along_axis(x, j[..., None], 2)[..., 0] for x in (best, reward))
+        t, before = (saved - grid[j]) / np.diff(grid)[j], value
+        for _ in range(40):
+            later = discounted @ value
+            value = reward + (1 - t) * later[rows, j] + t * later[rows, j + 1]
+        if np.ptp(value - before) < 1e-5:
+            return value, saved
+    raise RuntimeError("The value did not converge.")
+
+
 @numba.njit
 def carried(grid, saved, mass):
     """The mass over next period's assets, by a lottery between the two nearest points."""

@@ -4,7 +4,14 @@ import numpy as np
 from scipy import interpolate, linalg
 
 from . import _aggregate_risk as risk, _life_cycles
-from ._saving import carried, invariant, saving, saving_on_grid, stationary_saving
+from ._saving import (
+    carried,
+    invariant,
+    saving,
+    saving_by_linear_values,
+    saving_on_grid,
+    stationary_saving,
+)
 from ._tools import gini, hp_cycle, long_run, prices, rescaled, root
 from .households import _JOBS, _unemployment_economy
 
@@ -179,6 +186,34 @@ class _Skills:
         saved = stationary_saving(self.grid, income.ravel(), gross.max(), moves, self.beta, 1.5)
         return np.vdot(saved, invariant(self.grid, saved, moves))
 
+    def by_the_book(self, mean):
+        """The states and masses by the book's steps: value iteration on 50 × 5 even points, linear
+        between them, and 2,000 periods from equal wealth. Its histogram here is on `grid`."""
+        points, nodes = np.linspace(0, 800, 50), np.linspace(80, 400, 5)
+        states = risk.history(self.stay, 2000, seed=0)
+        start = np.outer(
+            risk.shares_by_state(self.moves, self.stay)[states[0]],
+            risk.hats(self.grid, np.array(mean)),
+        )
+        gross, income = self.budget(nodes, mean)
+        cash = (gross[..., None, None] * points + income[..., None]).reshape(100, 50)
+        law, value = np.tile([0.05 * np.log(mean), 0.95], (2, 1)), 0 * cash
+        onto_grid = risk.hats(points, np.minimum(self.grid, points[-1])).T
+        for _ in range(60):
+            weights = risk.hats(nodes, risk.forecast(law, nodes))
+            moves = np.einsum("zkl,zy,zyef->zkeylf", weights, risk.cycle(self.stay), self.moves)
+            value, saved = saving_by_linear_values(
+                points, cash, self.beta * moves.reshape(100, 100), 1.5, value
+            )
+            saved = saved.reshape(2, 5, 10, 50) @ onto_grid
+            masses = risk.simulate(self.grid, nodes, saved, self.moves, states, start)[104:]
+            K = masses.sum(axis=1) @ self.grid
+            change = risk.fit(states[104:-1], K[:-1], K[1:]) - law
+            if np.abs(risk.forecast(change, nodes[:2]) - 1).max() < 2e-5:
+                return states[104:], masses
+            law += 0.3 * change
+        raise RuntimeError("The law of motion did not converge.")
+
     def statistics(self, states, masses, mean):
         K, now = masses.sum(axis=1) @ self.grid, (states, np.arange(len(states)))
         gross, earnings = (x[now] for x in self.budget(K, mean))
@@ -194,11 +229,14 @@ class _Skills:
 def income_over_the_cycle():
     e, states, mean = _Skills(), risk.history(_Skills.stay, 8500, seed=0), 143.0
     assert e.supply(219.0) < 50  # the book's capital stock, at the return of its good times
+    _, inequality, shares = e.statistics(*e.by_the_book(mean), mean).values()
+    assert np.allclose(
+        [inequality, shares[2], shares[5]], [0.5, -0.7, 0.1], atol=[0.01, 0.05, 0.05]
+    )
     problem = e.moves, e.stay, e.beta, 1.5, e.grid, e.nodes, states
     masses = risk.solve(lambda K: e.budget(K, mean), *problem)[2]
     return e.statistics(states[500:], masses[500:], mean)
 
 
 def life_cycles_with_aggregate_risk():
-    readings = {"net": _life_cycles.statistics(True), "gross": _life_cycles.statistics(False)}
-    return {f"{wage}: {name}": x for wage, row in readings.items() for name, x in row.items()}
+    return _life_cycles.statistics()

@@ -3,7 +3,6 @@
 When `quick`, only the two Krusell-Smith economies are solved, since they share one compilation.
 """
 
-import dataclasses
 from collections.abc import Iterator
 from typing import Any
 
@@ -191,7 +190,11 @@ def income_over_the_cycle(quick: bool) -> Iterator[Check]:
     )
     yield Check("mean K", 219, mean, rtol=0.05, differs=why, pinned=143.6)
     yield Check("mean K, recomputed", 142.3, mean, rtol=0.03)
-    why = "the book's come with its capital stock of 219. Its start from equal wealth is no cause"
+    why = (
+        "the book's come with its capital stock of 219. Its grid of 50 even points is part of the "
+        "cause: by its own steps the wealth Gini is 0.5, the third quintile's correlation -0.7 and "
+        "that of the top 5% 0.1"
+    )
     yield Check("wealth Gini", 0.347, wealth, atol=0.05, unexplained=why, pinned=0.567)
     yield Check("wealth Gini, recomputed", 0.568, wealth, atol=0.005)
     shares = _cyclicality(solution, jd.simulate(solution, jax.random.key(0), 8000), 8)[1]
@@ -202,9 +205,11 @@ def income_over_the_cycle(quick: bool) -> Iterator[Check]:
     )
 
 
-def _either_pension(lag: Any, now: Any, E: Any, p: Any) -> dict[str, Any]:
-    """The book's model makes it a share of the gross wage, and its calibration of the net wage."""
-    pension = p.zeta * (1 - p.net * now.tau) * now.w * p.usual_hours
+def _books_markets(lag: Any, now: Any, E: Any, p: Any) -> dict[str, Any]:
+    """The book's pension moves with the gross wage, and "does not increase" with others' hours. Its
+    calibration sets the level, as a share of net earnings. So the tax in it is the steady state's.
+    """
+    pension = p.zeta * (1 - now.steady_state.tau) * now.w * p.usual_hours
     return life_cycle_shocks.markets(lag, now, E, p) | {"pension": now.b - pension}
 
 
@@ -217,57 +222,31 @@ def life_cycles_with_aggregate_risk(quick: bool) -> Iterator[Check]:
         return
     model = jd.Economy(
         example.household,
-        _either_pension,
+        _books_markets,
         aggregates={"K": "k", "N": "labour"},
         variables={"Y": 0.35, "r": 0.03, "w": 1.2, "b": 0.1, "tau": 0.1, "N": 0.2},
         exogenous=lambda p: {"A": example.two_states(p.A_levels, p.A_stays)},
-        params=example.model.params | {"net": 1.0},
+        params=example.model.params,
     )
-    for wage in "net", "gross":
-        solution = jd.solve(model, example.method, {"net": float(wage == "net")})
-        for check in _life_cycles(solution, wage):
-            yield dataclasses.replace(check, label=f"{wage}: {check.label}")
-
-
-# By the wage behind the pension: the wealth Gini, and correlations with Y of the income Gini and
-# of the income shares.
-_PINNED = {
-    "net": (0.638, -0.42, [-0.92, 0.79, 0.86, -0.86, -0.11, -0.82]),
-    "gross": (0.647, 0.69, [-0.92, 0.29, 0.87, -0.82, 0.51, -0.65]),
-}
-_RECOMPUTED = {
-    "net": (0.637, -0.49, [-0.95, 0.84, 0.9, -0.9, -0.13, -0.86]),
-    "gross": (0.645, 0.77, [-0.95, 0.34, 0.9, -0.86, 0.6, -0.69]),
-}
-
-
-def _life_cycles(solution: Any, wage: str) -> Iterator[Check]:
+    solution = jd.solve(model, example.method)
     households, mass = solution.distribution, solution.distribution["mass"]
     yield Check("income Gini", 0.42, jd.gini(households["income"], mass), atol=0.05)
-    hours = households.mean("n") * life_cycle_shocks.AGES / life_cycle_shocks.WORKING
+    hours = households.mean("n") * example.AGES / example.WORKING
     yield Check("hours of those of working age", 0.3, hours, atol=0.015)
     path = jd.simulate(solution, jax.random.key(0), periods=1000)
     for name in "KN":
         yield Check(f"1 - R² of {name}", 1e-3, _unexplained_variance(path, name), at_most=True)
-    stand_in = "the book does not print its age-efficiency profile, so ours is a stand-in"
     yield Check("slope of K on ln K", 0.9076, _rule(solution)[1][0], atol=0.01)
-    slope, known = _rule(solution, "N")[1][0], -0.1857 if wage == "gross" else None
-    yield Check("slope of N on ln K", -0.1751, slope, atol=0.01, unexplained=stand_in, pinned=known)
-    sign = "the book defines the pension in two ways, and the sign turns on which is taken"
-    gini, shares = _cyclicality(solution, path, 1)
-    rows = [
-        ("wealth Gini", 0.58, jd.gini(households["k"], mass), 0.05, 0.005, stand_in),
-        (
-            "correlation of the income Gini with Y",
-            0.87,
-            gini,
-            0.1,
-            0.1,
-            f"{sign}. Also, {stand_in}",
-        ),
-        (_SHARES, [0.4, -0.47, -0.11, -0.24, 0.6, 0.04], shares, 0.1, 0.1, stand_in),
-    ]
-    for row, pinned, again in zip(rows, _PINNED[wage], _RECOMPUTED[wage], strict=True):
-        label, printed, ours, room, noise, why = row
-        yield Check(label, printed, ours, atol=room, unexplained=why, pinned=pinned)
-        yield Check(f"{label}, recomputed", again, ours, atol=noise)
+    yield Check("slope of N on ln K", -0.1751, _rule(solution, "N")[1][0], atol=0.01)
+    why = "the book does not print its age-efficiency profile, so ours is a stand-in"
+    wealth, (gini, shares) = jd.gini(households["k"], mass), _cyclicality(solution, path, 1)
+    yield Check("wealth Gini", 0.58, wealth, atol=0.05, unexplained=why, pinned=0.638)
+    yield Check("wealth Gini, recomputed", 0.637, wealth, atol=0.005)
+    label = "correlation of the income Gini with Y"
+    sign = f"{why}. The sign is fragile: it is positive if the pension is 30% of gross earnings"
+    yield Check(label, 0.87, gini, atol=0.1, unexplained=sign, pinned=-0.203)
+    yield Check(f"{label}, recomputed", -0.24, gini, atol=0.1)
+    printed = [0.4, -0.47, -0.11, -0.24, 0.6, 0.04]
+    known = [-0.92, 0.78, 0.86, -0.85, 0.07, -0.79]
+    yield Check(_SHARES, printed, shares, atol=0.1, unexplained=why, pinned=known)
+    yield Check(f"{_SHARES}, recomputed", [-0.95, 0.82, 0.9, -0.89, 0.09, -0.83], shares, atol=0.1)

@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 
 _BANDS = (0.5, 0.3), (0.9, 0.15)  # the share of paths inside each, and its opacity
 _MOST_DATES, _MOST_TICKS, _MOST_IN_LEGEND, _MOST_ENTRIES = 4, 8, 12, 6
+_YEAR = re.compile(r"\d{4}(?!\d)")
 _TEX = re.compile(r"(?:^| )\$[^$]+\$(?:$|,)")  # a TeX name, alone or in a response's title
 
 
@@ -101,12 +102,26 @@ def label_rows(panel: "Axes", name: str, labels: Sequence[str] | Sequence[int] |
     if not labels:
         panel.xaxis.set_major_locator(round_numbers)
         return
+    if name == "date" and len(years := _first_rows_of_years(labels)) > _MOST_DATES:
+        wanted = round_numbers.tick_values(min(years), max(years))
+        shown = [year for year in years if year in wanted]
+        panel.set_xticks([years[year] for year in shown], list(map(str, shown)))
+        return
     step = math.ceil(len(labels) / (_MOST_DATES if name == "date" else _MOST_TICKS))
     ticks = list(range(0, len(labels), step))
     if name == "period" and step > 1:
         wanted = round_numbers.tick_values(int(labels[0]), int(labels[-1]))
         ticks = np.flatnonzero(np.isin(labels, wanted)).tolist()
     panel.set_xticks(ticks, [str(labels[i]) for i in ticks], parse_math=False)
+
+
+def _first_rows_of_years(dates: Sequence[str] | Sequence[int]) -> dict[int, int]:
+    """{year: row}, less a first year that is incomplete. Empty unless each date starts with one."""
+    if not all(_YEAR.match(str(date)) for date in dates):
+        return {}
+    years, rows, counts = np.unique([int(str(x)[:4]) for x in dates], True, return_counts=True)
+    first = int(counts[0] < counts[:2].max())
+    return dict(zip(years[first:].tolist(), rows[first:].tolist(), strict=True))
 
 
 def bars(values: dict[str, np.ndarray], title: str) -> "Figure":

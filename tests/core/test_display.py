@@ -139,6 +139,15 @@ def test_latex_tables_use_tex_names_then_long_names_and_escape_the_rest(tmp_path
     assert moments.plot().axes[0].get_yticklabels()[0].get_text() == "Output"
 
 
+def test_many_dates_are_marked_at_the_start_of_round_years():
+    dates = list(map(str, pd.period_range("1960Q3", "2009Q3", freq="Q")))
+    _, (panel,) = plots.panels(["y"])
+    plots.label_rows(panel, "date", dates)
+    marks = [text.get_text() for text in panel.get_xticklabels()]
+    assert marks == ["1970", "1980", "1990", "2000"]
+    assert [dates[int(i)] for i in panel.get_xticks()] == [f"{year}Q1" for year in marks]
+
+
 def test_a_fit_says_why_it_has_no_standard_errors():
     model = jd.Model(
         lambda lag, now, E, p: {"x": now.x - p.mean - now.e},
