@@ -110,7 +110,7 @@ class Moments(tables.Tabular):
 
     def _described(self, titles: Mapping[str, Title]) -> "Moments":
         for part in self, self.mean, self.std, self.autocorr, self.corr:
-            vars(part)["_titles"] = titles
+            vars(part)["_titles"] = dict(titles)
         return self
 
     def _columns(self) -> dict[str, dict[str, np.ndarray]]:

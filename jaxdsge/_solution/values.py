@@ -125,7 +125,7 @@ class Values(dict, tables.Tabular):
         self, titles: Mapping[str, Title], response_to: str | None = None, in_logs: bool = False
     ) -> "Values":
         """These values, which now know the long names of their variables, and any shock."""
-        vars(self).update(_titles=titles, _response_to=response_to, _in_logs=in_logs)
+        vars(self).update(_titles=dict(titles), _response_to=response_to, _in_logs=in_logs)
         return self
 
     def _rounded(self) -> "Values":

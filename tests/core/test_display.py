@@ -1,5 +1,6 @@
 """What a figure or a table says."""
 
+import pickle
 import re
 from pathlib import Path
 
@@ -65,6 +66,12 @@ def test_a_solution_of_second_order_prints_its_means():
     assert title == "Solution by Perturbation of order 2" and "risk correction" in header
     assert float(y.split()[2]) == pytest.approx(0.3**2 / (1 - 0.5**2))
     assert "<table" in solution._repr_html_() and "tabular" in solution.to_frame().to_latex()
+
+
+def test_results_that_carry_titles_can_be_pickled():
+    solution = jd.solve(MODEL)
+    for result in solution.steady_state, jd.irf(solution, "e"), jd.moments(solution):
+        assert repr(pickle.loads(pickle.dumps(result))) == repr(result)
 
 
 def test_names_stay_text_in_a_notebook():
