@@ -21,6 +21,7 @@ from jax.typing import DTypeLike
 from ._grid_search import highest
 from ._indexing import arange, divide, pick
 from ._iteration import iterate
+from ._profile import device_profile
 from ._tiles import NEWTON_COST, equal_parts, join_tiles, tile_size, update_where
 
 # (line, state, option) to a value, which is -inf if not allowed, and a vector to be averaged.
@@ -29,7 +30,7 @@ Objective = Callable[[Array, Array, Array], tuple[Array, Array]]
 # Neighbouring states that share a bracket. With a scale, brackets are wide anyway.
 _BLOCK, _BLOCK_WITH_SCALE = 8, 16
 _BLOCK_IN_FULL = 64  # states that share the work on each option, in a full search
-_WINDOW = 8  # options tried at once. A longer reduction is not vectorised on a CPU
+_WINDOW = 8  # options tried at once, at the least
 _ROUND = 5  # windows that each unfinished bracket tries before the finished ones drop out
 # Wide brackets are rare, so their tiles are this many times smaller, down to so many blocks.
 _FEW, _LEAST_TILE = 32, 64
@@ -90,6 +91,9 @@ class Search:
         if coarser is not None:
             blocks, size = -(-count // self._block), self._block
         n = self.lines * blocks
+        # A bracket's usual length, if the best option moves evenly along a line.
+        usual = self.options if coarser is None else stride * size * self.options // self.length
+        wide = max(_WINDOW, min(usual, device_profile().widest_window // self.cost))
 
         def window(block: Array, first: Array, width: int) -> Found:
             line, place = divide(block, blocks)
@@ -100,7 +104,7 @@ class Search:
             """`sofar`, with so many more windows side by side from the `first` option."""
 
             def step(sofar: Found, i: Array) -> Found:
-                return self._merge(sofar, window(block, first + i * _WINDOW, _WINDOW))
+                return self._merge(sofar, window(block, first + i * wide, wide))
 
             return iterate(step, sofar, lambda _: True, windows)[0]
 
@@ -108,9 +112,9 @@ class Search:
             blank = jax.eval_shape(lambda: window(block, block, 1))
             blank = jax.tree.map(jnp.zeros_like, blank)
             nothing = blank._replace(top=blank.top - jnp.inf)
-            return onward(block, 0 * block, -(-self.options // _WINDOW), nothing)
+            return onward(block, 0 * block, -(-self.options // wide), nothing)
 
-        tile = tile_size(self.cost * size * _WINDOW)
+        tile = tile_size(self.cost * size * (wide if coarser is None else _WINDOW))
         if coarser is None:
             found = join_tiles(everywhere, n, tile, axis=1)
         else:
@@ -122,17 +126,17 @@ class Search:
             found = join_tiles(lambda b: window(b, pick(low, b), width), n, tile, axis=1)
 
             def further(found: Found, count: Array) -> Found:
-                first = low + width + count * _ROUND * _WINDOW
+                first = low + width + count * _ROUND * wide
 
                 def update(block: Array, found: Found) -> Found:
                     start, sofar = pick(first, block), jax.tree.map(lambda x: x[:, block], found)
-                    left = divide((pick(high, block) - start).max(), _WINDOW)[0] + 1
+                    left = divide((pick(high, block) - start).max(), wide)[0] + 1
                     new = onward(block, start, jnp.minimum(left, _ROUND), sofar)
                     return jax.tree.map(lambda x, part: x.at[:, block].set(part), found, new)
 
                 return update_where(first <= high, update, found, max(_LEAST_TILE, tile // _FEW))
 
-            rounds = ((high - low).max() - width) // (_ROUND * _WINDOW) + 1
+            rounds = ((high - low).max() - width) // (_ROUND * wide) + 1
             found = iterate(further, found, lambda _: True, rounds)[0]
         return jax.tree.map(
             lambda x: x.swapaxes(0, 1).reshape(self.lines, blocks * size, *x.shape[2:])[:, :count],

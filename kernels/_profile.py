@@ -48,6 +48,8 @@ class DeviceProfile:
     """Whether a loop of unknown length takes many steps between tests, even if some are wasted."""
     search_tile: int
     """Evaluations of a grid search's objective that are made at once."""
+    widest_window: int
+    """Options that each state of a search in brackets may try in one step."""
     path_numbers: int
     """Entries of simulated paths that are in work at once."""
     taylor_numbers: int
@@ -81,6 +83,7 @@ def _for_cpu(profile: Callable[..., DeviceProfile], memory: int) -> DeviceProfil
         unroll=1,
         counted_blocks=False,
         search_tile=2**17,
+        widest_window=8,  # a longer reduction is not vectorised
         path_numbers=2**21,
         taylor_numbers=2**13,
         smoothing_steps=24,
@@ -105,6 +108,7 @@ def _for_gpu(profile: Callable[..., DeviceProfile], memory: int) -> DeviceProfil
         # A quarter of the memory, at 32 doubles each. 2^22 is 15 for each thread of an H100, and
         # `vmap` multiplies a larger tile to no purpose.
         search_tile=min(2**22, memory // (4 * 32 * 8)),
+        widest_window=256,
         # A sixteenth of the memory, since the draws and the statistics need several times more.
         path_numbers=memory // (16 * 8),
         taylor_numbers=2**21,

@@ -130,6 +130,11 @@ def _newton(households: HouseholdBlock, date: Date, last: Decisions, tolerance: 
         old, (new, logged, size) = before.state.expected, measure(before.state)
         growth = jnp.exp(jnp.clip(change, -_MOST_GROWTH, _MOST_GROWTH))
         expected = jnp.where(h == 1, new, jnp.where(logged, old * growth, old + size * change))
+        if smooth:
+            # A linearised step moves a kink by making a jump. On a fine grid marginal values then
+            # rise there, and each later step would magnify that. So they keep falling, if they did.
+            falling = (h > 1) & (jnp.diff(new) <= _ROUNDING * size[:, 1:]).all()
+            expected = jnp.where(falling, lax.cummax(expected, axis=1, reverse=True), expected)
         last_period = cold & (h == 0)
         tomorrow = Continuation(expected, before.state.step.policy.start)
         step, slope = households.linearize(now, tomorrow, last_period)
