@@ -274,8 +274,16 @@ def differentiable(
     def solver(_: Callable, rhs: tuple, root: tuple, given: tuple) -> tuple[Array, Array]:
         shared, args, active, size = given
         at, worth, unit = _jets(partial(programme, shared), root[0], root[1], args, size)
-        step, change = _equality_step(at, active, -rhs[0] * (size / worth), -rhs[1] / unit)
-        return jnp.stack(step) * size, _stacked(change, rhs[1]) * (worth / unit)
+        n = len(size)
+
+        def column(x: Array) -> tuple[Array, Array]:
+            step, change = _equality_step(at, active, x[:n], x[n:])
+            return jnp.stack(step) * size, _stacked(change, unit) * (worth / unit)
+
+        # With the inverse at hand, a linearised step that runs again and again is a few products.
+        inverse = jax.vmap(column)(-jnp.eye(n + len(unit))[..., None])
+        scaled = [*(rhs[0] / (worth / size)), *(rhs[1] / unit)]
+        return _dot(inverse[0], scaled), _dot(inverse[1], scaled)
 
     given = shared, args, multipliers.T > 0, lax.stop_gradient((scale + jnp.abs(x)).T)
     x, multipliers = _implicit.implicit(conditions, (x.T, multipliers.T), given, solver)

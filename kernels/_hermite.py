@@ -5,6 +5,7 @@ method for constructing local monotone piecewise cubic interpolants"), which is 
 That would flatten a smooth peak, so there it is the parabola's (Dougherty, Edelman and Hyman 1989).
 """
 
+import itertools
 import math
 from collections.abc import Sequence
 from functools import partial
@@ -92,62 +93,72 @@ def fit(grids: Sequence[Array], values: Array, damped: Sequence[bool]) -> tuple[
     return tuple(table.ravel() for table in tables)
 
 
-class Stencil(NamedTuple):
-    """Where points lie: the `start` of their cell in the tables, and by axis their share `t` of
-    it and its `width`."""
+class Cell(NamedTuple):
+    """Where points lie: the `start` of their cell in the tables, and by axis its `low` edge and its
+    `width`."""
 
     start: Array
-    t: tuple[Array, ...]
+    low: tuple[Array, ...]
     width: tuple[Array, ...]
 
 
-def locate(grids: Sequence[Array], row: Array, point: Sequence[Array]) -> Stencil:
-    """The stencil of a `point`, for the function that is number `row`. The arrays broadcast."""
-    index, shares, widths = row, [], []
+def locate(grids: Sequence[Array], row: Array, point: Sequence[Array]) -> Cell:
+    """The cell of a `point`, for the function that is number `row`. The arrays broadcast."""
+    index, lows, widths = row, [], []
     for grid, x in zip(grids, point, strict=True):
-        cell, t = bracket(grid, x)
+        cell = bracket(grid, x)[0]
         index = index * len(grid) + cell
-        shares.append(t)
-        widths.append(take(grid, cell + 1) - take(grid, cell))
-    return Stencil(index, tuple(shares), tuple(widths))
+        lows.append(take(grid, cell))
+        widths.append(take(grid, cell + 1) - lows[-1])
+    return Cell(index, tuple(lows), tuple(widths))
 
 
-def evaluate(
-    shape: Sequence[int], tables: Sequence[Array], at: Stencil, axes: Sequence[int] = ()
-) -> Array:
-    """The function on grids of this `shape`, or its derivative along up to two `axes`."""
+class Patch(NamedTuple):
+    """The cubic on one `cell`: the 4^d values and slopes at its `corners`."""
 
-    def along(axis: int, table: int, offset: int) -> Array:
-        if axis == len(shape):
-            return take(tables[table], at.start + offset)
-        low, high, leaving, arriving = (
-            along(axis + 1, 2 * table + kind, offset + side * math.prod(shape[axis + 1 :]))
-            for kind in (0, 1)
-            for side in (0, 1)
-        )
-        t, width, rise = at.t[axis], at.width[axis], high - low
-        if axis not in axes:
-            bulge = width * t * (1 - t)
-            return (
-                low + t * t * (3 - 2 * t) * rise + bulge * (1 - t) * leaving - bulge * t * arriving
+    cell: Cell
+    corners: tuple[Array, ...]
+
+    @classmethod
+    def of(cls, shape: Sequence[int], tables: Sequence[Array], cell: Cell) -> "Patch":
+        """From the `tables` of a function on grids of this `shape`."""
+        places = [(0, 0)]
+        for n in shape:
+            ends = list(itertools.product((0, 1), repeat=2))
+            places = [(2 * i + kind, n * j + side) for i, j in places for kind, side in ends]
+        return cls(cell, tuple(take(tables[i], cell.start + j) for i, j in places))
+
+    def at(self, point: Sequence[Array], axes: Sequence[int] = ()) -> Array:
+        """The function at a `point`, or its derivative along up to two `axes`."""
+        data, (_, lows, widths) = self.corners, self.cell
+        for axis in reversed(range(len(point))):
+            t = (point[axis] - lows[axis]) / widths[axis]
+            on_rise, on_leaving, on_arriving = _weights(t, widths[axis], axes.count(axis))
+            data = tuple(
+                on_rise * (high - low) + on_leaving * leaving + on_arriving * arriving
+                if axis in axes
+                else low + on_rise * (high - low) + on_leaving * leaving + on_arriving * arriving
+                for low, high, leaving, arriving in zip(*(data[i::4] for i in range(4)), strict=True)
             )
-        if axes.count(axis) == 1:
-            slopes = (1 - t) * (1 - 3 * t) * leaving + t * (3 * t - 2) * arriving
-            return 6 * t * (1 - t) * rise + width * slopes
-        return (6 - 12 * t) * rise + width * ((6 * t - 4) * leaving + (6 * t - 2) * arriving)
+        return data[0] / math.prod(widths[axis] for axis in axes)
 
-    return along(0, 0, 0) / math.prod(at.width[axis] for axis in axes)
+    def expansion(self, point: Sequence[Array]) -> Array:
+        """`at`, with only its first two derivatives in the `point`, which cost far less."""
+        fixed = lax.stop_gradient(list(point))
+        derivative = partial(self.at, fixed)
+        moves = [x - centre for x, centre in zip(point, fixed, strict=True)]
+        total = derivative()
+        for i, move in enumerate(moves):
+            bends = (derivative((i, j)) * moves[j] * (0.5 if i == j else 1) for j in range(i + 1))
+            total += move * sum(bends, derivative((i,)))
+        return total
 
 
-def expansion(
-    grids: Sequence[Array], tables: Sequence[Array], row: Array, point: Sequence[Array]
-) -> Array:
-    """The function at a `point`, with only its first two derivatives there, which cost far less."""
-    fixed = lax.stop_gradient(list(point))
-    derivative = partial(evaluate, tuple(map(len, grids)), tables, locate(grids, row, fixed))
-    moves = [x - centre for x, centre in zip(point, fixed, strict=True)]
-    total = derivative()
-    for i, move in enumerate(moves):
-        bends = (derivative((i, j)) * moves[j] * (0.5 if i == j else 1) for j in range(i + 1))
-        total += move * sum(bends, derivative((i,)))
-    return total
+def _weights(t: Array, width: Array, order: int) -> tuple[Array, Array, Array]:
+    """On the rise over a cell and the slopes at its ends, in the derivative of this `order` in t."""
+    if order == 0:
+        bulge = width * t * (1 - t)
+        return t * t * (3 - 2 * t), bulge * (1 - t), -bulge * t
+    if order == 1:
+        return 6 * t * (1 - t), width * (1 - t) * (1 - 3 * t), width * t * (3 * t - 2)
+    return 6 - 12 * t, width * (6 * t - 4), width * (6 * t - 2)

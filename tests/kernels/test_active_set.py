@@ -39,7 +39,7 @@ def test_maxima_under_constraints_that_repeat():
 @jax.jit
 def interpolate(grid, values, x):
     tables = _hermite.fit([grid], values, [True])
-    return _hermite.evaluate([len(grid)], tables, _hermite.locate([grid], 0, [x]))
+    return _hermite.Patch.of([len(grid)], tables, _hermite.locate([grid], 0, [x])).at([x])
 
 
 def test_the_cubic_is_accurate_keeps_to_a_cliff_and_damps_a_zigzag():

@@ -129,6 +129,11 @@ class HouseholdBlock(abc.ABC):
             tomorrow = tomorrow._replace(expected=older)
         return self.each_age(self.decide, date, tomorrow)
 
+    def known_choices(self, policy: Policy) -> object:
+        """The start for a step whose result is known to be this `policy`, and whose derivative is
+        wanted. A block with a costly search skips it from there."""
+        return policy.start
+
     @jax.jit
     def linearize(
         self, now: Situation, tomorrow: Continuation, final: ArrayLike = False

@@ -315,7 +315,8 @@ class System(Unknowns):
         if self.flat.household.ages:
             step = invariant.life_cycle(households, date, found)
         else:
-            step = households.backward(date, Continuation(root.expected, found.step.policy.start))
+            known = households.known_choices(found.step.policy)
+            step = households.backward(date, Continuation(root.expected, known))
         if self.holds_histogram:
             motion, inflow = invariant.histogram_system(households, date, step)
             end_mass = motion.push(root.end_mass) + inflow

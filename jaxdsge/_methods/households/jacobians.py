@@ -4,7 +4,7 @@ Auclert, Bardóczy, Rognlie and Straub (2021), "Using the sequence-space Jacobia
 estimate heterogeneous-agent models". The steps are linearised by automatic differentiation.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import NamedTuple
 
@@ -13,11 +13,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ..._compile import brief_stage
 from ..._declare.economy import FlatEconomy
 from ..._declare.flat_household import Date
 from ..._pytree import narrow
 from .general.block import GeneralBlock
 from .general.initial import end_mass_of
+from .policies import Continuation
 from .solution import StationaryRule
 
 
@@ -106,11 +108,12 @@ def fake_news(
     result is `Jacobians.on_end_mass`.
     """
     households = rest.households
+    known = households.known_choices(rest.repeating.policy)
     length = min(horizon, households.flat.ages or horizon)
 
     def one_period(changed: dict, expected: Array) -> tuple[Array, Array, Array]:
         today = date._replace(**changed)
-        step = households.backward(today, rest.continuation._replace(expected=expected))
+        step = households.backward(today, Continuation(expected, known))
         mass, end_mass = households.forward(today, step, rest.end_mass)
         return (
             step.continuation.expected,
@@ -118,21 +121,27 @@ def fake_news(
             households.outputs(aggregates, step.policy, mass),
         )
 
-    _, linear = jax.linearize(one_period, {n: getattr(date, n) for n in directions}, rest.expected)
+    def linearised() -> tuple[tuple, Callable]:
+        """The step's response to each direction, and the linear map from a change in `expected`."""
+        today, nothing = {n: getattr(date, n) for n in directions}, jnp.zeros_like(rest.expected)
+        _, linear = jax.linearize(one_period, today, rest.expected)
+        # Linearising it again drops the date's terms.
+        still = jax.tree.map(jnp.zeros_like, today)
+        on_expected = jax.linearize(partial(linear, still), nothing)[1]
+        return lax.map(lambda direction: linear(direction, nothing), directions), on_expected
 
-    def on_expected(change: Array) -> tuple[Array, Array, Array]:
-        """`linear` at an unchanged date. Differentiating it again drops the date's terms."""
-        still = {name: jax.tree.map(jnp.zeros_like, getattr(date, name)) for name in directions}
-        return jax.jvp(partial(linear, still), (change,), (change,))[1]
+    # The general step is long to compile, and this runs once for hundreds of linear steps.
+    brief = isinstance(households, GeneralBlock) and not households.flat.ages
+    impacts, on_expected = brief_stage(linearised) if brief else linearised()
 
-    def news(direction: dict) -> tuple[Array, Array]:
+    def news(impact: tuple) -> tuple[Array, Array]:
         """What a change s periods ahead does to today's `end_mass` and today's aggregates."""
 
         def earlier(now: tuple, _: None) -> tuple[tuple, tuple[Array, Array]]:
             expected, end_mass, totals = now
             return on_expected(expected), (end_mass.ravel(), totals)
 
-        return lax.scan(earlier, linear(direction, jnp.zeros_like(rest.expected)), length=length)[1]
+        return lax.scan(earlier, impact, length=length)[1]
 
     def advance(end_mass: Array) -> tuple[Array, Array]:
         mass, end_mass = households.forward(date, rest.repeating, end_mass)
@@ -152,8 +161,8 @@ def fake_news(
     first = jax.vmap(lambda unit: pull_back((jnp.zeros_like(rest.end_mass), unit))[0])
     on_end_mass = lax.scan(later, first(jnp.eye(len(totals))), length=length)[1]
 
-    def jacobian(direction: dict) -> Array:
-        end_mass, today = news(direction)
+    def jacobian(impact: tuple) -> Array:
+        end_mass, today = news(impact)
         after = on_end_mass.reshape(length * len(totals), -1) @ end_mass.T
         fake = jnp.concatenate([today.T[None], after.reshape(length, len(totals), length)])[
             :horizon
@@ -166,4 +175,4 @@ def fake_news(
 
         return lax.scan(accumulate, jnp.zeros_like(fake[0]), fake)[1]
 
-    return jnp.transpose(lax.map(jacobian, directions), (2, 0, 1, 3)), on_end_mass
+    return jnp.transpose(lax.map(jacobian, impacts), (2, 0, 1, 3)), on_end_mass

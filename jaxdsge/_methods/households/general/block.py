@@ -71,7 +71,7 @@ class Details(NamedTuple):
     Attributes:
         discount: (n_e, n), the mean over branches.
         spread: (k,), whether any household goes between the points of each grid.
-        allowed: (branches, n_e, n), whether each is feasible.
+        maxima: what the search found.
     """
 
     entry_value: Array
@@ -79,7 +79,13 @@ class Details(NamedTuple):
     faults: Faults
     outlook: Outlook | None
     spread: Array
-    allowed: Array | None
+    maxima: search.Found | None
+
+    @property
+    def allowed(self) -> Array:
+        """(branches, n_e, n), whether each is feasible."""
+        assert self.maxima is not None
+        return self.maxima.value.reshape(-1, *self.discount.shape) > -jnp.inf
 
 
 @pytree
@@ -196,12 +202,19 @@ class GeneralBlock(HouseholdBlock):
     def decide(self, now: Situation, tomorrow: Continuation, final: ArrayLike = False) -> Step:
         return Step(self.policy(now, tomorrow, jnp.asarray(final)), now.transition)
 
+    def known_choices(self, policy: Policy) -> search.Found:
+        return policy.details.maxima
+
+    def _maxima(self, objective: Objective, start: Starts | search.Found) -> search.Found:
+        if isinstance(start, search.Found):
+            return lax.stop_gradient(start)
+        first = [x.reshape(math.prod(x.shape[:3]), x.shape[-1]) for x in start[:2]]
+        fixed, states, (h, binding) = lax.stop_gradient((objective, self.grid, first))
+        return search.search(fixed, states, h, binding, start.rivals, start.among)
+
     def policy(self, now: Situation, tomorrow: Continuation, final: Array) -> Policy:
         flat, objective, start = self.flat, self.objective(now, tomorrow.expected), tomorrow.start
-        shape = start.within.shape[:3]
-        first = [x.reshape(math.prod(shape), x.shape[-1]) for x in start[:2]]
-        fixed, states, (h, binding) = lax.stop_gradient((objective, self.grid, first))
-        found = search.search(fixed, states, h, binding, start.rivals, start.among)
+        found, shape = self._maxima(objective, start), (self.branches, flat.n_e, len(self.grid))
 
         # An infeasible programme copies the best, so that no NaN reaches a derivative.
         feasible, best = found.value > -jnp.inf, jnp.argmax(found.value).astype(jnp.int32)
@@ -243,7 +256,7 @@ class GeneralBlock(HouseholdBlock):
                 Outlook((chance * discount)[..., None] * flow.moves, case.rows, carried)
             ),
             spread=spread,
-            allowed=feasible,
+            maxima=found,
         )
         rows = case.rows % (len(self.grid) // math.prod(self.shape))
         variables = jax.vmap(jax.vmap(jax.vmap(_where_feasible)))(feasible, flow.variables)
@@ -363,11 +376,12 @@ class GeneralBlock(HouseholdBlock):
         """
         weight, row, carried = step.policy.details.outlook
         weight, row = (jnp.moveaxis(x, -1, 0) for x in (weight, row))
-        at = _hermite.locate(self.grids, row, list(jnp.moveaxis(carried, -1, 0)))
+        point = list(jnp.moveaxis(carried, -1, 0))
+        cell = _hermite.locate(self.grids, row, point)
 
         def continuation(expected: Array) -> Array:
             tables = _hermite.fit(self.grids, expected, self.flat.steered)
-            later = weight * _hermite.evaluate(self.shape, tables, at)
+            later = weight * _hermite.Patch.of(self.shape, tables, cell).at(point)
             return step.transition @ _lottery.add_branches(later.reshape(-1, *expected.shape))
 
         return continuation

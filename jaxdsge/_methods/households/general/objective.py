@@ -25,6 +25,7 @@ class Case(NamedTuple):
         sides: of the switches, on its piece.
         rows: (n_own,), the functions in `Objective.tables` that it may face tomorrow.
         steers: (k,), whether its continuous choices move each continuous state.
+        patches: of each layer, where it is known to land. With None they are looked up.
     """
 
     lag: Array
@@ -34,6 +35,7 @@ class Case(NamedTuple):
     sides: Array
     rows: Array
     steers: Array
+    patches: tuple[_hermite.Patch, ...] | None = None
 
 
 class Prospect(NamedTuple):
@@ -119,10 +121,17 @@ class Objective:
 
     def read(self, x: Array, case: Case, searching: bool = False) -> list[Array]:
         """Each layer (n_own,) at the continuous states `x`."""
-        if searching:
-            return [_hermite.expansion(self.grids, t, case.rows, list(x)) for t in self.tables]
-        at = _hermite.locate(self.grids, case.rows, list(x))
-        return [_hermite.evaluate(tuple(map(len, self.grids)), t, at) for t in self.tables]
+        patches = case.patches or self._patches(x, case)
+        return [patch.expansion(list(x)) if searching else patch.at(list(x)) for patch in patches]
+
+    def _patches(self, x: Array, case: Case) -> tuple[_hermite.Patch, ...]:
+        cell, shape = _hermite.locate(self.grids, case.rows, list(x)), tuple(map(len, self.grids))
+        return tuple(_hermite.Patch.of(shape, tables, cell) for tables in self.tables)
+
+    def landed(self, h: Array, case: Case) -> Case:
+        """The `case` with its patches at the choices `h`, so that all derivatives share them."""
+        carried = self.flat.destination(h, self.agent(case), case.sides)[0]
+        return case._replace(patches=self._patches(jax.lax.stop_gradient(carried), case))
 
     def informed(self, case: Case, read: list[Array], moves: Array) -> Agent:
         """The agent with its expectations, given what was `read` and the `moves` of its chains."""

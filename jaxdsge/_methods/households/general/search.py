@@ -119,6 +119,7 @@ def follow(
 ) -> tuple[Array, Prospect]:
     """The multipliers and what follows at each maximum, with their derivatives."""
     if objective.flat.within.size:
+        cases = jax.vmap(objective.landed)(h, cases)
         h, multipliers = _active_set.differentiable(
             Objective.programme, objective, cases, h, multipliers, choice_scale(objective)
         )
