@@ -85,14 +85,17 @@ def fixed_point(
         step = households.decide(now, Continuation(expected, start))
         change, unit = step.continuation.expected - expected, households.unit(expected)
         error = jnp.abs(change / unit).max()
-        before = jnp.abs((s.step.continuation.expected - s.expected) / unit).max()
+        last_change = jnp.abs(s.step.continuation.expected - s.expected)
+        # A relative error may also fall because the values explode.
+        contracts = (error < s.error) & (jnp.abs(change).max() < last_change.max())
+        closer = contracts | (error < (last_change / unit).max()) | (count == 0)
         explored, improved = s.explored | explore, error < 0.99 * s.least
         stalled = jnp.where(improved, 0, s.stalled + 1)
         hopeless = ~step.policy.feasible.any() | (step.policy.details.discount >= 1).all()
         converged = (error <= tolerance) | ((error <= TIES) & (stalled >= 4))
         done = (converged & explored) | hopeless | ~jnp.isfinite(error) | (stalled >= _PATIENCE)
         longer = jnp.minimum(2 * s.blocks + 0.1, _MOST_BLOCKS)
-        blocks = jnp.where((error < before) | (count == 0), longer, s.blocks / 2)
+        blocks = jnp.where(closer, longer, s.blocks / 2)
         # The next policy's error is about the square of this one's, so more would be wasted.
         goal = jnp.maximum(error * jnp.clip(100 * error, 1e-4, 0.1), 0.3 * tolerance)
         following = _evaluate_policy(households, step, expected, goal, ~done * jnp.floor(blocks))
