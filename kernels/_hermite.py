@@ -15,11 +15,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ._interpolate import bracket, take
+from ._stencil import stencil
 
 _DAMPING = 0.2  # the share of a gap that is closed, which about halves a zigzag
 _STEEPEST_END = 3  # times the secant, beyond which a cubic is not monotone
 
 
+@stencil(reach=2)
 def slopes(grid: Array, values: Array, axis: int) -> Array:
     """The slopes of `values` along an `axis`, which has at least three points."""
 
@@ -49,6 +51,7 @@ def slopes(grid: Array, values: Array, axis: int) -> Array:
     return jnp.concatenate([at_end(None, 1), inner, at_end(-1, None)], axis)
 
 
+@stencil(reach=3)
 def without_zigzags(grid: Array, values: Array, axis: int) -> Array:
     """`values`, with any zigzag along an `axis` damped. Smooth data stay exactly as they are.
 
