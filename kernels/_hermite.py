@@ -11,9 +11,12 @@ from collections.abc import Sequence
 from functools import partial
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
 
+from ._implicit import partial_jvp
 from ._interpolate import bracket, take
 from ._stencil import stencil
 
@@ -131,37 +134,50 @@ class Patch(NamedTuple):
             places = [(2 * i + kind, n * j + side) for i, j in places for kind, side in ends]
         return cls(cell, tuple(take(tables[i], cell.start + j) for i, j in places))
 
-    def at(self, point: Sequence[Array], axes: Sequence[int] = ()) -> Array:
-        """The function at a `point`, or its derivative along up to two `axes`."""
-        data, (_, lows, widths) = self.corners, self.cell
-        for axis in reversed(range(len(point))):
-            t = (point[axis] - lows[axis]) / widths[axis]
-            on_rise, on_leaving, on_arriving = _weights(t, widths[axis], axes.count(axis))
-            data = tuple(
-                on_rise * (high - low) + on_leaving * leaving + on_arriving * arriving
-                if axis in axes
-                else low + on_rise * (high - low) + on_leaving * leaving + on_arriving * arriving
-                for low, high, leaving, arriving in zip(*(data[i::4] for i in range(4)), strict=True)
-            )
-        return data[0] / math.prod(widths[axis] for axis in axes)
+    def at(self, point: Sequence[Array]) -> Array:
+        """The function at a `point`."""
+        return _cubic((), (self.corners, self.cell.low, self.cell.width), tuple(point))
 
-    def expansion(self, point: Sequence[Array]) -> Array:
-        """`at`, with only its first two derivatives in the `point`, which cost far less."""
-        fixed = lax.stop_gradient(list(point))
-        derivative = partial(self.at, fixed)
-        moves = [x - centre for x, centre in zip(point, fixed, strict=True)]
-        total = derivative()
-        for i, move in enumerate(moves):
-            bends = (derivative((i, j)) * moves[j] * (0.5 if i == j else 1) for j in range(i + 1))
-            total += move * sum(bends, derivative((i,)))
-        return total
+
+def _polynomial(axes: tuple[int, ...], patch: tuple, point: tuple[Array, ...]) -> Array:
+    """The derivative along `axes`, given a patch's corners, low edges and widths."""
+    data, lows, widths = patch
+    for axis in reversed(range(len(point))):
+        t, order = (point[axis] - lows[axis]) / widths[axis], axes.count(axis)
+        on_rise, on_leaving, on_arriving = _weights(t, widths[axis], order)
+        groups = zip(*(data[i::4] for i in range(4)), strict=True)
+        data = []
+        for low, high, leaving, arriving in groups:
+            change = on_rise * (high - low) + on_leaving * leaving + on_arriving * arriving
+            data.append(change if order else low + change)
+    return data[0] / math.prod(widths[axis] for axis in axes)
+
+
+_cubic = jax.custom_jvp(jax.jit(_polynomial, static_argnums=0), nondiff_argnums=(0,))
+
+
+@partial(_cubic.defjvp, symbolic_zeros=True)
+def _cubic_jvp(axes: tuple[int, ...], primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    """A derivative in the point is a polynomial too, which all directions share."""
+    (patch, point), (d_patch, d_point) = primals, tangents
+    value = _cubic(axes, patch, point)
+    terms = [
+        _cubic(tuple(sorted((*axes, axis))), patch, point) * move
+        for axis, move in enumerate(d_point)
+        if not isinstance(move, SymbolicZero) and axes.count(axis) < 3
+    ]
+    if not all(isinstance(x, SymbolicZero) for x in jax.tree.leaves(d_patch)):
+        terms.append(partial_jvp(lambda patch: _polynomial(axes, patch, point), patch, d_patch))
+    return value, sum(terms[1:], terms[0]) if terms else jnp.zeros_like(value)
 
 
 def _weights(t: Array, width: Array, order: int) -> tuple[Array, Array, Array]:
-    """On the rise over a cell and the slopes at its ends, in the derivative of this `order` in t."""
+    """On the rise over a cell and on the slopes at its ends, in this derivative along t."""
     if order == 0:
         bulge = width * t * (1 - t)
         return t * t * (3 - 2 * t), bulge * (1 - t), -bulge * t
     if order == 1:
         return 6 * t * (1 - t), width * (1 - t) * (1 - 3 * t), width * t * (3 * t - 2)
-    return 6 - 12 * t, width * (6 * t - 4), width * (6 * t - 2)
+    if order == 2:
+        return 6 - 12 * t, width * (6 * t - 4), width * (6 * t - 2)
+    return jnp.full_like(t, -12), 6 * width, 6 * width

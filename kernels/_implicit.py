@@ -62,21 +62,23 @@ def _implicit(residual: Callable, solver: LinearSolver, root: Any, args: Any) ->
 @partial(_implicit.defjvp, symbolic_zeros=True)
 def _implicit_jvp(residual: Callable, solver: LinearSolver, primals: Any, tangents: Any) -> Any:
     root, args = _implicit(residual, solver, *primals), primals[1]
-    leaves, structure = jax.tree.flatten(args)
-    # Perturb only the leaves that move: 0 times an infinite derivative would be NaN.
-    moving = {
-        i: tangent
-        for i, tangent in enumerate(jax.tree.leaves(tangents[1]))
-        if not isinstance(tangent, SymbolicZero)
-    }
-
-    def of_moving(moved: dict[int, Array]) -> Any:
-        new_leaves = [moved.get(i, leaf) for i, leaf in enumerate(leaves)]
-        return residual(root, jax.tree.unflatten(structure, new_leaves))
-
-    _, change = jax.jvp(of_moving, ({i: leaves[i] for i in moving},), (moving,))
+    change = partial_jvp(partial(residual, root), args, tangents[1])
     _, jacobian_times = jax.linearize(lambda x: residual(x, args), root)
     return root, solver(jacobian_times, jax.tree.map(lambda x: -x, change), root, args)
+
+
+def partial_jvp(f: Callable[[Any], Any], args: Any, tangents: Any) -> Any:
+    """The change in `f(args)` from the `tangents` that are no `SymbolicZero`.
+
+    Zero times an infinite derivative would be NaN.
+    """
+    leaves, structure = jax.tree.flatten(args)
+    moving = {i: x for i, x in enumerate(jax.tree.leaves(tangents)) if type(x) is not SymbolicZero}
+
+    def of_moving(moved: dict[int, Array]) -> Any:
+        return f(jax.tree.unflatten(structure, [moved.get(i, x) for i, x in enumerate(leaves)]))
+
+    return jax.jvp(of_moving, ({i: leaves[i] for i in moving},), (moving,))[1]
 
 
 def forbid_gradient(tree: Any, error: Exception) -> Any:

@@ -1,7 +1,7 @@
 """Functions along a grid in which each point reads only its neighbours."""
 
 from collections.abc import Callable
-from functools import partial, reduce, wraps
+from functools import partial, reduce
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +9,7 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from ._indexing import arange
+from ._trees import stored
 
 Stencil = Callable[[Array, Array, int], Array]
 
@@ -41,10 +42,8 @@ def stencil(reach: int) -> Callable[[Stencil], Stencil]:
                 for k in range(width):
                     band = lax.select_n((place + k - reach) % width, *images)
                     terms.append(band * lax.slice_in_dim(padded, k, k + len(grid), axis=axis))
-            # XLA stores a quotient, whereas it would repeat the sum for every reader.
-            one = lax.optimization_barrier(jnp.ones((), values.dtype))
-            return banded(grid, values, axis), reduce(jnp.add, terms) / one
+            return banded(grid, values, axis), stored(reduce(jnp.add, terms))
 
-        return wraps(f)(banded)
+        return banded
 
     return decorate

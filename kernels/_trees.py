@@ -13,9 +13,11 @@ def choose(condition: ArrayLike, first: Any, second: Any) -> Any:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), first, second)
 
 
-def stored(flags: Array) -> Array:
-    """`flags`, computed once. XLA stores a quotient, but would repeat a test in every use."""
-    return 1 / jnp.where(flags, 1.0, jnp.nan) > 0
+def stored(x: Array) -> Array:
+    """Flags or floats, computed once. XLA stores a quotient, but repeats other work in every use."""
+    if x.dtype == bool:
+        return 1 / jnp.where(x, 1.0, jnp.nan) > 0
+    return x / jax.lax.optimization_barrier(jnp.ones((), x.dtype))
 
 
 def cast(tree: Any, dtype: Any) -> Any:

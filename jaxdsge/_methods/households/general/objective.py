@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from functools import partial, reduce
+from functools import reduce
 from typing import NamedTuple
 
 import jax
@@ -119,13 +119,16 @@ class Objective:
     def agent(self, case: Case) -> Agent:
         return Agent(case.lag, case.shock, case.own, case.option, self.now.age, self.now.date)
 
-    def read(self, x: Array, case: Case, searching: bool = False) -> list[Array]:
+    def read(self, x: Array, case: Case) -> list[Array]:
         """Each layer (n_own,) at the continuous states `x`."""
         patches = case.patches or self._patches(x, case)
-        return [patch.expansion(list(x)) if searching else patch.at(list(x)) for patch in patches]
+        return [patch.at(list(x)).reshape(case.rows.shape) for patch in patches]
 
     def _patches(self, x: Array, case: Case) -> tuple[_hermite.Patch, ...]:
-        cell, shape = _hermite.locate(self.grids, case.rows, list(x)), tuple(map(len, self.grids))
+        rows = (
+            case.rows.squeeze()
+        )  # XLA does not vectorise work on arrays that end in an axis of one
+        cell, shape = _hermite.locate(self.grids, rows, list(x)), tuple(map(len, self.grids))
         return tuple(_hermite.Patch.of(shape, tables, cell) for tables in self.tables)
 
     def landed(self, h: Array, case: Case) -> Case:
@@ -139,13 +142,12 @@ class Objective:
         by_own = expectations.integrands(self.flat, self.now, read, e)
         return self.agent(case)._replace(expected=reduce(jnp.add, (moves * by_own).T))
 
-    @partial(jax.jit, static_argnums=3)
-    def prospect(self, h: Array, case: Case, searching: bool = False) -> Prospect:
+    @jax.jit
+    def prospect(self, h: Array, case: Case) -> Prospect:
         """What follows from the continuous choices `h`.
 
         They must keep the states that they steer on the grids, and the oldest may leave no debt.
-        A state that leaves its grid by itself is valued at the edge. For `searching`, the value
-        has only its first two derivatives in `h`.
+        A state that leaves its grid by itself is valued at the edge.
         """
         flat, agent, (low, high) = self.flat, self.agent(case), self.edges
         if flat.n_expected:
@@ -154,7 +156,7 @@ class Objective:
             flow = flat.flow(h, agent, case.sides)
             carried, moves = flow.carried, flow.moves
         x = jnp.where(case.steers, carried, inside(carried, low, high))
-        read = self.read(x, case, searching)
+        read = self.read(x, case)
         if flat.n_expected:
             agent = self.informed(case, read, moves)
             flow = flat.flow(h, agent, case.sides)
@@ -169,8 +171,8 @@ class Objective:
         value = reward + self.now.discount * flow.discount * later
         return Prospect(value, jnp.concatenate([flow.slack, *edges]), flow)
 
-    def programme(self, h: Array, case: Case, searching: bool = False) -> tuple[Array, Array]:
-        return self.prospect(h, case, searching)[:2]
+    def programme(self, h: Array, case: Case) -> tuple[Array, Array]:
+        return self.prospect(h, case)[:2]
 
 
 def inside(x: Array, low: Array, high: Array) -> Array:

@@ -108,8 +108,8 @@ def climb(
 ) -> tuple[_maximize.Maximum, Array]:
     """The local maximum above each `start`, and whether its search ended in `most` evaluations."""
     if objective.flat.within.size:
-        programme = partial(objective.programme, searching=True)
-        return _active_set.maximize(programme, cases, start, binding, choice_scale(objective), most)
+        scale = choice_scale(objective)
+        return _active_set.maximize(objective.programme, cases, start, binding, scale, most)
     value, yes = jax.vmap(partial(exact, objective))(start, cases), jnp.ones(len(start), bool)
     return _maximize.Maximum(start, value, jnp.zeros(binding.shape), yes), yes
 
@@ -243,7 +243,7 @@ def search(
 
             def consider(i: Array, best: tuple[Array, Array]) -> tuple[Array, Array]:
                 h = jax.vmap(candidate, (None, 0, 0))(i, programmes, each)
-                scores = jax.vmap(lambda *x: score(objective, *x))(h, each)
+                scores = _trees.stored(jax.vmap(partial(score, objective))(h, each))
                 return jax.vmap(_trees.choose)(scores > best[1], (h, scores), best)
 
             bar = jnp.where(lost, value, value + _GAIN * (1 + jnp.abs(value)))
