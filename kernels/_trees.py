@@ -4,7 +4,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
 
@@ -14,10 +14,10 @@ def choose(condition: ArrayLike, first: Any, second: Any) -> Any:
 
 
 def stored(x: Array) -> Array:
-    """Flags or floats, computed once. XLA stores a quotient, but repeats other work in every use."""
+    """Flags or floats, computed once. XLA stores a quotient, but would repeat other work."""
     if x.dtype == bool:
         return 1 / jnp.where(x, 1.0, jnp.nan) > 0
-    return x / jax.lax.optimization_barrier(jnp.ones((), x.dtype))
+    return x / lax.optimization_barrier(jnp.ones((), x.dtype))
 
 
 def cast(tree: Any, dtype: Any) -> Any:

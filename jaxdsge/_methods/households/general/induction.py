@@ -13,14 +13,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdsge.kernels import _indexing, _iteration, _trees
+from jaxdsge.kernels import _indexing, _iteration
 
 from ...._declare.flat_household import Date
 from ..policies import Continuation, Situation, Step
 from . import expectations, search
 from .block import GeneralBlock
+from .convergence import TIES, Iterate, shared_changes
 from .objective import Case
-from .values import TIES, Linear, discounted_sum
+from .values import Linear, discounted_sum
 
 _MOST_SEARCHES = 3000
 _PATIENCE = 500  # sweeps without a new least error, after which a schedule cycles
@@ -31,23 +32,13 @@ _SETTLED = 1e-3  # the same for holding, while the induction is still to select 
 
 
 class _Search(NamedTuple):
-    """The `step` at `expected`, and its `error`. `following` is the next W to try.
+    """The `last` iterate, and the most sweeps, `held`, that may follow the next search.
 
-    Attributes:
-        stalled: the sweeps since the `least` error.
-        held: the most sweeps that may follow the next search. It falls when the error rises.
-        rivals: whether there may be several maxima.
+    That number falls when the error rises.
     """
 
-    step: Step
-    expected: Array
-    following: Array
-    error: Array
-    least: Array
-    stalled: Array
+    last: Iterate
     held: Array
-    rivals: Array
-    done: Array
 
 
 def _units(households: GeneralBlock, now: Situation, expected: Array) -> Array:
@@ -72,12 +63,10 @@ def _distance(households: GeneralBlock, change: Array, unit: Array) -> Array:
 
 def _levelled(households: GeneralBlock, step: Step, new: Array, old: Array) -> Array:
     """`new`, plus all later changes that the value of every state shares, if all discount alike."""
-    flat, n, discount = households.flat, len(households.grid), step.policy.details.discount
+    flat, n = households.flat, len(households.grid)
     if flat.recursion or (flat.schedules and "value" in flat.schedules.tomorrow):
         return new
-    common = (jnp.ptp(discount) < 1e-12) & (discount.max() < 1)
-    for_ever, change = jnp.where(common, discount.max() / (1 - discount.max()), 0.0), new - old
-    return new.at[:, :n].add(for_ever * (change[:, :n].min() + change[:, :n].max()) / 2)
+    return new.at[:, :n].add(shared_changes(step, (new - old)[:, :n]))
 
 
 def _sweep_holding(
@@ -131,57 +120,32 @@ def fixed_point(
     holds_below = jnp.where(~warm & bool(flat.schedules), _SETTLED, _ROUGH)
 
     def advance(s: _Search, count: Array) -> _Search:
-        expected, closing = s.following, s.error <= jnp.where(s.stalled, TIES, 100 * tolerance)
-        in_full = (s.error > _ROUGH) | (count % _FULL_EVERY == 0) | closing
-        explore = in_full & (s.rivals | closing | (s.error > _ROUGH))
-        among = s.step.policy.details.allowed | in_full if flat.within.size else None
-        start = s.step.policy.start._replace(rivals=explore, among=among)
+        last, expected = s.last, s.last.following
+        rough, closing = last.error > _ROUGH, last.error <= TIES
+        in_full = rough | (count % _FULL_EVERY == 0) | closing
+        explore = in_full & (last.rivals | closing | rough)
+        among = last.step.policy.details.allowed | in_full if flat.within.size else None
+        start = last.step.policy.start._replace(rivals=explore, among=among)
         step = households.decide(now, Continuation(expected, start))
-        new = step.continuation.expected
-        error = _distance(households, new - expected, _units(households, now, new))
-        improved = error < 0.99 * s.least
-        stalled = jnp.where(improved, 0, s.stalled)
-        hopeless = ~step.policy.feasible.any() | (step.policy.details.discount >= 1).all()
-        converged = (error <= tolerance) | ((error <= TIES) & (stalled >= 4))
-        converged &= explore | (not flat.within.size)
-        done = converged | hopeless | ~jnp.isfinite(error) | (stalled >= _PATIENCE)
+        swept = step.continuation.expected
+        error = _distance(households, swept - expected, _units(households, now, swept))
+        new = last.after(step, error, tolerance, explore | (not flat.within.size), _PATIENCE)
 
-        held = jnp.where(error < s.error, jnp.minimum(2 * s.held + 1, _MOST_HELD), s.held // 2)
+        held = jnp.where(error < last.error, jnp.minimum(2 * s.held + 1, _MOST_HELD), s.held // 2)
         held = jnp.where(error > holds_below, 0, held)
         held = held if flat.within.size else jnp.full_like(held, _MOST_HELD)
-        goal = jnp.maximum(error * jnp.clip(100 * error, 1e-4, 0.1), 0.3 * tolerance)
-        following = _levelled(households, step, new, expected)
-        following, sweeps = _hold(households, now, step, following, goal, ~done * held)
-        return _Search(
-            step=step,
-            expected=expected,
-            following=following,
-            error=error,
-            least=jnp.where(improved, error, s.least),
-            stalled=stalled + ~done * (1 + sweeps),
-            held=held,
-            rivals=s.rivals | ~step.policy.concave | ~step.policy.feasible.all(),
-            done=done,
-        )
+        levelled, goal = _levelled(households, step, swept, expected), new.goal(tolerance)
+        following, sweeps = _hold(households, now, step, levelled, goal, ~new.done * held)
+        stalled, rivals = new.stalled + sweeps, new.rivals | ~step.policy.feasible.all()
+        return _Search(new._replace(following=following, stalled=stalled, rivals=rivals), held)
 
     cold = households.cold_start()._replace(expected=households.after_the_end(now))
-    expected, start = _trees.choose(warm, Continuation(expected, step.policy.start), cold)
-    far = jnp.array(jnp.inf)
-    first = _Search(
-        step=step._replace(policy=step.policy._replace(start=start)),
-        expected=expected,
-        following=expected,
-        error=far,
-        least=far,
-        stalled=jnp.int32(0),
-        held=jnp.int32(_MOST_HELD) * warm,
-        rivals=(warm & start.rivals) | bool(flat.schedules or not flat.smooth),
-        done=jnp.array(False),
-    )
-    s, _ = _iteration.iterate(advance, first, lambda s: ~s.done, _MOST_SEARCHES)
-    ok, start = s.error <= max(tolerance, TIES), s.step.policy.start._replace(rivals=s.rivals)
-    policy = s.step.policy._replace(start=start, converged=ok | (s.stalled < _PATIENCE))
-    return s.step._replace(policy=policy), s.expected, ok
+    start = Iterate.first(step, expected, warm, cold, bool(flat.schedules or not flat.smooth))
+    first = _Search(start, jnp.int32(_MOST_HELD) * warm)
+    last = _iteration.iterate(advance, first, lambda s: ~s.last.done, _MOST_SEARCHES)[0].last
+    step, expected, ok = last.result(tolerance)
+    policy = step.policy._replace(converged=ok | (last.stalled < _PATIENCE))
+    return step._replace(policy=policy), expected, ok
 
 
 def solver(households: GeneralBlock, date: Date, expected: Array, times: Linear) -> Linear:

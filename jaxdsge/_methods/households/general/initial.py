@@ -11,7 +11,7 @@ from jax import Array
 from jaxdsge.kernels import _indexing
 
 from ...._declare.flat_household import Date
-from ...._declare.general_household import EXITS
+from ...._declare.general_period import EXITS
 from .block import GeneralBlock
 
 

@@ -12,7 +12,8 @@ from jax import Array
 
 from jaxdsge.kernels import _hermite, _indexing, _poles
 
-from ...._declare.general_household import Agent, Flow, GeneralHousehold
+from ...._declare.general_household import GeneralHousehold
+from ...._declare.general_period import Agent, Flow
 from ...._pytree import pytree, static
 from ..policies import Situation
 from . import expectations

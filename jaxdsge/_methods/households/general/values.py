@@ -18,6 +18,7 @@ from jaxdsge.kernels import _iteration, _krylov, _trees
 from ...._declare.flat_household import Date
 from ..policies import Continuation, Step
 from .block import GeneralBlock
+from .convergence import TIES, Iterate, shared_changes
 
 Linear = Callable[[Array], Array]
 
@@ -25,49 +26,31 @@ _MOST_STEPS, _PATIENCE = 500, 60  # of improving the policy: in all, and without
 _BLOCK = 8  # steps of evaluating it between two tests
 _MOST_BLOCKS, _WARM_BLOCKS = 4096, 64
 _NEAR = 1e-5  # an error at which a smooth problem first looks for other maxima
-TIES = 1e-7  # the error that a search among nearly equal maxima may leave
 
 
 class _Search(NamedTuple):
-    """The `step` at `expected`, and its `error`. `following` is the next W to try.
+    """The `last` iterate, and whether the search has `explored` for other maxima.
 
-    Attributes:
-        blocks: the most that the next evaluation may take. It falls when the error rises.
-        explored, rivals: whether the search has looked for other maxima, and has found any.
+    `blocks` is the most that the next evaluation may take. It falls when the error rises.
     """
 
-    step: Step
-    expected: Array
-    following: Array
-    error: Array
-    least: Array
-    stalled: Array
+    last: Iterate
     blocks: Array
     explored: Array
-    rivals: Array
-    done: Array
 
 
 def _evaluate_policy(
     households: GeneralBlock, step: Step, expected: Array, goal: Array, blocks: Array
 ) -> Array:
-    """Plain steps from T(`expected`) under the `step`'s policy, until one is within the `goal`.
-
-    If all discount alike, the change that all share is summed for ever (MacQueen 1966).
-    """
+    """Plain steps from T(`expected`) under the `step`'s policy, until one is within the `goal`."""
     discounted, unit = households.under_policy(step), households.unit(expected)
-    reward, discount = (
-        step.continuation.expected - discounted(expected),
-        step.policy.details.discount,
-    )
-    common = (jnp.ptp(discount) < 1e-12) & (discount.max() < 1)
-    for_ever = jnp.where(common, discount.max() / (1 - discount.max()), 0.0)
+    reward = step.continuation.expected - discounted(expected)
 
     def block(last: tuple[Array, Array], _: Array) -> tuple[Array, Array]:
         pair = last[0], last[0]
         old, new = lax.fori_loop(0, _BLOCK, lambda _, x: (x[1], reward + discounted(x[1])), pair)
         change = new - old
-        return new + for_ever * (change.min() + change.max()) / 2, jnp.abs(change / unit).max()
+        return new + shared_changes(step, change), jnp.abs(change / unit).max()
 
     first = step.continuation.expected, jnp.array(jnp.inf)
     return _iteration.iterate(block, first, lambda last: last[1] > goal, blocks)[0][0]
@@ -80,59 +63,29 @@ def fixed_point(
     now = households.situation(date)
 
     def advance(s: _Search, count: Array) -> _Search:
-        expected, explore = s.following, s.rivals | (~s.explored & (s.error <= _NEAR))
-        start = s.step.policy.start._replace(rivals=explore)
+        last, expected = s.last, s.last.following
+        explore = last.rivals | (~s.explored & (last.error <= _NEAR))
+        start = last.step.policy.start._replace(rivals=explore)
         step = households.decide(now, Continuation(expected, start))
-        change, unit = step.continuation.expected - expected, households.unit(expected)
-        error = jnp.abs(change / unit).max()
-        last_change = jnp.abs(s.step.continuation.expected - s.expected)
+        change, unit = jnp.abs(step.continuation.expected - expected), households.unit(expected)
+        error, explored = (change / unit).max(), s.explored | explore
+        new = last.after(step, error, tolerance, explored, _PATIENCE)
+
+        last_change = jnp.abs(last.step.continuation.expected - last.expected)
         # A relative error may also fall because the values explode.
-        contracts = (error < s.error) & (jnp.abs(change).max() < last_change.max())
+        contracts = (error < last.error) & (change.max() < last_change.max())
         closer = contracts | (error < (last_change / unit).max()) | (count == 0)
-        explored, improved = s.explored | explore, error < 0.99 * s.least
-        stalled = jnp.where(improved, 0, s.stalled + 1)
-        hopeless = ~step.policy.feasible.any() | (step.policy.details.discount >= 1).all()
-        converged = (error <= tolerance) | ((error <= TIES) & (stalled >= 4))
-        done = (converged & explored) | hopeless | ~jnp.isfinite(error) | (stalled >= _PATIENCE)
-        longer = jnp.minimum(2 * s.blocks + 0.1, _MOST_BLOCKS)
-        blocks = jnp.where(closer, longer, s.blocks / 2)
-        # The next policy's error is about the square of this one's, so more would be wasted.
-        goal = jnp.maximum(error * jnp.clip(100 * error, 1e-4, 0.1), 0.3 * tolerance)
-        following = _evaluate_policy(households, step, expected, goal, ~done * jnp.floor(blocks))
-        new = _Search(
-            step=step,
-            expected=expected,
-            following=following,
-            error=error,
-            least=jnp.where(improved, error, s.least),
-            stalled=stalled,
-            blocks=blocks,
-            explored=explored,
-            rivals=s.rivals | ~step.policy.concave,
-            done=done,
-        )
+        blocks = jnp.where(closer, jnp.minimum(2 * s.blocks + 0.1, _MOST_BLOCKS), s.blocks / 2)
+        goal, most = new.goal(tolerance), ~new.done * jnp.floor(blocks)
+        new = new._replace(following=_evaluate_policy(households, step, expected, goal, most))
         # Where values explode, the last policy says more about the cause.
         exploded = (count > 0) & ~(jnp.isfinite(error) & step.policy.feasible.any())
-        return _trees.choose(exploded, s._replace(done=exploded), new)
+        return _Search(_trees.choose(exploded, last._replace(done=exploded), new), blocks, explored)
 
-    last = Continuation(expected, step.policy.start)
-    expected, start = _trees.choose(warm, last, households.cold_start())
-    far, no = jnp.array(jnp.inf), jnp.array(False)
-    first = _Search(
-        step=step._replace(policy=step.policy._replace(start=start)),
-        expected=expected,
-        following=expected,
-        error=far,
-        least=far,
-        stalled=jnp.int32(0),
-        blocks=jnp.where(warm, _WARM_BLOCKS, 0.1),
-        explored=no,
-        rivals=(warm & start.rivals) | (not households.flat.smooth),
-        done=no,
-    )
-    s, _ = _iteration.iterate(advance, first, lambda s: ~s.done, _MOST_STEPS)
-    policy = s.step.policy._replace(start=s.step.policy.start._replace(rivals=s.rivals))
-    return s.step._replace(policy=policy), s.expected, s.error <= max(tolerance, TIES)
+    start = Iterate.first(step, expected, warm, households.cold_start(), not households.flat.smooth)
+    first = _Search(start, jnp.where(warm, _WARM_BLOCKS, 0.1), jnp.array(False))
+    s, _ = _iteration.iterate(advance, first, lambda s: ~s.last.done, _MOST_STEPS)
+    return s.last.result(tolerance)
 
 
 def discounted_sum(slope: Linear, rhs: Array) -> Array:
