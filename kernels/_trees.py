@@ -17,7 +17,7 @@ def stored(x: Array) -> Array:
     """Flags or floats, computed once. XLA stores a quotient, but would repeat other work."""
     if x.dtype == bool:
         return 1 / jnp.where(x, 1.0, jnp.nan) > 0
-    return x / lax.optimization_barrier(jnp.ones((), x.dtype))
+    return x / lax.optimization_barrier(jnp.ones_like(x))
 
 
 def cast(tree: Any, dtype: Any) -> Any:

@@ -58,6 +58,51 @@ def test_a_short_grid_is_named():
         jd.solve(by_law, jd.Stationary({"a": METHOD.grid["a"] / 7}))
 
 
+def test_an_edge_also_holds_back_those_who_have_no_future():
+    def bequeathing(lag, now, p):
+        oldest = now.age == 1
+        return jnp.log(lag.a + 1 + 9 * oldest - now.a) + oldest * jnp.log(now.a + 0.1)
+
+    household = jd.Household(bequeathing, choices={"a": 0.5}, discount=0.95, ages=2, exits=0.01)
+    economy = jd.Economy(household, aggregates={"A": "a"})
+    with pytest.raises(jd.SolveError, match="top of the grid for 'a'"):
+        jd.solve(economy, jd.Stationary({"a": np.linspace(0, 2, 9)}))
+    solution = jd.solve(economy, jd.Stationary({"a": np.linspace(0, 8, 9)}))
+    np.testing.assert_allclose(solution.distribution["a"][1, 0, 0], 4.95)
+
+
+@pytest.mark.slow
+def test_a_law_of_motion_is_no_debt():
+    """The log of a durable, with the closed form x = w / (1 + w)."""
+
+    def period(lag, now, p):
+        stock = (lag.s + jnp.log(now.x)) / 2
+        return jnp.log(1 - now.x) + stock, {"s": stock}
+
+    household = jd.Household(
+        period, choices={"x": 0.3}, variables={"s": -0.5}, discount=0.9, ages=2
+    )
+    economy = jd.Economy(household, aggregates={"X": "x"})
+    solution = jd.solve(economy, jd.Stationary({"s": np.linspace(-3, 2, 21)}))
+    w = np.array([0.5 * (1 + 0.9 * 0.5), 0.5])
+    np.testing.assert_allclose(solution.steady_state["X"], np.mean(w / (1 + w)))
+
+
+@pytest.mark.slow
+def test_a_few_newcomers_with_nothing_to_live_on_are_an_error():
+    income = jd.MarkovChain([0.0, 1.0], [[0.5, 0.5], [0.05, 0.95]], initial=[0.02, 0.98])
+    household = jd.Household(
+        lambda lag, now, p: jnp.log(1.02 * lag.a + now.y - now.a),
+        choices={"a": 1.0},
+        discount=0.9,
+        exits=0.05,
+        idiosyncratic={"y": income},
+    )
+    economy = jd.Economy(household, aggregates={"A": "a"})
+    with pytest.raises(jd.SolveError, match=r"no feasible choice, most of them at lag\.a = 0"):
+        jd.solve(economy, jd.Stationary({"a": np.linspace(0, 8, 160)}))
+
+
 def test_retirement_has_its_closed_form():
     assert_replicates(states.retirement_thresholds)
 

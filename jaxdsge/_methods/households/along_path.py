@@ -14,7 +14,6 @@ from .asset_grid import borrowing_limit
 from .block import HouseholdBlock
 from .diagnostics import MOST_AT_EDGE
 from .general.block import GeneralBlock
-from .general_diagnostics import MOST_LIFTED
 from .policies import Continuation, Policy, Step
 
 _MOST_BYTES = 2**29  # of decisions held at once
@@ -71,7 +70,7 @@ def violations(households: HouseholdBlock, date: Date, policy: Policy, mass: Arr
     """What is wrong with one date's `policy`, for a `mass` that sums to one."""
     if isinstance(households, GeneralBlock):
         faults = jax.tree.map(lambda x: jnp.tensordot(mass, x, mass.ndim), policy.details.faults)
-        stranded = (mass * ~policy.feasible).sum() + faults.lifted * (faults.lifted > MOST_LIFTED)
+        stranded = households.stranded(date, policy, mass).sum()
         unsolved = 1.0 * (faults.unsolved > MOST_AT_EDGE)
         bottom, top = faults.held
         return Violations(top, bottom, stranded, jnp.zeros(()), unsolved, faults.improper)

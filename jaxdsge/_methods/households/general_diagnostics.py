@@ -21,7 +21,6 @@ from .general import expectations
 from .general.block import Faults, GeneralBlock
 from .general.search import case_of
 
-MOST_LIFTED = 0.01  # the share that lotteries may put where there is nothing to live on
 _MOST_INFEASIBLE = 1e-7  # the share that may have no feasible choice
 _LEAST_LOAN = 1e-6  # in its effect on the reward, below which it is the search's error
 _SAME = 1e-5  # two distributions that differ by less, in sum
@@ -93,7 +92,7 @@ def _checks(
     decided, settled = search.supply.memory.decisions.ok, search.supply.ok
     shares = jnp.where(settled, mass / (mass.sum() + 1e-300), 0.0)
     faults = jax.tree.map(lambda x: jnp.tensordot(shares, x, mass.ndim), details.faults)
-    lost = shares * (~policy.feasible + details.faults.lifted * (faults.lifted > MOST_LIFTED))
+    lost = households.stranded(date, policy, shares)
     *age, e, point = jnp.unravel_index(jnp.argmax(lost), lost.shape)
     chain = e * flat.n_own + point // (len(households.grid) // flat.n_own)
     worst = {f"lag.{n}": x for n, x in zip(flat.states, households.grid[point], strict=True)}

@@ -72,5 +72,5 @@ def follow(
     )
     own = each_state(flat.own_variables, now, option, a, a_next, rounded)
     variables = own | {name: if_feasible(x, 0.0) for name, x in outputs.items()}
-    reward = if_feasible(reward, INFEASIBLE_REWARD)
+    reward = _trees.stored(if_feasible(reward, INFEASIBLE_REWARD))
     return Result(reward, variables, h, multipliers, on_a, on_a_next, found)

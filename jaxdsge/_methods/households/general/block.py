@@ -27,6 +27,7 @@ from . import expectations, search, shares
 from .objective import Case, Objective, inside
 
 _NEGLIGIBLE = 1e-9  # of a grid's cell, or of the value
+_MOST_LIFTED = 0.01  # the share that lotteries may put where there is nothing to live on
 
 
 class Starts(NamedTuple):
@@ -237,12 +238,14 @@ class GeneralBlock(HouseholdBlock):
         pressure = multipliers[..., multipliers.shape[-1] - 2 * len(low) :]
         pressure = pressure.reshape(*shape, 2, len(low)) * (high - low)
         beyond = jnp.stack([low - flow.carried, flow.carried - high], axis=-2) / (high - low)
-        held = (pressure > _NEGLIGIBLE * jnp.abs(value)[..., None, None]) | (beyond > _NEGLIGIBLE)
-        # As with one asset, a grid may start at zero in place of a constraint.
-        held &= jnp.stack([jnp.array(flat.limited, bool) | (low != 0), jnp.ones(len(low), bool)])
         taking, continues = share * feasible, (discount > 0) | bool(flat.recursion)
+        held = pressure > _NEGLIGIBLE * jnp.abs(value)[..., None, None]
+        held |= (beyond > _NEGLIGIBLE) & continues[..., None, None]
+        # As with one asset, a grid may start at zero in place of a constraint.
+        meant = objective.repaid | ((low == 0) & ~jnp.array(flat.limited, bool))
+        held &= ~jnp.stack([meant, jnp.zeros(len(low), bool)])
         faults = Faults(
-            held=((taking * continues)[..., None, None] * held).sum(axis=0),
+            held=(taking[..., None, None] * held).sum(axis=0),
             lifted=1.0 * (found.lifted.reshape(shape[1:]) & solvable),
             unsolved=(taking * ~ok).sum(axis=0),
             improper=(taking * ~flow.proper).sum(axis=0),
@@ -427,6 +430,23 @@ class GeneralBlock(HouseholdBlock):
         given, own = flat.risks(date, jnp.int32(0))
         states = jnp.broadcast_to(flat.newborn(date), (flat.n_e, len(flat.states)))
         return self.placed(states, given.initial[:, None] * own.initial, _indexing.arange(flat.n_e))
+
+    def born_at(self, date: Date) -> Array:
+        """The states (n_e, n), at each age if there are any, at which newcomers arrive exactly."""
+        margin = _NEGLIGIBLE * jnp.abs(self.grid).max(axis=0)
+        exact = (jnp.abs(self.grid - self.flat.newborn(date)) <= margin).all(axis=1)
+        found = exact & (self.newborns(date) > 0)
+        return found & (self.flat.all_ages == 0)[:, None, None] if self.flat.ages else found
+
+    def stranded(self, date: Date, policy: Policy, mass: Array) -> Array:
+        """The part of a `mass`, which sums to one, that has no feasible choice.
+
+        Lotteries may put a few on a natural limit, to which nobody would go. Births may not.
+        """
+        lifted = mass * policy.details.faults.lifted
+        counts = lifted.sum() > _MOST_LIFTED
+        counts |= self.born_at(date) if self.flat.has_newborns else False
+        return mass * ~policy.feasible + lifted * counts
 
     def arrivals(self, date: Date) -> Array:
         return self.flat.entrants(date) * self.newborns(date)

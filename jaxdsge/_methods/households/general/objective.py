@@ -78,6 +78,17 @@ class Objective:
         return tuple(jnp.array([grid[end] for grid in self.grids], float) for end in (0, -1))  # type: ignore[return-value]
 
     @property
+    def chosen(self) -> np.ndarray:
+        """Which continuous states (k,) are choices, and not laws of motion."""
+        return np.array([name in self.flat.within for name in self.flat.continuous], bool)
+
+    @property
+    def repaid(self) -> Array:
+        """Those (k,) that may not end below zero, since the oldest leave no debt."""
+        low, high = self.edges
+        return (self.now.discount == 0) & (low < 0) & (high > 0) & self.chosen
+
+    @property
     def lasting_states(self) -> int:
         """How many combinations of the discrete states there are."""
         return math.prod(map(len, self.flat.lasting.values()))
@@ -101,7 +112,6 @@ class Objective:
         for name, values in flat.lasting.items():
             lasting = lasting * len(values) + digits[:, flat.discrete.index(name)]
         rows = (e * flat.n_own + jnp.arange(flat.n_own, dtype=jnp.int32)) * self.lasting_states
-        chosen = jnp.array([name in flat.within for name in flat.continuous], bool)
         case = Case(
             lag=lag,
             shock=_indexing.pick(self.now.shocks, e * flat.n_own + own),
@@ -109,9 +119,9 @@ class Objective:
             option=self.options[branch],
             sides=jnp.asarray(flat.switches.sides[digits[:, -1]])[branch],
             rows=rows + _indexing.pick(jnp.asarray(lasting), branch),
-            steers=chosen,
+            steers=jnp.asarray(self.chosen),
         )
-        if not flat.within.size or all(name in flat.within for name in flat.continuous):
+        if not flat.within.size or self.chosen.all():
             return case
         agent, guess = self.agent(case), jnp.asarray(flat.within_guess)
         slopes = jax.jacfwd(lambda h: flat.destination(h, agent, case.sides)[0])(guess)
@@ -162,7 +172,7 @@ class Objective:
             agent = self.informed(case, read, moves)
             flow = flat.flow(h, agent, case.sides)
         later = reduce(jnp.add, moves * read[0])
-        low = jnp.where((self.now.discount == 0) & (low < 0) & (high > 0), 0.0, low)
+        low = jnp.where(self.repaid, 0.0, low)
         edges = (jnp.where(case.steers, slack, 1.0) for slack in (x - low, high - x))
         reward = _poles.excluding_far_side(
             flow.reward,
