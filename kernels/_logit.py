@@ -59,6 +59,8 @@ def likeliest(values: Array, scales: Sequence[Scale]) -> Array:
     """The likeliest option of each stage in turn, as an index (...) into the flattened options."""
     if not len(scales):
         return jnp.zeros(values.shape, jnp.int32)
+    if len(scales) == 1:  # XLA would take seconds to fold a gather at constant indices
+        return jnp.argmax(values, axis=-1).astype(jnp.int32)
     earlier = likeliest(logit(values, scales[-1]).value, scales[:-1])
     best = jnp.argmax(values, axis=-1).astype(jnp.int32).reshape(*earlier.shape, -1)
     return earlier * values.shape[-1] + jnp.take_along_axis(best, earlier[..., None], -1)[..., 0]

@@ -163,9 +163,9 @@ def make_profile(platform: str, memory: int, name: str = "") -> DeviceProfile:
     name = name or ("cpu" if platform == "cpu" else "gpu")
     if name not in _PROFILES:
         raise UnknownProfileError(f'{VARIABLE} must be "cpu" or "gpu", or not set. It is {name!r}.')
-    quick: CompilerOptions = ()
-    optimized: CompilerOptions = ()
-    unoptimized: CompilerOptions = ()
+    # Timing the variants of each kernel adds up to 90% to a GPU's compiling, and gains under 10%.
+    quick: CompilerOptions = (("xla_gpu_autotune_level", 0),)
+    optimized = unoptimized = quick
     if platform == "cpu":
         quick = (("xla_backend_optimization_level", 1), ("xla_disable_hlo_passes", LOOP_PASSES))
         if jax.__version_info__ < (0, 11):  # later versions have one emitter

@@ -33,6 +33,7 @@ _SHIFT = 1e-10  # keeps the coarse system regular where some states are never le
 # The plain steps for each search direction double every few directions, up to a limit.
 _DOUBLE_EVERY, _MOST_DOUBLINGS = 8, 4
 _MEMORY = 20  # directions
+_MOST_FOLDED = 2**14  # entries of a constant, whose products XLA works out while compiling
 # Derivatives aim at this power of machine epsilon, which rounding may make them miss by a factor.
 _ACCURACY, _ROUNDING = 0.64, 1000
 
@@ -52,7 +53,7 @@ def _hats(motion: LawOfMotion) -> Array:
     hats = reduce(np.kron, [np.eye(repeats), *map(along, shape)])
     # XLA would take seconds to fold products of a large constant.
     made = jnp.asarray(hats, motion.lottery.weights[0].dtype)
-    return lax.optimization_barrier(made) if len(shape) > 1 else made
+    return lax.optimization_barrier(made) if len(shape) > 1 or hats.size > _MOST_FOLDED else made
 
 
 class Coarse(NamedTuple):

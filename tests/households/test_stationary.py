@@ -67,6 +67,14 @@ def test_fixed_prices():
     assert solution.distribution.plot().axes[0].patches
 
 
+@pytest.mark.slow
+def test_a_very_fine_grid_takes_newton_to_the_same_answer():
+    fine = jd.Stationary(grid={"a": 40 * np.linspace(0, 1, 30_000) ** 2})
+    for params in {}, {"eta": 4.0, "r": 0.0}, {"beta": 0.99, "r": 0.005}:
+        found, expected = (jd.solve(partial, x, params).steady_state.A for x in (fine, on_grid()))
+        np.testing.assert_allclose(found, expected, rtol=2e-3)
+
+
 @pytest.mark.parametrize(
     ("method", "params", "status", "words"),
     [

@@ -36,8 +36,9 @@ def test_the_profile_follows_the_default_device(monkeypatch):
         card = device_profile()
         with jax.default_device("cpu"):
             host = device_profile()
-    assert (card.name, card.memory, card.quick_options) == ("gpu", 2**30, ())
-    assert host.name == "cpu" and host.memory != card.memory and host.quick_options
+    assert (card.name, card.memory) == ("gpu", 2**30)
+    assert host.name == "cpu" and host.memory != card.memory
+    assert set(host.quick_options).isdisjoint(card.quick_options)
 
 
 def test_the_variable_changes_algorithms_and_leaves_the_devices_facts(monkeypatch):
