@@ -227,22 +227,30 @@ def stuck_edges(roles: Roles, grids: Grids, motion: Motion) -> dict[tuple[int, i
     by_row = dict(enumerate(grids.market.T)) if grids.market is not None else {}
     repeats = roles.rows // len(grids.z)
     by_row |= {roles.flat.n_y + i: np.repeat(z, repeats) for i, z in enumerate(grids.z.T)}
-    axes, next_state = list(grids.outside_grids), [by_row[entry] for entry in roles.outside]
+    axes, outside = list(grids.outside_grids), [np.asarray(by_row[x]) for x in roles.outside]
     if has_feedback(roles.flat):
         # One agent's wealth wanders freely; it is the aggregates that must stay on the grid.
         names, codes = roles.outside, np.zeros(roles.rows, int)
-        for i, (grid, x) in enumerate(zip(axes, next_state, strict=True)):
+        for i, (grid, x) in enumerate(zip(axes, outside, strict=True)):
             hair = _ON_THE_EDGE * np.ptp(grid) if names[i] < roles.flat.n_y else np.inf
             codes = np.where(
                 x > grid[-1] + hair, 1 + i, np.where(x < grid[0] - hair, -1 - i, codes)
             )
     else:
-        names, lists = limited(roles), roles.shape(roles.option_axes)
-        digits = dict(zip(roles.option_axes, np.unravel_index(option, lists or 1), strict=False))
+        names = limited(roles)
         axes += [grids.points[entry] for entry in roles.own]
-        next_state = [np.repeat(x, roles.own_states) for x in next_state]
-        next_state += [grids.points[entry][digits[entry].ravel()] for entry in roles.indexed]
-        next_state += list(interpolated.reshape(roles.states, -1).T)
+
+    def next_state(states: np.ndarray) -> list[np.ndarray]:
+        if has_feedback(roles.flat):
+            return [x[states] for x in outside]
+        digits = np.unravel_index(option.ravel()[states], roles.shape(roles.option_axes) or 1)
+        places = dict(zip(roles.option_axes, digits, strict=False))
+        return [
+            *(x[states // roles.own_states] for x in outside),
+            *(np.asarray(grids.points[entry])[places[entry]] for entry in roles.indexed),
+            *interpolated.reshape(roles.states, -1)[states].T,
+        ]
+
     chain = np.asarray(grids.transition), list(map(np.asarray, axes))
     shares = time_at_edges(*chain, next_state, codes).items()
     return {(names[abs(code) - 1], -(code > 0)): share for code, share in shares}

@@ -170,13 +170,16 @@ def limited(roles: Roles) -> tuple[int, ...]:
 
 
 def time_at_edges(
-    transition: np.ndarray, grids: list[np.ndarray], next_state: list[np.ndarray], codes: np.ndarray
+    transition: np.ndarray,
+    grids: list[np.ndarray],
+    next_state: Callable[[np.ndarray], list[np.ndarray]],
+    codes: np.ndarray,
 ) -> dict[int, float]:
     """The codes at which the policy is stuck, each with its long-run share of the time.
 
     A policy may touch an edge in the grid's far corners and come to no harm, so this follows it
-    from all over the grid. The states are (shock nodes, *grids); `next_state` holds tomorrow's
-    point on each of the grids, by state.
+    from all over the grid. The states are (shock nodes, *grids); `next_state(states)` gives
+    tomorrow's point on each of the grids.
     """
     if not codes.any():
         return {}
@@ -187,8 +190,8 @@ def time_at_edges(
     for _ in range(_PERIODS):
         rows = cumulative[states // math.prod(shape[1:])]
         digits = [(rows[:, :-1] < rng.random((_PATHS, 1)) * rows[:, -1:]).sum(axis=1)]
-        for grid, rank, x in zip(grids, ranks, next_state, strict=True):
-            digits.append((np.interp(x[states], grid, rank) + rng.random(_PATHS)).astype(int))
+        for grid, rank, x in zip(grids, ranks, next_state(states), strict=True):
+            digits.append((np.interp(x, grid, rank) + rng.random(_PATHS)).astype(int))
         states = np.ravel_multi_index(digits, shape, mode="clip")
         seen.append(codes[states])
     found, counts = np.unique(seen[_PERIODS // 2 :], return_counts=True)
