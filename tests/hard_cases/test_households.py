@@ -134,3 +134,34 @@ def test_a_global_search_finds_the_hours_that_first_order_conditions_give():
     )
     np.testing.assert_allclose(searched["value"], derived["value"], atol=0.01)
     np.testing.assert_allclose(searched.mean("n"), derived.mean("n"), rtol=0.005)
+
+
+def labour_market(scale):
+    """Without taste shocks, supply steps from 0.375 to 0.875 at a wage of one."""
+    moves = [[0.8, 0.2, 0], [0.1, 0.8, 0.1], [0, 0.2, 0.8]]
+    worker = jd.Household(
+        lambda lag, now, p: (now.work * (now.w * now.e - 1), {"n": now.work * now.e}),
+        choices={"work": jd.Discrete([0, 1], scale=scale)},
+        discount=0.95,
+        idiosyncratic={"e": jd.MarkovChain([0.5, 1.0, 1.5], moves)},
+    )
+    return jd.Economy(
+        worker,
+        lambda lag, now, E, p: {"wage": now.w - p.A * now.N**-0.3},
+        aggregates={"N": "n"},
+        variables={"w": 1.1, "N": 0.6},
+        params={"A": 0.87},
+    )
+
+
+def test_a_jump_in_supply_is_named_and_ends_the_search():
+    economy = labour_market(0.0)
+    for A in 0.87, 0.8:  # the search meets the jump from above, and from below
+        with pytest.raises(jd.SolveError, match=r"'N' jumps past demand.* w = (1\.000|0\.999)"):
+            jd.solve(economy, jd.Stationary(), {"A": A})
+        assert jd.solve(economy, jd.Stationary(), {"A": A}, throw=False).stats["iterations"] < 40
+
+
+def test_supply_that_is_only_steep_clears():
+    found = jd.solve(labour_market(2e-5), jd.Stationary()).steady_state
+    assert abs(found["N"] - 0.87 ** (1 / 0.3)) < 1e-4

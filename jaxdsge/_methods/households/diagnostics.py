@@ -286,6 +286,7 @@ def markets_check(
         x=solved.date.now,
         supplied=solved.households.outputs(system.flat.aggregates, solved.step.policy, mass),
         errors=jnp.concatenate([search.gaps, search.residuals]),
+        jump=search.jump,
         found=found,
     )
 
@@ -350,6 +351,7 @@ def _explain_markets(
     x: np.ndarray,
     supplied: np.ndarray,
     errors: np.ndarray,
+    jump: np.ndarray,
     found: object,
 ) -> str:
     flat = system.flat
@@ -364,10 +366,19 @@ def _explain_markets(
     misses += [f"{label} does not hold" for label in system.cheap_labels]
     errors = np.nan_to_num(np.abs(errors), nan=np.inf)
     worst = [i for i in np.argsort(-errors)[:3] if errors[i] > 1e-3 * errors.max()]
+    cause = (
+        "Check that these parameters allow an equilibrium, or give better guesses in `variables`."
+    )
+    if jump.any():
+        jumping = [*flat.totals.labels, *system.costly.labels][int(np.argmax(np.abs(jump)))]
+        cause = (
+            f"The supply behind {jumping!r} jumps past demand at these prices, since many "
+            "households switch at once. Smooth their choice by taste shocks, as in "
+            "jd.Discrete([0, 1], scale=0.05), or spread them over more states or grid points."
+        )
     text = (
-        f"Markets do not clear: at the closest point, {'; '.join(misses[i] for i in worst)}. Check "
-        "that these parameters allow an equilibrium, or give better guesses in `variables`. "
-        + obstacles(found)
+        f"Markets do not clear: at the closest point, {'; '.join(misses[i] for i in worst)}. "
+        f"{cause} {obstacles(found)}"
     )
     return _at_prices(flat, text.rstrip, x)
 

@@ -32,6 +32,8 @@ NEGLIGIBLE = 1e-8  # an aggregate this small gives no scale
 _LEAST_GAIN, _POOR_GAIN = 1e-3, 0.4
 # Factors on a step's length: accepted; rejected under Broyden's Jacobian, or under differences.
 _GROW, _SHRINK, _SHRINK_IF_DIFFERENCED = 3, 0.7, 0.35
+# Supply jumps if its change across a bracket has not halved while that became so much narrower.
+_NARROWING = 30
 
 
 class Supply(NamedTuple):
@@ -86,6 +88,7 @@ class Cleared(NamedTuple):
     """Where the search ended, and the households there.
 
     `gaps` (k,) and `residuals` are relative. `condition` (n,) is huge for an unknown left free.
+    `jump` (k,) is zero, unless the search ended because supply jumps past demand by so much.
     """
 
     u: Array
@@ -95,6 +98,7 @@ class Cleared(NamedTuple):
     residuals: Array
     condition: Array
     evaluations: Array
+    jump: Array
 
 
 class _Model(NamedTuple):
@@ -119,6 +123,23 @@ class _Model(NamedTuple):
     balanced: Array
 
 
+class _Bracket(NamedTuple):
+    """The last prices (n_read,) at which the gaps had the other sign than at the base.
+
+    `change` (k,) is the relative step in supply from the base to there. When that last halved it
+    had the size `first_change`, and the bracket the width `first_width`.
+    """
+
+    beyond: Array
+    change: Array
+    first_change: Array
+    first_width: Array
+
+    @classmethod
+    def none(cls, k: int, n_read: int) -> "_Bracket":
+        return cls(jnp.full(n_read, jnp.inf), jnp.zeros(k), jnp.array(np.inf), jnp.zeros(()))
+
+
 class _State(NamedTuple):
     """The search, before it evaluates supply at `point`.
 
@@ -132,6 +153,8 @@ class _State(NamedTuple):
     point: Array
     last: Supply
     model: _Model
+    bracket: _Bracket
+    jump: Array
     homotopy: Array
     newborn_wealth: Array
     fresh: Array
@@ -167,6 +190,8 @@ def clear(
         goal = jnp.where(mortal, _HOMOTOPY_TOLERANCE, tolerance)
         goal = jnp.where(model.rejections > 1, max(tolerance, markets.noise), goal)
         solved = trial & model.balanced & (ok | ~accepted) & (gap <= goal)
+        bracket, jumps = _narrow(markets, s, new, model.base, ok & ~s.closing, accepted, unit)
+        jumps &= (gap > markets.noise) & ~solved
 
         def step() -> tuple[Array, Array, Array, Array]:
             length, found = _propose(markets, model, unit)
@@ -179,14 +204,14 @@ def clear(
 
         may_restart = (s.homotopy == 0) & markets.can_die
         broken = s.fresh & (~ok | (new.saturated & may_restart))
-        stepping = (model.column >= n_read) & ~solved & ~broken & ~s.closing
+        stepping = (model.column >= n_read) & ~solved & ~broken & ~jumps & ~s.closing
         point, length, residuals, condition = lax.cond(stepping, step, nudge)
         stuck = broken | (stepping & model.differenced & (length < _SHORTEST_STEP))
 
         restart, relax = stuck & may_restart & ~s.closing, solved & mortal
         confirm = solved & ~mortal & ~s.confirmed & markets.remembers
         fresh = restart | relax | confirm
-        ending = ~fresh & (solved | stuck | (count + 1 >= max_iterations))
+        ending = ~fresh & (solved | stuck | jumps | (count + 1 >= max_iterations))
         return _State(
             point=jnp.where(
                 restart, u0, jnp.where(relax | confirm | ending | (length == 0), model.base, point)
@@ -197,6 +222,8 @@ def clear(
                 length=length,
                 balanced=model.balanced & ~restart,
             ),
+            bracket=bracket,
+            jump=jnp.where(jumps, bracket.change, s.jump),
             homotopy=jnp.where(ending, len(_DEATH_RATES) - 1, s.homotopy + (restart | relax)),
             newborn_wealth=jnp.where(relax, new.assets, s.newborn_wealth),
             fresh=fresh,
@@ -225,6 +252,8 @@ def clear(
         point=u0,
         last=blank,
         model=model,
+        bracket=_Bracket.none(k, n_read),
+        jump=jnp.zeros(k),
         homotopy=jnp.int32(0),
         newborn_wealth=blank.assets,
         fresh=~no,
@@ -248,7 +277,8 @@ def clear(
     else:
         s, count = _without_feedback(markets, s, evaluate(s), unit), jnp.int32(1)
     gaps = (markets.demand(s.model.base) - s.last.amounts) / s.last.sizes
-    return Cleared(s.model.base, s.last, s.ok, gaps, s.residuals[:n_cheap], s.condition, count)
+    residuals = s.residuals[:n_cheap]
+    return Cleared(s.model.base, s.last, s.ok, gaps, residuals, s.condition, count, s.jump)
 
 
 def _scale(u: Array, unit: Array) -> Array:
@@ -310,6 +340,37 @@ def _learn(
         balanced=old.balanced | (accepted & ~s.fresh & (old.length == 1)),
     )
     return model, ok, accepted, jnp.abs(gaps).max(initial=0.0)
+
+
+def _narrow(
+    markets: Markets,
+    s: _State,
+    new: Supply,
+    base: Array,
+    usable: Array,
+    accepted: Array,
+    unit: Array,
+) -> tuple[_Bracket, Array]:
+    """The bracket given the `new` supply, and whether supply jumps within it, beside `base`.
+
+    Wealth that piles up is no jump: the homotopy may yet find its market's price.
+    """
+    old, last, reads = s.model, s.bracket, markets.reads
+    before = (markets.demand(old.base) - old.amounts) / old.sizes
+    after = (markets.demand(s.point) - new.amounts) / old.sizes
+    void = s.fresh | new.saturated
+    crossed = usable & ~void & old.balanced & (before @ after < 0)
+    beyond = jnp.where(crossed, jnp.where(accepted, old.base, s.point)[reads], last.beyond)
+    width = (jnp.abs(beyond - base[reads]) / _scale(base, unit)[reads]).max()
+    change = jnp.where(crossed, (new.amounts - old.amounts) / old.sizes, last.change)
+    size = jnp.linalg.norm(change)
+    halved = crossed & (2 * size < last.first_change)
+    first = _trees.choose(halved, (size, width), (last.first_change, last.first_width))
+    bracket = _trees.choose(
+        void, _Bracket.none(*old.jacobian.shape), _Bracket(beyond, change, *first)
+    )
+    narrow = width <= jnp.minimum(2 * markets.noise, bracket.first_width / _NARROWING)
+    return bracket, crossed & narrow & (2 * size > jnp.linalg.norm(before))
 
 
 def _propose(markets: Markets, model: _Model, unit: Array) -> tuple[Array, _newton.Search]:
