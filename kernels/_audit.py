@@ -142,7 +142,7 @@ def maximize(
         return _exhaustively(lattice, objective, maxima, size)
 
     def advance(p: _Pass) -> _Pass:
-        search, gained = _local_search.climb(lattice, objective, p.maxima.search, size)
+        search, gained, unfinished = _local_search.climb(lattice, objective, p.maxima.search, size)
         maxima, gained = p.maxima._replace(search=search), p.gained | gained
         lacking, proven = infeasible(lattice, maxima)
         lacking = share.any(lacking)
@@ -153,11 +153,12 @@ def maximize(
         sampling = lost | (learn & ~p.audited & ~maxima.monotone)
         if strategy in _MONOTONE:
             trusted = strategy == "monotone"
-            maxima, gained = when(
-                checking & maxima.monotone,
-                lambda pair: _by_monotonicity(lattice, objective, pair[0], size, trusted),
-                (maxima, gained),
+            maxima, found_better = when(
+                (checking | unfinished) & maxima.monotone,
+                lambda pair: _by_monotonicity(lattice, objective, pair[0], size, trusted, checking),
+                (maxima, jnp.array(False)),
             )
+            gained |= found_better
         sampling |= checking & ~maxima.monotone
         maxima, missed = when(
             sampling,
@@ -303,9 +304,18 @@ def _learn(lattice: Lattice, search: Search, votes: Array) -> Search:
 
 
 def _by_monotonicity(
-    lattice: Lattice, objective: Objective, maxima: Maxima, size: Array, trusted: bool
+    lattice: Lattice,
+    objective: Objective,
+    maxima: Maxima,
+    size: Array,
+    trusted: bool,
+    strict: Array,
 ) -> tuple[Maxima, Array]:
-    """Take the monotone search's options, and note if it is invalid. Also returns any gain."""
+    """Take the monotone search's options, and if `strict`, note whether it is invalid.
+
+    Far from a solution the objective's terms may dwarf `size`, so that rounding seems to disprove
+    it. Also returns any gain.
+    """
     share, search = lattice.share, maxima.search
     held = Best(search.value, search.point)
     found, valid = _monotone.search_lines(lattice, objective, held, size, trusted)
@@ -315,6 +325,6 @@ def _by_monotonicity(
         value=jnp.where(gains, found.value, search.value),
         lead=jnp.where(gains, -jnp.inf, search.lead),
     )
-    fails = share.any(~valid)
+    fails = share.any(~valid) & strict
     rate = jnp.where(fails, jnp.minimum(maxima.rate * _GROWTH**2 + trusted, 1), maxima.rate)
-    return Maxima(search, maxima.proof, rate, ~fails, maxima.audits + 1), share.any(gains)
+    return Maxima(search, maxima.proof, rate, ~fails, maxima.audits + strict), share.any(gains)

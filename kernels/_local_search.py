@@ -34,6 +34,8 @@ _LEAST_COST = 16  # of a programme in a tile. Late rounds have few, and would wa
 _STEEPEST = 32  # a smooth policy crosses less than one part in so many of its grid in one step
 _REACH = 6  # so far from a jump, rounding to the grid may still decide which peak is higher
 _MOST_STEPS = 1000  # beyond which a full search of the states in doubt is the better remedy
+# Of a climb. A jump crosses a million states in ten, but it only creeps on a rugged objective.
+_MOST_CYCLES = 12
 
 
 @dataclasses.dataclass(frozen=True)
@@ -143,18 +145,22 @@ class _Cycle(NamedTuple):
     search: Search
     stride: Array
     next_start: Array
+    cycles: Array
     gained: Array
 
 
 def climb(
     lattice: Lattice, objective: Objective, search: Search, size: Array
-) -> tuple[Search, Array]:
-    """Search until no programme moves far. Also returns whether any gained more than rounding.
+) -> tuple[Search, Array, Array]:
+    """Search until no programme moves far, or for `_MOST_CYCLES`.
 
     While some do, cycles of rounds follow in which the steps, and the distance to a neighbour, are
     stretched by a stride that halves down to one. Each cycle starts wider than the last, so a jump
     of the policy crosses n states in about log² n rounds (Rong and Tan 2006, "Jump flooding in GPU
     with applications to Voronoi diagram and distance transform").
+
+    Also returns whether any programme gained more than rounding, and whether some still move far.
+    Those stay in doubt, so the next climb carries on with them.
     """
     widest = max(*lattice.points, *(lattice.share.shape[axis] for axis in lattice.ordered))
 
@@ -164,12 +170,12 @@ def climb(
         again = (c.stride == 1) & (furthest == _FAR)
         wider = jnp.where(again & (c.next_start * _ZOOM < widest), _ZOOM, 1) * c.next_start
         stride = jnp.where(again, c.next_start, c.stride // 2)
-        return _Cycle(search, stride, wider, c.gained | (furthest > 0))
+        return _Cycle(search, stride, wider, c.cycles + again, c.gained | (furthest > 0))
 
-    # Not `iterate`: every cycle gains, so they end of themselves, and a cap would stop a climb.
-    first = _Cycle(search, stride=jnp.int32(1), next_start=jnp.int32(1), gained=jnp.array(False))
-    last = lax.while_loop(lambda c: c.stride > 0, advance, first)
-    return last.search, last.gained
+    # Not `iterate`, which counts rounds: a climb must end with a cycle, at a stride of one.
+    first = _Cycle(search, jnp.int32(1), jnp.int32(1), jnp.int32(0), gained=jnp.array(False))
+    last = lax.while_loop(lambda c: (c.stride > 0) & (c.cycles < _MOST_CYCLES), advance, first)
+    return last.search, last.gained, last.stride > 0
 
 
 _NEAR, _FAR = 1, 2  # a programme that gained, within the ball or at its rim and beyond
