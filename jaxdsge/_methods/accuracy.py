@@ -7,12 +7,16 @@ from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
+import jax
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from .._checks import Check, Verdict
+from .._declare.exogenous import Exogenous, Shocks
 from .._declare.flat import FlatModel
 from .._errors import concrete
+from .._solution.expectation import draw_exogenous
+from .._solution.rule import State
 from .._solution.solution import Solution
 from .base import Method
 
@@ -46,6 +50,28 @@ def linking_variables(flat: FlatModel) -> tuple[np.ndarray, np.ndarray]:
     sides = flat.variables.indices(n for n in flat.multipliers if n in flat.endogenous)
     linking = np.isin(np.arange(flat.n_y), [*flat.forward, *flat.states])
     return linking, linking & ~np.isin(np.arange(flat.n_y), sides)
+
+
+def fixed_simulation(
+    exogenous: Exogenous,
+    shocks: Shocks,
+    next_lag: Callable[[State], Array],
+    first: State,
+    shape: tuple[int, int],
+) -> State:
+    """The states (paths, periods, ...) that follow `first`, under the same draws in every call."""
+
+    def step(state: State, draw: tuple[Array, Array]) -> tuple[State, State]:
+        shocked = draw_exogenous(exogenous, shocks, state.z, state.regime, *draw)
+        following = State(next_lag(state), *shocked)
+        return following, following
+
+    generator = np.random.default_rng(0)
+    draws = (
+        generator.normal(size=(*shape, len(first.z))).astype(first.z.dtype),
+        generator.uniform(size=(*shape, len(shocks.chains))).astype(first.z.dtype),
+    )
+    return jax.vmap(lambda draws: lax.scan(step, first, draws)[1])(draws)
 
 
 def solve_accurately(

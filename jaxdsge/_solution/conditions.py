@@ -74,7 +74,7 @@ class OptimalityConditions(Conditions):
     A dynamic choice's unit is its marginal cost, but at least `least_cost` of its curvature.
     """
 
-    def __init__(self, solution: Solution, least_cost: float = _LEAST_COST) -> None:
+    def __init__(self, solution: Solution, least_cost: Array | float = _LEAST_COST) -> None:
         self.solution, self.flat, self.least_cost = solution, solution.signature, least_cost
         self.problem = problem = narrow(FlatBellman, solution.problem.flat)
         self.agent = Agent(problem)

@@ -142,10 +142,52 @@ def test_a_grid_that_is_too_coarse_is_measured():
 
 
 @pytest.mark.slow
-def test_a_sharp_bend_in_the_value_does_not_trap_the_search_of_a_grid():
-    solution = jd.solve(CAUTIOUS, jd.ValueIteration(), {"eta": 10.0})
+@pytest.mark.parametrize("eta", [10.0, 14.0, 20.0])
+def test_a_sharp_bend_in_the_value_does_not_trap_the_search_of_a_grid(eta):
+    solution = jd.solve(CAUTIOUS, jd.ValueIteration(), {"eta": eta}, time_limit=120)
     assert solution.stats["monotone_search"]
-    assert jnp.abs(jd.euler_errors(solution)["foc_k"]).mean() < 0.05
+    assert jnp.abs(jd.euler_errors(solution)["foc_k"]).mean() / eta < 0.005
+
+
+def test_a_shock_gets_more_nodes_if_the_value_is_too_steep_in_it():
+    """On eleven nodes, negative weights make the value of a negative reward positive."""
+    k = np.linspace(0.25, 30, 150)
+    with pytest.raises(jd.SolveError, match=r"too fast .* 11 nodes.*`shock_nodes`"):
+        jd.solve(CAUTIOUS, jd.ValueIteration({"k": k}, shock_nodes=11))
+
+    z = np.linspace(-0.7, 0.7, 41)
+    moves = np.exp(-(((z - 0.9 * z[:, None]) / 0.05) ** 2) / 2)
+    moves /= moves.sum(axis=1, keepdims=True)
+    c = np.exp(z)[:, None, None] * k[:, None] ** 0.36 + 0.9 * k[:, None] - k
+    reward, value = np.maximum(c, 1e-6) ** -19 / -19, np.zeros((41, 150))
+    for _ in range(300):
+        value = (reward + 0.96 * (moves @ value)[:, None]).max(axis=2)
+    found = jd.solve(CAUTIOUS, jd.ValueIteration({"k": k})).policy({"k": k[20:60]}, {"z": 0.0})
+    assert_allclose((found["value"] / value[20, 20:60]) ** (1 / 19), 1, 0.005)  # in consumption
+
+
+def shareholder(lag, now, p):
+    return jd.crra(lag.s * (now.q + jnp.exp(now.z)) - now.q * now.s, p.eta)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("eta", [2.0, 10.0])
+def test_an_asset_in_fixed_supply_is_priced(eta):
+    """With 2% more shares than there are, no price clears the market."""
+    tree = jd.Bellman(
+        shareholder,
+        choices={"s": 1.0},
+        discount=0.95,
+        exogenous={"z": jd.AR1(0.9, 0.05)},
+        params={"eta": eta},
+        aggregates={"S": "s"},
+        variables={"q": 19.0},
+        equations=lambda lag, now, E, p: {"shares": now.S - 1},
+    )
+    t = np.arange(1, 1000)
+    exact = (0.95**t * np.exp((0.05 * (1 - eta)) ** 2 * (1 - 0.81**t) / 0.19 / 2)).sum()
+    price = jd.solve(tree, jd.ValueIteration()).policy({"S": 1.0}, {"z": 0.0})["q"]
+    assert_allclose(price, exact, 0.005)
 
 
 @pytest.mark.slow

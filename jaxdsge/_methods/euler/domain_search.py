@@ -6,14 +6,14 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxdsge.kernels import _iteration, _trees
 
 from ..._compile import stage
 from ..._pytree import replace
-from ..._solution.expectation import draw_exogenous
 from ..._solution.rule import State
+from ..accuracy import fixed_simulation
 from .conditions import Conditions
 from .iteration import Attempt, Continuation, continue_outward, not_attempted
 from .spaces import Box
@@ -196,23 +196,14 @@ def _simulate(conditions: Conditions, rule: Array, centre: Array) -> State:
     exogenous, n_lag = flat.exogenous, flat.lags.size
     low, high = (2 * box.low - box.high)[:n_lag], (2 * box.high - box.low)[:n_lag]
 
-    def step(state: State, draw: tuple[Array, Array]) -> tuple[State, State]:
+    def next_lag(state: State) -> Array:
         now = jnp.concatenate([conditions.evaluate(rule, state), state.z])
-        z, regime = draw_exogenous(exogenous, shocks, state.z, state.regime, *draw)
-        following = State(jnp.clip(now[flat.states], low, high), z, regime)
-        return following, following
+        return jnp.clip(now[flat.states], low, high)
 
-    def path(draws: tuple) -> State:
-        z = centre[flat.n_y :]
-        first = State(centre[flat.states], z, exogenous.nearest_regime(z, shocks))
-        return lax.scan(step, first, draws)[1]
-
-    generator = np.random.default_rng(0)
-    draws = (
-        generator.normal(size=(_PATHS, _PERIODS, len(shocks.mean))).astype(centre.dtype),
-        generator.uniform(size=(_PATHS, _PERIODS, len(shocks.chains))).astype(centre.dtype),
-    )
-    return jax.tree.map(lambda x: x.reshape(_PATHS * _PERIODS, x.shape[2]), jax.vmap(path)(draws))
+    z = centre[flat.n_y :]
+    first = State(centre[flat.states], z, exogenous.nearest_regime(z, shocks))
+    paths = fixed_simulation(exogenous, shocks, next_lag, first, (_PATHS, _PERIODS))
+    return jax.tree.map(lambda x: x.reshape(_PATHS * _PERIODS, *x.shape[2:]), paths)
 
 
 def _constrained_ends(box: Box, lags: Array) -> tuple[Array, Array]:

@@ -15,10 +15,11 @@ from jaxdsge.kernels import _devices, _maximize
 from ..._declare.signature import Setting
 from ..._pytree import narrow, pytree, replace
 from ..._solution.conditions import OptimalityConditions
-from ..._solution.expectation import draw_exogenous, innovation_rule, regime_count
+from ..._solution.expectation import innovation_rule, regime_count
 from ..._solution.rule import State
 from ..._solution.solution import Solution
-from ..accuracy import Accuracy
+from ..accuracy import Accuracy, fixed_simulation
+from .grids import in_fixed_supply
 from .options import Given, lacking
 from .roles import Roles, entries
 from .rule import GridRule
@@ -52,16 +53,19 @@ def measure_accuracy(solution: Solution, default: list[int]) -> Accuracy:
     """The mean error in each choice's condition, beyond what rounding to a grid explains.
 
     It is the marginal benefit over the marginal cost, less one, or if that is less, the Newton
-    step that would remove it. An end of the user's grid is a constraint, and excuses the choices
+    step that would remove it. An asset in fixed supply can take no step, and its price sums the
+    errors of about ten periods. An end of the user's grid is a constraint, and excuses the choices
     that it may hold. An end of a `default` state's grid counts as outside.
     """
     solution = lax.stop_gradient(solution)
     rule = _Tabulated(**vars(narrow(GridRule, solution.rule)))
-    conditions = OptimalityConditions(replace(solution, rule=rule), _STEP_UNIT)
     flat, states = rule.roles.flat, _test_states(rule, solution.setting)
+    choices = entries(flat, flat.choices)
+    priced = in_fixed_supply(flat, solution.setting)[np.array(choices)]
+    least_cost = jnp.where(priced, 0.0, _STEP_UNIT)
+    conditions = OptimalityConditions(replace(solution, rule=rule), least_cost)
     x = jax.vmap(conditions.variables)(states)
     size, nodes = jnp.abs(x).mean(axis=0), innovation_rule(len(flat.exogenous.continuous))
-    choices = entries(flat, flat.choices)
 
     def error(point: tuple[State, Array]) -> Array:
         following, weights = conditions.successors(*point, nodes)
@@ -82,7 +86,8 @@ def measure_accuracy(solution: Solution, default: list[int]) -> Accuracy:
             held |= at_end[:, None] & (np.equal(choices, entry) | (entry not in choices))
         steps = steps.at[:, entry].set(step * (entry in rule.roles.gridded))
     rounding = (steps / _STEP_UNIT / jnp.maximum(jnp.abs(x), size))[:, np.array(choices)]
-    errors = jnp.fmin(jnp.maximum(errors - jnp.nan_to_num(rounding), 0.0), 1.0)
+    errors = jnp.where(priced, errors / _STEP_UNIT, errors - jnp.nan_to_num(rounding))
+    errors = jnp.fmin(jnp.maximum(errors, 0.0), 1.0)
     low, high = rule.bounds
     points = jnp.hstack([states.lag, states.z])
     outside = stuck | ((points < low) | (points > high)).any(axis=1)
@@ -101,14 +106,8 @@ def _test_states(rule: GridRule, setting: Setting) -> State:
         lags = first.lag + (low + shares * (high - low) - first.lag) / 2
         return jax.vmap(lambda lag: first._replace(lag=lag))(lags)
 
-    def step(state: State, draw: tuple[Array, Array]) -> tuple[State, None]:
-        x = jnp.concatenate([rule(state, setting), state.z])
-        shocked = draw_exogenous(flat.exogenous, shocks, state.z, state.regime, *draw)
-        return State(x[flat.states], *shocked), None
+    def next_lag(state: State) -> Array:
+        return jnp.concatenate([rule(state, setting), state.z])[flat.states]
 
-    generator = np.random.default_rng(0)
-    draws = (
-        generator.normal(size=(_PATHS, _PERIODS, len(z))).astype(z.dtype),
-        generator.uniform(size=(_PATHS, _PERIODS, len(shocks.chains))).astype(z.dtype),
-    )
-    return jax.vmap(lambda draws: lax.scan(step, first, draws)[0])(draws)
+    paths = fixed_simulation(flat.exogenous, shocks, next_lag, first, (_PATHS, _PERIODS))
+    return jax.tree.map(lambda x: x[:, -1], paths)

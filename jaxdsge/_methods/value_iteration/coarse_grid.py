@@ -1,8 +1,8 @@
 """A start for a large discrete problem, from a few states along each axis.
 
 Those states keep every option, and the value between them is a cubic. Where the value is smooth
-this puts the policy within a point or two of the answer, however fine the grid. Nothing rests on
-it: a bad start only costs more sweeps. Chow and Tsitsiklis (1991), "An optimal one-way multigrid
+this puts the policy within a point or two of the answer, however fine the grid. No answer rests
+on it: a bad start only costs more sweeps. Chow and Tsitsiklis (1991), "An optimal one-way multigrid
 algorithm for discrete-time stochastic control".
 """
 
@@ -25,7 +25,7 @@ from jaxdsge.kernels import (
     _tiles,
 )
 
-from .continuation import Continuation
+from .continuation import Continuation, keeps_order
 from .discrete_dp import DiscreteProblem
 from .listed_choices import plan_search
 from .period_return import Option, PeriodReturn
@@ -89,8 +89,8 @@ class _Progress(NamedTuple):
 
 def coarse_start(
     period: PeriodReturn, share: _shares.Share, start: Start, controls: Controls
-) -> tuple[Start, None]:
-    """`start` with `points`, and with a new value unless it is resumed."""
+) -> tuple[Start, Array]:
+    """`start` with `points` and, unless it is resumed, a new value; and if that `keeps_order`."""
     roles, dtype = period.roles, period.dtype
     lattice, continuation = plan_search(roles, controls.search, share)[0], Continuation.of(period)
     payoff = DiscreteProblem(period, continuation).payoff
@@ -189,10 +189,11 @@ def coarse_start(
         jnp.clip(jnp.round(at_points(digit)), 0, n - 1).astype(jnp.int32)
         for digit, n in zip(_indexing.unravel(points, lattice.points), lattice.points, strict=True)
     ]
+    orderly = keeps_order(period, value.reshape(coarse.shape)) | controls.resumed
     value = at_points(jnp.where(jnp.isfinite(value.sum()), value, 0.0))
     value = jnp.where(controls.resumed, start.value, value.ravel())
     points = _indexing.ravel(digits, lattice.points).reshape(branches, -1).T
-    return start._replace(value=value, points=points), None
+    return start._replace(value=value, points=points), orderly
 
 
 def _numbers(nodes: Sequence[np.ndarray], shape: Sequence[int]) -> Array:

@@ -17,6 +17,7 @@ from jax import Array
 from jaxdsge.kernels import _indexing, _krylov, _lagrange, _linalg, _shares
 
 from .period_return import PeriodReturn, Scalars
+from .policy import typical
 
 # Along one axis: the first index read, and the weights from there.
 Stencil = tuple[Array, Array]
@@ -56,8 +57,7 @@ class Continuation(NamedTuple):
     @property
     def anchor(self) -> int:
         """The own state in the middle of the grids."""
-        own = self.share.shape[1:]
-        return int(np.ravel_multi_index([n // 2 for n in own], own))
+        return _middle(self.share.shape[1:])
 
     def __call__(self, value: Array) -> Array:
         """The continuation value by today's row and tomorrow's own state."""
@@ -114,6 +114,24 @@ def over_shocks(period: PeriodReturn, value: Array) -> Array:
         return value
     by_node = value.reshape(len(transition), -1)
     return jnp.matmul(transition, by_node, precision="highest").reshape(value.shape)
+
+
+def keeps_order(period: PeriodReturn, value: Array) -> Array:
+    """Whether no own state that is worse in every outcome looks much better in expectation.
+
+    The nodes of a continuous shock have a few negative weights. They can reverse that order if
+    `value` (rows, *own) grows severalfold from node to node. A search then seeks the worst state.
+    """
+    if not period.roles.shock_sizes:
+        return jnp.array(True)
+    table = value.reshape(len(value), -1)
+    gain = table - table[:, _middle(value.shape[1:]), None]
+    worse = (gain.reshape(len(period.grids.transition), -1) < 0).all(axis=0)
+    return ~(worse & (over_shocks(period, gain).reshape(-1, len(worse)) > typical(gain))).any()
+
+
+def _middle(shape: Sequence[int]) -> int:
+    return int(np.ravel_multi_index([n // 2 for n in shape], shape))
 
 
 def next_rows(period: PeriodReturn, row: Array, now: Scalars) -> list[tuple[Array, Array]]:

@@ -14,6 +14,7 @@ from ..._checks import Check
 from ..._errors import Status, listing
 from ..._pytree import replace
 from ..steady_state.search import explain_inputs
+from .continuation import keeps_order
 from .edges import limited, time_at_edges
 from .fixed_points import Tables
 from .grids import Grids
@@ -37,6 +38,12 @@ _SWAMPED = (
     "only {variation:.2g} over the grid, too little to rank the choices in this `dtype`. Drop the "
     "constant. `crra(c, eta)` has one, 1 / (eta - 1), so in large units write `crra(c / unit, "
     "eta)` with a `unit` near c."
+)
+_FEW_NODES = (
+    "The value changes too fast with the shocks for their {nodes} nodes: in expectation, a "
+    "state that is worse in every outcome looks better. High risk aversion does that where "
+    "consumption is low. Raise `shock_nodes`, leave the poorest states out of `grid`, or declare "
+    "the shock as a MarkovChain."
 )
 _INFINITE = (
     "The discount factor reaches {discount:.6g}, and the value is infinite. It must be below one "
@@ -87,8 +94,10 @@ def result_checks(
         )
     diverged = f"The value reached NaN or infinity. Check that the reward is bounded above.{spline}"
     cleared, settled = _market_checks(period, market, ~infeasible.any(), tolerance)
+    few = ~keeps_order(period, tables.value)
     return [
         Check(bounded, Status.INFINITE_VALUE, _INFINITE, discount=highest),
+        Check(~few, Status.DIVERGED, _FEW_NODES, few=few, nodes=max(roles.shock_sizes, default=0)),
         *cleared,
         Check(~swings, Status.DIVERGED, diverged),
         _everywhere(period, policy.feasible, Status.INFEASIBLE).between(

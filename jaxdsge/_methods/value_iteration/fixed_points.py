@@ -13,6 +13,7 @@ from jax.sharding import Mesh
 from jaxdsge.kernels import _gradients, _shares, _tiles
 
 from ..._compile import with_fallbacks
+from ..._pytree import replace
 from . import monotone_dp
 from .coarse_grid import coarse_start
 from .derivatives import Root, choices_of, differentiable
@@ -45,7 +46,9 @@ def _solve_agent(stages: Stages, start: Start) -> tuple[Solved, Stats]:
         return stages.run(solve_fitted, *stages.run(coarse_fitted_start, start))
     strategy = plan_search(roles, stages.controls.search, _shares.Share(roles.box))[1]
     if strategy != "exhaustive":
-        start = stages.run(coarse_start, start)[0]
+        start, worth_a_search = stages.run(coarse_start, start)
+        most = stages.controls.max_iterations * worth_a_search
+        stages = stages._replace(controls=replace(stages.controls, max_iterations=most))
     if monotone_dp.applies(stages.period, strategy):
         return _solve_monotone(stages, start)
     return stages.run(solve_on_grid, start)

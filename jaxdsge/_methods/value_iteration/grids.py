@@ -13,6 +13,7 @@ from jax.typing import DTypeLike
 from jaxdsge.kernels import _interpolate, _lagrange, _quadrature, _tiles, _trees
 
 from ..._declare.exogenous import Shocks
+from ..._declare.flat_bellman import FlatBellman
 from ..._declare.signature import Setting
 from .options import Given
 from .roles import Roles, entries, shock_entries
@@ -70,12 +71,39 @@ def make_grids(
     shock_grids = tuple(exogenous.values())
     for columns, chain in zip(flat.exogenous.chains, setting.shocks.chains, strict=True):
         exogenous |= {flat.n_y + e: _distinct(chain.values[:, i]) for i, e in enumerate(columns)}
-    outside_grids = tuple(
-        grid(entry, size, exogenous, given.aggregate, given.own)
-        for entry, size in zip(roles.outside, roles.outside_sizes, strict=True)
-    )
+
+    def outside_grid(entry: int, size: int) -> Array:
+        usual = grid(entry, size, exogenous, given.aggregate, given.own)
+        if entry not in roles.own or entry in given.aggregate:
+            return usual
+        # Off a fixed supply the goods do not add up, and soon no price clears the market.
+        level = lax.stop_gradient(setting.steady[entry])
+        reach = float(jnp.finfo(dtype).eps) ** (1 / 3) * jnp.maximum(jnp.abs(level), jnp.ptp(usual))
+        attainable = entry not in roles.listed or jnp.abs(points[entry] - level).min() < reach
+        return jnp.where(
+            fixed[entry] & attainable, level + reach * jnp.linspace(-1, 1, size), usual
+        )
+
+    fixed = in_fixed_supply(flat, lax.stop_gradient(setting))
+    outside_grids = tuple(map(outside_grid, roles.outside, roles.outside_sizes))
     z, transition = _joint_chain(roles, setting.shocks, shock_grids)
     return _trees.cast(Grids(setting, points, shock_grids, outside_grids, z, transition), dtype)
+
+
+def in_fixed_supply(flat: FlatBellman, setting: Setting) -> Array | np.ndarray:
+    """Which variables (n_x,) one of `equations` holds at its steady state, as with S = 1."""
+    market, x = flat.market, setting.steady
+    if market is None or not flat.aggregates:
+        return np.zeros(len(x), bool)
+
+    def residuals(dates: Array) -> tuple[Array, Array]:
+        found = market.perfect_foresight_residuals(dates[0, market.states], *dates[1:], setting)
+        return found, found
+
+    slopes, gaps = jax.jacfwd(residuals, has_aux=True)(jnp.stack([x, x, x]))
+    alone = (slopes != 0).sum(axis=(1, 2)) == 1
+    rounding = jnp.finfo(x.dtype).eps ** 0.5 * jnp.abs(slopes[:, 1]) * (1 + jnp.abs(x))
+    return (alone[:, None] & (jnp.abs(gaps)[:, None] < rounding)).any(axis=0)
 
 
 def resample(grid: Array | np.ndarray, size: int) -> Array:

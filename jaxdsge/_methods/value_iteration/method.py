@@ -34,7 +34,7 @@ from .accuracy import is_measured, measure_accuracy
 from .diagnostics import Motion
 from .induction.plan import needs_induction
 from .options import Options, lacking, read_grids
-from .refinement import Grid, finer_grids, wider_grid
+from .refinement import Grid, finer_grids, more_nodes, wider_grid
 from .roles import entries, has_feedback
 from .rule import GridRule
 from .solve import solve_problem
@@ -150,11 +150,17 @@ class ValueIteration(Method):
 
     def _widened(self, solution: Solution, verdict: Verdict) -> "ValueIteration | None":
         rule = solution.rule
-        if not isinstance(rule, GridRule) or not (default := self._default_states(rule)):
+        if not isinstance(rule, GridRule):
+            return None
+        if concrete(solution.status) != 0:
+            few = concrete(next(c.values["few"] for c in verdict.checks if "few" in c.values))
+            nodes = more_nodes(rule.roles, read_grids(rule.roles.flat, self.grid))
+            if not (few and nodes) or self.shock_nodes:
+                return None
+            return replace(narrow(ValueIteration, solution.method), shock_nodes=nodes)
+        if not (default := self._default_states(rule)):
             return None
         motion = next(c.values["motion"] for c in verdict.checks if "motion" in c.values)
-        if concrete(solution.status) != 0:
-            return None
         grid = wider_grid(rule, narrow(Motion, motion), default)
         nodes = max(rule.roles.shock_sizes, default=None)
         return None if grid is None else self._on(grid, nodes, rule)
