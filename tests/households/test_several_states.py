@@ -89,18 +89,48 @@ def test_a_law_of_motion_is_no_debt():
 
 
 @pytest.mark.slow
+def test_the_oldest_repay_an_asset_and_no_other_state():
+    """An asset, one with a bequest motive, one with linear utility; then a log, and a target."""
+
+    def period(lag, now, p):
+        cash, oldest = 2 + lag.x - now.x, now.age == 1
+        rewards = [
+            jnp.log(cash),
+            jnp.log(cash) + oldest * jnp.log(now.x + 4),
+            cash,
+            jnp.log(1 - jnp.exp(now.x / 2) / 2 + 1e-9 * jnp.exp(lag.x)) + now.x / 4,
+            -((now.x - lag.x / 2 + 0.5) ** 2),
+        ]
+        return jnp.array(rewards)[jnp.int32(p.case)]
+
+    def limit(lag, now, p):
+        return {"limit": now.x + 1}
+
+    household = jd.Household(period, {"x": -0.1}, 0.9, constraints=limit, ages=2, exits=0.0)
+    economy = jd.Economy(household, aggregates={"X": "x"}, params={"case": 0})
+    method = jd.Stationary({"x": np.linspace(-1, 1, 11)})
+    for case, left in enumerate([0, 0, 0, 2 * np.log(2 / 3), -0.75]):
+        people = jd.solve(economy, method, {"case": case}).distribution
+        mean = np.average(people["x"][1], weights=people["mass"][1])
+        assert mean == pytest.approx(left, abs=1e-6)
+
+
+@pytest.mark.slow
 def test_a_few_newcomers_with_nothing_to_live_on_are_an_error():
+    """They arrive at a point of one grid, and between two of the other."""
     income = jd.MarkovChain([0.0, 1.0], [[0.5, 0.5], [0.05, 0.95]], initial=[0.02, 0.98])
     household = jd.Household(
-        lambda lag, now, p: jnp.log(1.02 * lag.a + now.y - now.a),
+        lambda lag, now, p: (jnp.log(1.02 * lag.a + now.y - now.a), {"s": lag.s / 2}),
         choices={"a": 1.0},
+        variables={"s": 0.3},
+        newborn={"s": 0.3},
         discount=0.9,
         exits=0.05,
         idiosyncratic={"y": income},
     )
     economy = jd.Economy(household, aggregates={"A": "a"})
     with pytest.raises(jd.SolveError, match=r"no feasible choice, most of them at lag\.a = 0"):
-        jd.solve(economy, jd.Stationary({"a": np.linspace(0, 8, 160)}))
+        jd.solve(economy, jd.Stationary({"a": np.linspace(0, 8, 160), "s": [0, 0.5, 1]}))
 
 
 def test_retirement_has_its_closed_form():

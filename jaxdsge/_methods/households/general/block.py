@@ -20,10 +20,10 @@ from ...._declare.flat_household import INFEASIBLE_REWARD, Date
 from ...._declare.general_household import GeneralHousehold
 from ...._declare.household import ENTRY_VALUE
 from ...._declare.layout import Shape, join
-from ...._pytree import pytree, static
+from ...._pytree import pytree, replace, static
 from ..block import HouseholdBlock
 from ..policies import Continuation, Policy, Situation, Step
-from . import expectations, search, shares
+from . import debts, expectations, search, shares
 from .objective import Case, Objective, inside
 
 _NEGLIGIBLE = 1e-9  # of a grid's cell, or of the value
@@ -158,13 +158,19 @@ class GeneralBlock(HouseholdBlock):
         if flat.ages and flat.schedules:
             expected = jnp.where(now.age == flat.ages - 1, self.after_the_end(now), expected)
         tables = expectations.fit(flat, self.grids, now, expected)
-        return Objective(self.grids, self.lists, now, tables, flat)
+        found = self._without_future(now)
+        repaid = debts.repaid(lax.stop_gradient(found)) if flat.ages else found.repaid
+        return replace(found, tables=tables, repaid=repaid)
+
+    def _without_future(self, now: Situation) -> Objective:
+        no = jnp.zeros(len(self.grids), bool)
+        return Objective(self.grids, self.lists, now, (), no, self.flat)
 
     @jax.jit
     def after_the_end(self, now: Situation) -> Array:
         """What the last period expects: no value or prices, and the first options and guesses."""
         flat, guess = self.flat, jnp.asarray(self.flat.within_guess)
-        objective = Objective(self.grids, self.lists, now, (), flat)
+        objective = self._without_future(now)
         value, lifted = (
             expectations.first_value(flat, now),
             jnp.zeros(flat.n_e * len(self.grid), bool),
@@ -431,12 +437,14 @@ class GeneralBlock(HouseholdBlock):
         states = jnp.broadcast_to(flat.newborn(date), (flat.n_e, len(flat.states)))
         return self.placed(states, given.initial[:, None] * own.initial, _indexing.arange(flat.n_e))
 
-    def born_at(self, date: Date) -> Array:
-        """The states (n_e, n), at each age if there are any, at which newcomers arrive exactly."""
-        margin = _NEGLIGIBLE * jnp.abs(self.grid).max(axis=0)
-        exact = (jnp.abs(self.grid - self.flat.newborn(date)) <= margin).all(axis=1)
-        found = exact & (self.newborns(date) > 0)
-        return found & (self.flat.all_ages == 0)[:, None, None] if self.flat.ages else found
+    def _born_among(self, date: Date, flags: Array) -> Array:
+        """The states of newcomers round whom every point has a flag (n_e, n), or one by age."""
+        flat = self.flat
+        born = self.newborns(date).reshape(flat.n_e, flat.n_own, -1)
+        born = born > _NEGLIGIBLE * born.sum(axis=2, keepdims=True)
+        first = (flags[0] if flat.ages else flags).reshape(born.shape)
+        found = (born & (first | ~born).all(axis=2, keepdims=True)).reshape(flat.n_e, -1)
+        return found & (flat.all_ages == 0)[:, None, None] if flat.ages else found
 
     def stranded(self, date: Date, policy: Policy, mass: Array) -> Array:
         """The part of a `mass`, which sums to one, that has no feasible choice.
@@ -445,7 +453,8 @@ class GeneralBlock(HouseholdBlock):
         """
         lifted = mass * policy.details.faults.lifted
         counts = lifted.sum() > _MOST_LIFTED
-        counts |= self.born_at(date) if self.flat.has_newborns else False
+        if self.flat.has_newborns:
+            counts |= self._born_among(date, (policy.details.faults.lifted > 0) | ~policy.feasible)
         return mass * ~policy.feasible + lifted * counts
 
     def arrivals(self, date: Date) -> Array:

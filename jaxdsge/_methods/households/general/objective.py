@@ -18,6 +18,9 @@ from ...._pytree import pytree, static
 from ..policies import Situation
 from . import expectations
 
+# An edge yields by this share of a state's size, so that a constraint there binds in its place.
+_GIVE = 1e-5
+
 
 class Case(NamedTuple):
     """A household on a branch.
@@ -55,12 +58,14 @@ class Objective:
         grids: of the continuous states. `lists` holds the values of the listed choices.
         now: its `discount` is survival alone.
         tables: the interpolant of W and of each further layer, by (e, own, discrete states).
+        repaid: (k,), the states that may not end below zero, since the oldest leave no debt.
     """
 
     grids: tuple[Array, ...]
     lists: tuple[Array, ...]
     now: Situation
     tables: tuple[tuple[Array, ...], ...]
+    repaid: Array
     flat: GeneralHousehold = static()
 
     @property
@@ -81,12 +86,6 @@ class Objective:
     def chosen(self) -> np.ndarray:
         """Which continuous states (k,) are choices, and not laws of motion."""
         return np.array([name in self.flat.within for name in self.flat.continuous], bool)
-
-    @property
-    def repaid(self) -> Array:
-        """Those (k,) that may not end below zero, since the oldest leave no debt."""
-        low, high = self.edges
-        return (self.now.discount == 0) & (low < 0) & (high > 0) & self.chosen
 
     @property
     def lasting_states(self) -> int:
@@ -172,7 +171,10 @@ class Objective:
             agent = self.informed(case, read, moves)
             flow = flat.flow(h, agent, case.sides)
         later = reduce(jnp.add, moves * read[0])
-        low = jnp.where(self.repaid, 0.0, low)
+        typical = np.array([abs(flat.guesses[name]) or 1.0 for name in flat.continuous])
+        limited = np.array(flat.limited, bool)
+        below, above = (_GIVE * (typical + jnp.abs(end)) * limited for end in (low, high))
+        low, high = jnp.where(self.repaid, 0.0, low - below), high + above
         edges = (jnp.where(case.steers, slack, 1.0) for slack in (x - low, high - x))
         reward = _poles.excluding_far_side(
             flow.reward,
