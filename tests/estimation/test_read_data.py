@@ -178,6 +178,8 @@ def test_years_of_two_digits_keep_their_order(read, form, step):
             "Rows 1 and 2 could both hold the names",
         ),
         ("Year,Q1,Q2,Q3,Q4\n2001,1,2,3,4\n2002,5,6,7,8\n", "parts of a year"),
+        ("Year,Qtr1,Qtr2,Qtr3,Qtr4\n2001,1,2,3,4\n2002,5,6,7,8\n", "parts of a year"),
+        ("Month,2001,2002\nJan,1,5\nFeb,2,6\nMar,3,7\nApr,4,8\n", "parts of a year"),
     ],
 )
 def test_doubtful_files(read, text, message):

@@ -38,7 +38,7 @@ _FORMS = [
     for form in (
         rf"{_YEAR}[-/.](?P<month>\d\d?)[-/.](?P<day>\d\d?){_TIME}",
         rf"(?P<first>\d\d?)(?P<mark>[-/.])(?P<second>\d\d?)(?P=mark){_ANY_YEAR}{_TIME}",
-        rf"{_YEAR}{_GAP}[qtk]0?(?P<quarter>[1-4])",
+        rf"{_YEAR}{_GAP}(?:[qtk]0?|qtr ?|quarter )(?P<quarter>[1-4])",
         rf"{_YEAR}{_GAP}(?P<quarter>[1-4])q",
         rf"{_YEAR}{_GAP}(?P<quarter>i{{1,3}}|iv)",
         r"(?P<year>\d\d)[-:]?q(?P<quarter>[1-4])",

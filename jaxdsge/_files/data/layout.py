@@ -3,7 +3,7 @@
 import re
 from dataclasses import dataclass, replace
 
-from ..._analysis.estimation.dates import DATE_NAMES, are_periods, is_part_of_year, may_be_dates
+from ..._analysis.estimation.dates import DATE_NAMES, are_periods, may_be_dates
 from ..._errors import ModelError, warn
 from .cells import Cell, Kind
 from .numbers import read_number
@@ -61,10 +61,6 @@ def down_the_page(rows: list[Row]) -> Table:
     dates = [_date_cell(header, row, taken) for row in body] if taken else None
     if dates is None:
         _warn_of_unread_dates([[row[i] for row in body] for i in range(used[0] + 1)])
-    elif len(series) > 3 and all(is_part_of_year(header[i].text) for i in series[:4]):
-        warn(
-            f"{header[series[0]]} and the next are read as series, but seem to be parts of a year."
-        )
     return Table([header[i] for i in series], [[row[i] for row in body] for i in series], dates)
 
 

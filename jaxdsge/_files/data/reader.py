@@ -9,9 +9,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from ..._analysis.estimation.dates import is_part_of_year
 from ..._analysis.estimation.periods import Timeline, numbered_timeline, written_timeline
 from ..._analysis.estimation.series import Data, find_name
-from ..._errors import ModelError, unknown_name
+from ..._errors import ModelError, unknown_name, warn
 from .cells import Cell, Kind, read_cells
 from .layout import Row, Table, down_the_page
 from .numbers import read_number
@@ -101,7 +102,14 @@ def _find_table(rows: list[Row]) -> Table:
         near = [cell for cell in words if re.search(r"\d", cell.text)]
         hint = f"{near[-1]} is not a number." if near else "It needs names, then rows of data."
         raise ModelError(f"The file holds no numbers. {hint}")
-    return across_the_page(rows) or unstack(down_the_page(rows))
+    table = across_the_page(rows) or unstack(down_the_page(rows))
+    names = table.header[:4]
+    if table.dates and len(names) == 4 and all(is_part_of_year(cell.text) for cell in names):
+        warn(
+            f"{names[0]} and the next are read as series, but seem to be parts of a year. To read "
+            "one series, give each period its own row."
+        )
+    return table
 
 
 def _column(asked: str, known: Collection[str]) -> str:
