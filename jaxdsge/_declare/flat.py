@@ -15,6 +15,7 @@ from jaxdsge.kernels import _jaxprs
 
 from .._checks import Check
 from .._errors import ModelError, as_floats, listing
+from .dependence import COMPARISONS
 from .exogenous import Exogenous
 from .functions import Combine, combining
 from .layout import Layout, entry_labels, join, shapes_of
@@ -325,7 +326,7 @@ def name_residuals(result: Any) -> dict[str, Array]:
 
 
 _KINKED = {"abs", "ceil", "clamp", "cond", "floor", "max", "min", "round", "select_n", "sign"}
-_KINKED |= {"cummax", "cummin", "reduce_max", "reduce_min", "sort", "ge", "gt", "le", "lt"}
+_KINKED |= {"cummax", "cummin", "reduce_max", "reduce_min", "sort", *COMPARISONS}
 
 
 def is_smooth(jaxpr: Any) -> bool:

@@ -1,6 +1,6 @@
 """What makes a global solution accurate enough, and the finer solves that follow if it is not.
 
-Each method measures its own error over a simulation, with the parts that it has already compiled.
+Each method measures its own error, with the parts that it has already compiled.
 """
 
 from collections.abc import Callable
@@ -116,9 +116,9 @@ def _known_error(solution: Solution) -> float:
 
 def _explain(labels: list[str], advice: str, accuracy: Accuracy) -> str:
     worst = int(np.argmax(accuracy.error))
-    outside = f", {accuracy.outside:.0%} of which lies outside the domain"
+    outside = f", and {accuracy.outside:.0%} of a simulation lies outside the domain"
     return (
         f"The solution is inaccurate: {labels[worst]!r} is off by about "
-        f"{accuracy.error[worst]:.1%} over a simulation"
+        f"{accuracy.error[worst]:.1%} on average"
         f"{outside if accuracy.outside > MOST_OUTSIDE else ''}. {advice}"
     )

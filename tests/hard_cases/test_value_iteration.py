@@ -156,8 +156,7 @@ def test_a_shock_gets_more_nodes_if_the_value_is_too_steep_in_it():
         jd.solve(CAUTIOUS, jd.ValueIteration({"k": k}, shock_nodes=11))
 
     z = np.linspace(-0.7, 0.7, 41)
-    moves = np.exp(-(((z - 0.9 * z[:, None]) / 0.05) ** 2) / 2)
-    moves /= moves.sum(axis=1, keepdims=True)
+    moves = fine_chain(0.9, 0.05, z)
     c = np.exp(z)[:, None, None] * k[:, None] ** 0.36 + 0.9 * k[:, None] - k
     reward, value = np.maximum(c, 1e-6) ** -19 / -19, np.zeros((41, 150))
     for _ in range(300):
@@ -208,3 +207,69 @@ def test_sensitivity_is_taken_on_the_widened_grid():
         lambda R: consumption(jd.solve(saver, method, {"R": R}))["c"], 1.03, 1e-5
     )
     assert_allclose(jd.sensitivity(saver, consumption, jd.ValueIteration()).jacobian, slope, 0.02)
+
+
+def fine_chain(rho, sigma, z):
+    moves = np.exp(-(((z - rho * z[:, None]) / sigma) ** 2) / 2)
+    return moves / moves.sum(axis=1, keepdims=True)
+
+
+@pytest.mark.parametrize("scale", [0.0, pytest.param(0.05, marks=pytest.mark.slow)])
+def test_the_option_to_exit_is_valued_between_the_nodes(scale):
+    """The value has a kink in the shock. On eleven nodes it is up to 40% too high."""
+    firm = jd.Bellman(
+        lambda lag, now, p: now.on * (jnp.exp(now.z) - 1.1),
+        choices={"on": jd.Discrete([0, 1], scale=scale)},
+        discount=0.95,
+        exogenous={"z": jd.AR1(0.95, 0.05)},
+        constraints=lambda lag, now, p: {"final": lag.on - now.on},
+    )
+    z, value, least = np.linspace(-1, 1, 401), np.zeros(401), max(scale, 1e-9)
+    moves = fine_chain(0.95, 0.05, z)
+    for _ in range(400):
+        value = least * np.logaddexp((np.exp(z) - 1.1 + 0.95 * moves @ value) / least, 0)
+    found = jd.solve(firm, jd.ValueIteration()).policy({"on": 1}, {"z": z[225:280]})
+    assert_allclose(found["value"], value[225:280], 0.01)
+    with pytest.warns(jd.SolveWarning, match="'value' is off by.*`shock_nodes`"):
+        jd.solve(firm, jd.ValueIteration(shock_nodes=11))
+
+
+def test_a_menu_cost_is_avoided_between_the_nodes(tmp_path):
+    """An average of the nodes' choices would leave the grid, and then change every period."""
+    seller = jd.Bellman(
+        lambda lag, now, p: -((now.price - now.z) ** 2) - 0.002 * (now.price != lag.price),
+        choices={"price": 0.0},
+        discount=0.99,
+        exogenous={"z": jd.AR1(0.95, 0.03)},
+    )
+    prices, z = np.linspace(-0.5, 0.5, 101), np.linspace(-0.45, 0.45, 361)
+    moves, value = fine_chain(0.95, 0.03, z), np.zeros((361, 101))
+    for _ in range(100):
+        keep = -((prices - z[:, None]) ** 2) + 0.99 * moves @ value
+        value = np.maximum(keep, keep.max(axis=1, keepdims=True) - 0.002)
+    exact = np.where(value == keep, prices, prices[keep.argmax(axis=1), None])[120:240, 50]
+
+    solution = jd.solve(seller, jd.ValueIteration({"price": prices, "z": z[::2]}))
+    jd.save(solution, tmp_path / "seller.npz")
+    for rule in solution.policy, jd.load(tmp_path / "seller.npz", seller).policy:
+        found = rule({"price": prices[50]}, {"z": z[120:240]})["price"]
+        assert ((found == prices[50]) == (exact == prices[50])).all()
+        assert_allclose(found, exact, atol=0.0101)
+        assert (rule({"price": 0.0037}, {"z": z[170:190]})["price"] == 0.0037).all()
+    moves = solution.rule.grids.transition
+    assert moves.diagonal().max() < 1  # or else the value of a poor policy diverges
+    assert_allclose(moves @ z[::2], 0.95 * z[::2], atol=1e-12)
+
+
+@pytest.mark.slow
+def test_the_error_in_a_price_schedule_is_measured():
+    """The price is the chance that z exceeds 0.01. The value is nearly linear, and hides that."""
+    debtor = jd.Bellman(
+        lambda lag, now, p: -1e-3 * now.default * (now.z - 0.01) + now.z + 0 * now.q,
+        choices={"default": jd.Discrete([0, 1])},
+        discount=0.9,
+        exogenous={"z": jd.AR1(0.9, 0.05)},
+        schedules={"q": lambda lag, now, E, p: E(lambda nxt: 1 - nxt.default)},
+    )
+    with pytest.warns(jd.SolveWarning, match="'q' is off by"):
+        jd.solve(debtor, jd.ValueIteration(shock_nodes=11))

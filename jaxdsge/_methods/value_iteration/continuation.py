@@ -100,6 +100,11 @@ class Continuation(NamedTuple):
             level, annuity = jax.vmap(iterate)(flows.T)
         return level, jnp.all(annuity > 0) & (discount.min() < 1)
 
+    def with_level(self, value: Array) -> tuple[Array, Array]:
+        """The true value (*box) from the iteration's, and whether it is finite."""
+        level, bounded = self.level(value.reshape(len(value), -1)[:, self.anchor])
+        return value + level.reshape(-1, *[1] * (value.ndim - 1)), bounded
+
     def relative(self, value: Array) -> Array:
         """A true value (rows, own), less its `level`."""
         if self.discount is None:

@@ -16,6 +16,7 @@ from ..._compile import with_fallbacks
 from ..._pytree import replace
 from . import monotone_dp
 from .coarse_grid import coarse_start
+from .continuation import Continuation
 from .derivatives import Root, choices_of, differentiable
 from .discrete_dp import solve_on_grid
 from .edges import edge_codes, idle_choices, may_be_idle, price_constraints
@@ -141,6 +142,13 @@ def agent_tables(stages: Stages, start: Start) -> tuple[Tables, Stats]:
     attach = partial(_like_the_spline, stages.mesh)
     start = start._replace(value=tables.value)
     return with_derivative(attach, period, tables, start, stages.controls), stats
+
+
+def agent_value(stages: Stages, start: Start, near: Array) -> Array:
+    """The true value alone, (*box), from the true value of a problem that is `near` this one."""
+    roles, continuation = stages.period.roles, Continuation.of(stages.period)
+    first = continuation.relative(near.reshape(roles.rows, -1)).reshape(roles.box)
+    return continuation.with_level(_solve_agent(stages, start._replace(value=first))[0].value)[0]
 
 
 def _like_the_spline(

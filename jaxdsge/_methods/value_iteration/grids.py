@@ -18,6 +18,10 @@ from ..._declare.signature import Setting
 from .options import Given
 from .roles import Roles, entries, shock_entries
 
+# Beyond a shock's grid the value follows a chord across one part in so many of it. Across one cell
+# of a fine grid, the last node's weight on itself would exceed one, and the iteration diverge.
+_CHORDS = 20
+
 
 class Grids(NamedTuple):
     """The traced inputs of value iteration. Grids are constants to `grad`.
@@ -149,20 +153,28 @@ def _quadrature_matrix(
     rule = _innovations(len(grids), len(grids[0]))
     moves = rule.nodes @ shocks.loading[block].T
 
-    def spread(grid: Array, x: Array) -> Array:
-        start, weights, _ = _lagrange.weights(grid, x)
-        places = jax.nn.one_hot(start + jnp.arange(len(weights)), len(grid))
-        return (weights[:, None] * places).sum(axis=0)
-
     def row(i: Array) -> Array:
         next_z = mean + shocks.persistence[block] @ (nodes[i] - mean) + moves
-        *first, last = (jax.vmap(spread, (None, 0))(g, next_z[:, a]) for a, g in enumerate(grids))
+        *first, last = map(jax.vmap(node_weights, (None, 0)), grids, next_z.T)
         joint = jnp.asarray(rule.weights)[:, None]
         for weights in first:
             joint = (joint[:, :, None] * weights[:, None]).reshape(len(joint), -1)
         return (joint.T @ last).ravel()
 
     return _tiles.in_tiles(row, len(nodes), 2**22 // (len(nodes) * len(rule.weights)))
+
+
+def node_weights(grid: Array, x: Array) -> Array:
+    """The weight of each node of `grid` in the local cubic at `x`, or beyond them in a chord."""
+    start, weights, _ = _lagrange.weights(grid, x)
+    places = jax.nn.one_hot(start + jnp.arange(len(weights)), len(grid))
+    cubic, cells = (weights[:, None] * places).sum(axis=0), (len(grid) - 1) // _CHORDS
+    if cells < 2:
+        return cubic
+    end, inner = jnp.where(x < grid[0], np.array([0, cells]), len(grid) - np.array([1, 1 + cells]))
+    beyond = (x - grid[end]) / (grid[end] - grid[inner])
+    chord = jnp.zeros_like(cubic).at[end].set(1 + beyond).at[inner].set(-beyond)
+    return jnp.where(beyond > 0, chord, cubic)
 
 
 def _innovations(dimension: int, size: int) -> _quadrature.Quadrature:

@@ -33,10 +33,12 @@ from ..guess import Guess
 from .accuracy import is_measured, measure_accuracy
 from .diagnostics import Motion
 from .induction.plan import needs_induction
+from .induction.rule import InductionRule
 from .options import Options, lacking, read_grids
 from .refinement import Grid, finer_grids, more_nodes, wider_grid
 from .roles import entries, has_feedback
 from .rule import GridRule
+from .shock_nodes import finer_nodes, tests_nodes
 from .solve import solve_problem
 
 __all__ = ["ValueIteration"]
@@ -60,7 +62,8 @@ class ValueIteration(Method):
             choice that should be made from a list. States left out get a grid round the
             first-order solution.
         shock_nodes: the number of points for each continuous shock that `grid` leaves out: by
-            default 11, 7 or 5 for one, two or more shocks.
+            default 11, 7 or 5 for one, two or more shocks, and more if an eager call finds
+            those too few.
         interpolation: None makes each choice of a state a point of its grid. "linear" and
             "cubic" make it continuous, and interpolate the value. With no `grid` for any state,
             None means "cubic" if there are several states, aggregates, or several other choices.
@@ -166,7 +169,13 @@ class ValueIteration(Method):
         return None if grid is None else self._on(grid, nodes, rule)
 
     def _refinements(self, solution: Solution) -> Iterator[Method]:
-        rule = narrow(GridRule, solution.rule)
+        rule = solution.rule
+        assert isinstance(rule, GridRule | InductionRule)
+        if tests_nodes(rule.roles, given := read_grids(rule.roles.flat, self.grid)):
+            for count in () if self.shock_nodes else finer_nodes(rule.roles, given):
+                yield replace(narrow(ValueIteration, solution.method), shock_nodes=count)
+            return
+        rule = narrow(GridRule, rule)
         for grid, nodes in finer_grids(rule, self._default_states(rule)):
             yield self._on(grid, nodes, rule)
 

@@ -21,17 +21,22 @@ _REMEDY = (
 )
 
 
+def may_jump(period: PeriodReturn, moved: tuple[int, ...]) -> bool:
+    """Whether the reward may jump in the choices `moved`."""
+    middle, option = period.middle()
+
+    def reward(x: Array) -> Array:
+        choices = period.chosen(option, period.guess) | dict(zip(moved, x, strict=True))
+        return period.payoff(middle, choices).reward
+
+    return jumps.may_jump(reward, jnp.zeros(len(moved), period.dtype))
+
+
 def peak_checks(period: PeriodReturn, tables: Tables) -> list[Check]:
     """One check if the reward may jump in a choice that is not `Discrete`, and otherwise none."""
     roles, points = period.roles, period.grids.points
     moved = roles.gridded + roles.free
-    middle, option = period.middle()
-
-    def reward(x: Array) -> Array:
-        choices = period.listed(option) | dict(zip(moved, x, strict=True))
-        return period.payoff(middle, choices).reward
-
-    if not moved or not jumps.may_jump(reward, jnp.zeros(len(moved), period.dtype)):
+    if not moved or not may_jump(period, moved):
         return []
     value, policy, _ = lax.stop_gradient(tables)
     continuation, grids = Continuation.of(period), [points[entry] for entry in roles.own]

@@ -62,6 +62,7 @@ class GridRule(ChoosingRule):
         bounds: the domain.
         spline: (states, 1 + n_free), the value and choices that gave the market, if those are not
             the table's own.
+        jumps: whether the reward may jump in a gridded choice, as at a fixed cost.
     """
 
     kind: ClassVar[str] = "grid"
@@ -72,6 +73,7 @@ class GridRule(ChoosingRule):
     bounds: tuple[Array, Array]
     spline: Array | None
     discounted: bool = static()
+    jumps: bool = static(default=False)
 
     def __call__(self, state: State, setting: Setting) -> Array:
         y = self.decide(state, setting)
@@ -156,6 +158,7 @@ class GridRule(ChoosingRule):
             "table": by_label(roles, roles.columns, np.moveaxis(np.asarray(self.table), -1, 0)),
             "continuation": self.continuation,
             "discounted": self.discounted,
+            "jumps": self.jumps,
             "low": self.bounds[0],
             "high": self.bounds[1],
             "market_spline": self.spline,
@@ -170,14 +173,17 @@ class GridRule(ChoosingRule):
         roles, grids = grids_from_arrays(stored, flat, setting)
         shape, continuation = roles.row_shape + roles.shape(roles.own), None
         table = [stored["table"].floats(roles.label(e), *shape) for e in roles.columns]
-        if needs_continuation(roles):
+        jumps = "jumps" in stored and stored.plain("jumps", bool)
+        if jumps or needs_continuation(roles):
             fitted = [n * (2 if roles.cubic else 1) for n in roles.shape(roles.interpolated)]
             continuation = stored.floats(
                 "continuation", *roles.row_shape, *roles.shape(roles.indexed), *fitted
             )
         spline = stored.floats("market_spline", None, None) if "market_spline" in stored else None
         discounted = stored.plain("discounted", bool)
-        return cls(roles, grids, side_by_side(table), continuation, (low, high), spline, discounted)
+        return cls(
+            roles, grids, side_by_side(table), continuation, (low, high), spline, discounted, jumps
+        )
 
     @classmethod
     def signature_of(cls, problem: Problem) -> Signature:
@@ -246,7 +252,11 @@ class GridRule(ChoosingRule):
             rivals, present = jax.vmap(on_branch)(every)
             value = jnp.where(present, jax.vmap(action_value)(rivals), -jnp.inf)
             row = jnp.where(value.max() > -jnp.inf, rivals[jnp.argmax(value)], row)
-        if refine and solves_afresh(roles):
+        if refine and self.jumps:
+            rivals = self._across_jumps(row, block[:, : len(roles.listed)], straight, known)
+            best = jnp.argmax(jax.vmap(action_value)(rivals))
+            row, smooth = rivals[best], smooth & (best == 0)
+        if refine and (solves_afresh(roles) or (self.jumps and roles.free)):
             args = _Choice(self, period.grids, known, rows, row)
             if roles.cubic and not roles.listed:
                 row = _gradients.lazily(_solve_afresh, _attach, args)[0]
@@ -254,6 +264,23 @@ class GridRule(ChoosingRule):
                 afresh = _solve_afresh(lax.stop_gradient(args))[0]
                 row = jnp.where(smooth, row, afresh + (row - lax.stop_gradient(row)))
         return dict(zip(held, row, strict=True))
+
+    def _across_jumps(self, row: Array, nodes: Array, straight: Array, known: AgentState) -> Array:
+        """`row`, then the same with the listed choices of each adjacent node, and with no change.
+
+        Between a node that pays a fixed cost and one that avoids it, their average is the worst of
+        both: it pays the cost, and goes only part of the way.
+        """
+        roles, count = self.roles, nodes.shape[1]
+        adjacent = jnp.where(straight[:, None] != 0, nodes, row[:count])
+        rivals = [row[None], jnp.tile(row, (len(nodes), 1)).at[:, :count].set(adjacent)]
+        stays = row
+        for entry in (entry for entry in roles.gridded if entry in known.own):
+            grid, column = self.grids.points[entry], roles.listed.index(entry)
+            lag = clip(known.own[entry], grid[0], grid[-1])
+            stays = stays.at[column].set(lag)
+            rivals.append(row.at[column].set(lag)[None])
+        return jnp.concatenate([*rivals, stays[None]])
 
     def _tidy(self, row: Array, block: Array, straight: Array) -> Array:
         """Keep states on their grids, and a curve through steps within the steps on each side."""

@@ -11,7 +11,7 @@ from jax.typing import DTypeLike
 
 from ..._checks import status_of
 from ..._declare.bellman import Bellman
-from ..._errors import ModelError
+from ..._errors import ModelError, listing
 from ..._pytree import replace
 from ..._solution.solution import Solution
 from ..base import Result
@@ -29,13 +29,14 @@ from .interpolants import interpolant_of
 from .local_solution import Local, local_solution
 from .memory import refuse_large_grid
 from .options import Given, Options, assign_roles, lacking, read_grids
-from .peaks import peak_checks
+from .peaks import may_jump, peak_checks
 from .period_return import PeriodReturn
 from .policy import Controls, Start, Stats
 from .recursive_equilibrium import Market
 from .resting_point import steady_or_fixed_point
 from .roles import Roles, entries, has_feedback, shock_entries
 from .rule import GridRule, needs_continuation
+from .shock_nodes import measure_nodes, tests_nodes
 from .stages import Stages
 from .start import begin, on_same_grids, spline_start
 
@@ -47,6 +48,7 @@ _TOLERANCE, _TOLERANCE_ON_GRID = 1e-10, 1e-12
 _ULPS, _ULPS_ON_GRID = 64, 4
 # The default `max_iterations`. While prices move, a sweep takes none of Howard's steps.
 _MOST, _MOST_WITHOUT_STEPS = 500, 3000
+_MORE_NODES = "It has kinks between the nodes of the shocks: raise `shock_nodes`."
 
 
 class _Found(NamedTuple):
@@ -96,10 +98,14 @@ def solve_problem(
         after += peak_checks(period, found.tables)
         after += diagnostics.doubts(period, found.tables, stats, options.search)
 
-    setting = local.setting
+    checks, reported, setting = [*before, *after], stats._asdict(), local.setting
+    if tests_nodes(roles, given):
+        accuracy = measure_nodes(stages, start, rule, given, status_of(checks) == 0)
+        checks.append(accuracy.check(["value", listing(flat.prices)], _MORE_NODES))
+        reported["accuracy"] = accuracy.stats["accuracy"]
     if not lacking(roles, given):  # otherwise there is a steady state, or no solution
         setting = setting._replace(steady=steady_or_fixed_point(rule, local))
-    return Result(setting, rule, [*before, *after], stats._asdict())
+    return Result(setting, rule, checks, reported)
 
 
 def _controls(options: Options, roles: Roles, dtype: DTypeLike) -> Controls:
@@ -141,19 +147,20 @@ def _make_rule(period: PeriodReturn, given: Given, found: _Found) -> tuple[GridR
     """The rule, and whether its value is finite."""
     roles, (value, policy, _) = period.roles, found.tables
     continuation, ahead = Continuation.of(period), None
-    level, bounded = continuation.level(value[(slice(None), *(n // 2 for n in roles.box[1:]))])
+    true_value, bounded = continuation.with_level(value)
     listed = period.listed(period.option(policy.option))
     parts = [*(listed[e] for e in roles.listed), *jnp.unstack(policy.free, axis=-1)]
-    parts.append(value + level.reshape(-1, *[1] * (value.ndim - 1)))
+    parts.append(true_value)
     parts += jnp.unstack(policy.multipliers, axis=-1)[: period.flat.constraints.size]
     table = jnp.stack(parts, axis=-1).reshape(*roles.row_shape, *roles.shape(roles.own), -1)
-    if needs_continuation(roles):
+    jumps = bool(roles.gridded) and may_jump(period, roles.gridded)
+    if jumps or needs_continuation(roles):
         ahead = interpolant_of(period).fit(continuation(value.reshape(roles.rows, -1)))
         ahead = ahead.reshape(*roles.row_shape, *roles.shape(roles.indexed), *ahead.shape[1:])
     grids = period.grids.without_setting()
     bounds, discounted = _domain(period, given), continuation.discount is not None
     roles = dataclasses.replace(roles, polynomial=False)  # the rule reads only its table
-    return GridRule(roles, grids, table, ahead, bounds, found.spline, discounted), bounded
+    return GridRule(roles, grids, table, ahead, bounds, found.spline, discounted, jumps), bounded
 
 
 def _domain(period: PeriodReturn, given: Given) -> tuple[Array, Array]:

@@ -36,6 +36,7 @@ _GAIN = 1e-3  # Howard's steps go on until they have shrunk by so much
 # An error that has not halved in so many sweeps has stalled: with Howard's steps, and without.
 _PATIENCE, _PATIENCE_WITHOUT_STEPS = 50, 300
 _ULPS = 16  # of the value, which a taste shock's scale magnifies into noise in the chances
+_LEAST_SIZE = 1e-3  # of the largest value in the middle of the grids: the least unit of a change
 _SMOOTHING = 4  # sweeps of the derivative within each step of GMRES
 
 
@@ -141,7 +142,7 @@ def _iterate(
             followed, drift = evaluate_policy(
                 step,
                 value,
-                0 * value,
+                0 * value + _least_size(period, value) / 2,
                 whole,
                 tolerance=controls.tolerance / 10,
                 gain=_GAIN,
@@ -173,7 +174,7 @@ def _iterate(
 
 def _distance(period: PeriodReturn, new: Array, old: Array, tolerance: float) -> Array:
     """The relative change of a table, or NaN unless it is finite."""
-    size, change = typical(new[0]), jnp.abs(new - old)
+    size, change = typical(new[0]) + _least_size(period, new[0]), jnp.abs(new - old)
     error = (change[0] / (jnp.abs(new[0]) + size)).max()
     if len(new) > 1:
         scales = jnp.array([*Plan(period.roles).scales(period.grids.setting.params), 0.0])
@@ -182,6 +183,12 @@ def _distance(period: PeriodReturn, new: Array, old: Array, tolerance: float) ->
         inside = (change[1:].max(axis=1) / units).max() * tolerance / (tolerance + noise)
         error = jnp.maximum(error, inside.astype(error.dtype))
     return jnp.where(jnp.isfinite(new).all(), error, jnp.nan)
+
+
+def _least_size(period: PeriodReturn, value: Array) -> Array:
+    """Most states may be worth nothing, as after an exit, yet share the rounding of the level."""
+    box = period.roles.box
+    return _LEAST_SIZE * jnp.abs(value.reshape(box)[(..., *(n // 2 for n in box[1:]))]).max()
 
 
 def _levelling(period: PeriodReturn) -> Callable[[Array, Array], Array]:

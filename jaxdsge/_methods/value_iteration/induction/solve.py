@@ -94,6 +94,13 @@ def solve_by_induction(
     return rule, checks + diagnostics.doubts(period, tables, stats, asked), stats
 
 
+def limit_from(stages: Stages, near: InductionRule) -> Array:
+    """The table alone, from the solution of a problem that is `near` this one."""
+    cold = _last_period(stages.period)
+    found = find_limit(stages, _carried_on(cold, near), cold, jnp.array(True))[0]
+    return found.table.reshape(near.roles.states, -1).T
+
+
 def _best_gridded(roles: Roles, choices: Choices) -> Array | None:
     """For an `Outlook`, from `choices` by (state, branch). Simulations stay on such a grid."""
     if not roles.gridded or roles.free or roles.interpolated:
