@@ -58,14 +58,14 @@ def against_numba() -> None:
     model, method = life_cycle.model, life_cycle.method
     grid, work = np.asarray(method.grid["k"]), "Equilibrium of 60 ages x 9 states x 500 assets"
     ours = measure(lambda: jd.solve(model, method).steady_state.K)
-    for name, households, tolerance in [
-        ("Numba, the book's value function", life_cycle_peer.by_value_function, 1e-5),
-        ("Numba, closed-form endogenous grid", life_cycle_peer.by_endogenous_grid, 1e-9),
+    for name, households, tolerance, target in [
+        ("Numba, the book's value function", life_cycle_peer.by_value_function, 1e-5, 1),
+        ("Numba, closed-form endogenous grid", life_cycle_peer.by_endogenous_grid, 1e-9, 0.7),
     ]:
         arguments = model.params, grid, households, tolerance
         peer = measure(lambda arguments=arguments: life_cycle_peer.capital(*arguments))
         np.testing.assert_allclose(ours.result, peer.result, rtol=tolerance)
-        report(work, ours, peer, name, target=1)
+        report(work, ours, peer, name, target)
 
 
 def main() -> None:

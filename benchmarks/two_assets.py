@@ -1,10 +1,14 @@
 """Households with two assets: their steady state and Jacobians, against sequence-jacobian.
 
 The peer runs on the paper's grids, and then on four times the illiquid points, where its mean of
-that asset is still less accurate. `--full` adds ten times the points, and a gradient.
+that asset is still less accurate. `--full` adds ten times the points, a gradient in general
+equilibrium, and the first run of the whole economy in a new process.
 """
 
+import os
+import subprocess
 import sys
+import time
 from functools import partial
 from typing import Any
 
@@ -14,13 +18,31 @@ from sequence_jacobian.examples import two_asset
 from timing import measure, report
 
 import jaxdsge as jd
-from jaxdsge.models.two_asset_hank import grid, household
+from jaxdsge.models.two_asset_hank import grid, household, model
 
 HORIZON = 300
 PARAMS = {"beta": 0.976, "chi0": 0.25, "chi1": 6.5, "chi2": 2.0, "rho_e": 0.966, "sd_e": 0.92}
 PRICES = {"ra": 0.0125, "rb": 0.0075, "income": 0.425}
 # The peer's mean illiquid wealth, extrapolated from 140 and 280 points for it.
 LIMIT = 10.44
+TEN = ["beta", "chi0", "chi1", "chi2", "rho_e", "sd_e", "vphi", "omega", "debt", "G"]
+# The peer's example has its grids written into it, and these are the paper's.
+FIRST_RUNS = {
+    "jaxdsge": """
+import jaxdsge as jd
+from jaxdsge.models.two_asset_hank import method, model
+jd.solve(model, method)
+""",
+    "sequence-jacobian": """
+import inspect
+from sequence_jacobian.examples import two_asset
+small, source = "'nB': 10, 'nA': 16, 'nK': 4", inspect.getsource(two_asset.dag)
+assert small in source
+exec(source.replace(small, "'nB': 50, 'nA': 70, 'nK': 50"), vars(two_asset))
+_, steady, model, unknowns, targets, _ = two_asset.dag()
+model.solve_jacobian(steady, unknowns, targets, ["rstar", "Z"], T=300)
+""",
+}
 
 economy = jd.Economy(
     household,
@@ -69,12 +91,30 @@ def scaling() -> None:
         f"most 15; {memory[1] / memory[0]:.3g} times the memory, target at most 10",
         flush=True,
     )
-    differentiate = jax.jit(jax.grad(wealth))
-    solves = measure(lambda: differentiate(params, grid()), 1).warm / timings[0].warm
-    print(f"A gradient in {len(params)} parameters: {solves:.3g} solves; target at most 3")
+
+
+def gradient() -> None:
+    def liquid(params: dict[str, float]) -> jax.Array:
+        return jd.solve(model, jd.Stationary(grid()), params).steady_state["B"]
+
+    params = {name: float(model.params[name]) for name in TEN}
+    solve, slopes = (measure(partial(jax.jit(f), params), 1) for f in (liquid, jax.grad(liquid)))
+    assert np.isfinite(list(slopes.result.values())).all()
+    solves = slopes.warm / solve.warm
+    print(f"A gradient in ten parameters: {solves:.3g} solves; target at most 3", flush=True)
+
+
+def first_runs() -> None:
+    for name, program in FIRST_RUNS.items():
+        start, used = time.perf_counter(), os.times().children_user
+        subprocess.run([sys.executable, "-c", program], check=True)
+        seconds, used = time.perf_counter() - start, os.times().children_user - used
+        print(f"A first run of {name}: {seconds:.3g} s, {used:.3g} CPU seconds", flush=True)
 
 
 if __name__ == "__main__":
     against_the_peer()
     if "--full" in sys.argv:
         scaling()
+        gradient()
+        first_runs()

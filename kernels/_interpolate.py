@@ -28,16 +28,16 @@ _NARROW = 1e-30  # whose inverse is finite in float32
 _MOST_DENSE_ALONE, _MOST_DENSE_AMONG_OTHERS = 100, 300
 
 
-def bracket(grid: Array, x: ArrayLike) -> tuple[Array, Array]:
+def bracket(grid: Array, x: ArrayLike, few: bool = False) -> tuple[Array, Array]:
     """The cell i and share t with x = (1 - t) grid[i] + t grid[i + 1], for `x` of any shape.
 
     Outside the grid i is the nearest cell, so t leaves [0, 1]. One point gives i = t = 0. A cell
-    of no width counts as very narrow.
+    of no width counts as very narrow. For a `few` values, comparing with every point is quickest.
     """
     grid, x = jnp.asarray(grid), jnp.asarray(x)
     if len(grid) == 1:
         return jnp.zeros(x.shape, jnp.int32), 0 * x
-    cell = _last_below(lax.stop_gradient(grid[:-1]), lax.stop_gradient(x))
+    cell = _last_below(lax.stop_gradient(grid[:-1]), lax.stop_gradient(x), few)
     left = take(grid, cell)
     width = take(grid, cell + 1) - left
     return cell, (x - left) / jnp.where(width == 0, _NARROW, width)
@@ -48,9 +48,9 @@ def take(values: Array, index: Array | np.ndarray) -> Array:
     return values.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def _last_below(points: Array, x: Array) -> Array:
+def _last_below(points: Array, x: Array, few: bool) -> Array:
     """The index of the last of `points` that is at most `x`, or zero."""
-    if len(points) < _MOST_COMPARED:
+    if few or len(points) < _MOST_COMPARED:
         return (points[1:] <= x[..., None]).sum(axis=-1, dtype=jnp.int32)
     strides, left = [], len(points)
     while left > 1:

@@ -117,7 +117,8 @@ def update_where(flags: Array, update: Callable[[Array, T], T], carry: T, tile: 
 
     def advance(t: Array, carry: T) -> T:
         ranks = jnp.minimum(t * tile + arange(tile), ends[-1] - 1)
-        return update(lax.optimization_barrier(marked(ranks)), carry)
+        # XLA stores a quotient by an unknown one, but would repeat the search in every use.
+        return update(lax.div(marked(ranks), jnp.minimum(ends[-1], 1)), carry)
 
     return lax.fori_loop(jnp.int32(0), (ends[-1] + tile - 1) // tile, advance, carry)
 

@@ -97,11 +97,12 @@ def _crra_jvp(
     log: Callable, whole: int | None, primals: tuple[Array, Array], tangents: tuple[Any, Any]
 ) -> tuple[Array, Array]:
     (c, eta), (dc, d_eta) = primals, tangents
-    log_c, terms = log(c), []
+    terms = []
     if not isinstance(dc, SymbolicZero):
-        terms.append(jnp.exp(-eta * log_c) * dc)
+        inverse = 1 / jnp.where(c < 0, jnp.nan, c)
+        terms.append((jnp.exp(-eta * log(c)) if whole is None else inverse**whole) * dc)
     if not isinstance(d_eta, SymbolicZero):
-        inside = jnp.where(c > 0, log_c, 0.0)
+        inside = jnp.where(c > 0, log(c), 0.0)
         terms.append(jax.jvp(lambda eta: _box_cox(inside, 1 - eta), (eta,), (d_eta,))[1])
     return _crra(log, whole, c, eta), sum(terms[1:], terms[0])
 

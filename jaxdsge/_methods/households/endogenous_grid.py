@@ -178,7 +178,7 @@ class EndogenousGrid(HouseholdBlock):
         low, high = jnp.where(final, last, low), jnp.where(final, last, high)
         at_low = (wished <= low) | final
         bound, limit = at_low | (wished > high), jnp.where(at_low, low, high)
-        places = _interpolate.bracket(grid, jnp.stack([low, high]))
+        places = _interpolate.bracket(grid, jnp.stack([low, high]), few=not flat.limits_read_assets)
         cell, share = (
             jnp.where(bound, jnp.where(at_low, ends[0], ends[1]), inside)
             for ends, inside in zip(places, (cell, share), strict=True)

@@ -245,9 +245,11 @@ class System(Unknowns):
                 system = invariant.histogram_system(
                     households, date, step, death_rate, newborn_wealth
                 )
-                inflow = jnp.abs(households.arrivals(date).sum()) if household.counted else 1.0
-                histogram, settled = invariant.histogram(
-                    *system, histogram, 0.1 * accuracy * inflow
+                inflow = (
+                    jnp.abs(households.arrivals(date).sum()) if household.counted else jnp.ones(())
+                )
+                histogram, settled = stage(
+                    invariant.histogram, *system, histogram, 0.1 * accuracy * inflow
                 )
                 ok &= settled
                 if household.counted:

@@ -63,7 +63,7 @@ def check_newborns(flat: GeneralHousehold, grid: Mapping[str, Array]) -> None:
 def general_checks(system: System, solved: Solved, mass: Array) -> tuple[list[Check], Array]:
     """The checks of an equilibrium whose households have this `mass`, and the share at the top."""
     solved, mass = lax.stop_gradient((solved, mass))
-    return brief_stage(_checks, system, solved, mass, stage(_is_unique, solved))
+    return brief_stage(_checks, system, solved, mass, _is_unique(solved))
 
 
 def _is_unique(solved: Solved) -> Array:
@@ -71,11 +71,12 @@ def _is_unique(solved: Solved) -> Array:
     households = narrow(GeneralBlock, solved.households)
     if households.flat.ages or households.flat.turnover or not households.flat.states:
         return jnp.array(True)
-    motion, inflow = invariant.histogram_system(households, solved.date, solved.step)
+    motion, inflow = invariant.histogram_system(households, solved.date, solved.step, jnp.zeros(()))
     even = jnp.broadcast_to(inflow[:, :1], inflow.shape) / inflow.shape[1]
     # A tenth of the way is enough to tell, and quicker to undo.
     start = solved.end_mass + 0.1 * (even - solved.end_mass)
-    other, _ = invariant.histogram(motion, inflow, start, 1e-11)
+    # With these types it is the stage that the search has compiled.
+    other, _ = stage(invariant.histogram, motion, inflow, start, jnp.ones(()) * 1e-11)
     return jnp.abs(other - solved.end_mass).sum() < _SAME
 
 

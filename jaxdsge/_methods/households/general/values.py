@@ -64,7 +64,10 @@ def fixed_point(
 
     def advance(s: _Search, count: Array) -> _Search:
         last, expected = s.last, s.last.following
+        # Once no better maximum is found and values barely move, a new one could only be a tie.
+        settled = s.explored & last.step.policy.concave & (last.error <= TIES)
         explore = last.rivals | (~s.explored & (last.error <= _NEAR))
+        explore &= ~(settled & households.flat.smooth)
         start = last.step.policy.start._replace(rivals=explore)
         step = households.decide(now, Continuation(expected, start))
         change, unit = jnp.abs(step.continuation.expected - expected), households.unit(expected)
