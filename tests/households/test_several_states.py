@@ -133,6 +133,31 @@ def test_a_few_newcomers_with_nothing_to_live_on_are_an_error():
         jd.solve(economy, jd.Stationary({"a": np.linspace(0, 8, 160), "s": [0, 0.5, 1]}))
 
 
+@pytest.mark.slow
+def test_the_last_state_to_escape_a_poverty_trap_finds_the_higher_peak():
+    z, moves = np.array([0.6, 1.0, 1.6]), np.array([[6, 3, 1], [2, 6, 2], [1, 3, 6]]) / 10
+
+    def cash(k, z):
+        return z * (0.5 + 3 * jax.nn.sigmoid(3 * (k - 3))) + 0.8 * k
+
+    household = jd.Household(
+        lambda lag, now, p: jnp.log(cash(lag.k, now.z) - now.k),
+        choices={"k": 0.3},
+        discount="beta",
+        idiosyncratic={"z": jd.MarkovChain(z, moves)},
+        exits=0.02,
+    )
+    economy = jd.Economy(household, aggregates={"K": "k"}, params={"beta": 0.9})
+    k = np.linspace(0, 14, 701)
+    utility = np.log(np.maximum(cash(k[:, None], z[:, None, None]) - k, 1e-300))
+    for beta in 0.8, 0.9:
+        value = np.zeros((3, len(k)))
+        for _ in range(100):
+            value = (utility + 0.98 * beta * (moves @ value)[:, None]).max(axis=2)
+        found = jd.solve(economy, jd.Stationary({"k": k[::5]}), {"beta": beta}).distribution
+        np.testing.assert_allclose(found["value"], value[:, ::5], atol=0.05)
+
+
 def test_retirement_has_its_closed_form():
     assert_replicates(states.retirement_thresholds)
 

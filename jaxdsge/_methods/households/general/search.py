@@ -147,6 +147,8 @@ def _candidates(
     """`candidate(i, programme, case)`, and where each of its three kinds ends.
 
     They are neighbours' choices, changes in one choice, and guesses for one that has no choice yet.
+    A richer neighbour's own choice may leave too little to consume, so the nearest two on each side
+    also give the line through theirs.
     """
     flat, grids, guess = objective.flat, objective.grids, jnp.asarray(objective.flat.within_guess)
     shape, n_h = tuple(map(len, grids)), len(guess)
@@ -155,17 +157,23 @@ def _candidates(
         for axis, name in enumerate(flat.continuous)
         if name in flat.within
     }
-    moves = _moves(shape) or [(0, 0)]
+    moves = [(axis, step, 0) for axis, step in _moves(shape) or [(0, 0)]]
+    moves += [(axis, step, 1) for axis, step, _ in moves if abs(step) == 1]
     combinations = 4 ** len(chosen)
     guesses = combinations * 2 if len(chosen) == n_h else _maximize.count_trial_points(n_h)
     ends = np.cumsum([len(moves), _SWEPT * n_h, max(guesses, combinations)]).tolist()
 
     def neighbours(i: Array, programme: Array, _: Case) -> Array:
-        which, step = jnp.array(moves, jnp.int32)[i]
-        for axis, digit in enumerate(_digits(grids, programme)):
-            move = jnp.clip(digit + step, 0, shape[axis] - 1) - digit
-            programme += jnp.where(which == axis, move * math.prod(shape[axis + 1 :]), 0)
-        return _indexing.pick(found.h, programme)
+        which, step, extended = jnp.array(moves, jnp.int32)[i]
+
+        def choices(step: Array) -> Array:
+            there = programme
+            for axis, digit in enumerate(_digits(grids, programme)):
+                move = jnp.clip(digit + step, 0, shape[axis] - 1) - digit
+                there += jnp.where(which == axis, move * math.prod(shape[axis + 1 :]), 0)
+            return _indexing.pick(found.h, there)
+
+        return 2 * choices(step) - choices((1 + extended) * step)
 
     def swept(i: Array, programme: Array, _: Case) -> Array:
         which, j = _indexing.divide(i - ends[0], _SWEPT)

@@ -25,11 +25,12 @@ Linear = Callable[[Array], Array]
 _MOST_STEPS, _PATIENCE = 500, 60  # of improving the policy: in all, and without a new least error
 _BLOCK = 8  # steps of evaluating it between two tests
 _MOST_BLOCKS, _WARM_BLOCKS = 4096, 64
-_NEAR = 1e-5  # an error at which a smooth problem first looks for other maxima
+_NEAR = 1e-5  # an error at which a smooth problem looks for other maxima
+_STUCK = 3  # steps without a new least error, after which it does so too
 
 
 class _Search(NamedTuple):
-    """The `last` iterate, and whether the search has `explored` for other maxima.
+    """The `last` iterate, and whether the search has `explored` for other maxima near it.
 
     `blocks` is the most that the next evaluation may take. It falls when the error rises.
     """
@@ -56,22 +57,31 @@ def _evaluate_policy(
     return _iteration.iterate(block, first, lambda last: last[1] > goal, blocks)[0][0]
 
 
+def _exploring(s: _Search, count: Array) -> tuple[Array, Array]:
+    """Whether a smooth problem's next step looks for other maxima, and if it has then `explored`.
+
+    Evaluating a poor policy leaves ripples in W, through which a local search moves one cell a
+    step. Once none is found and values barely move, a better maximum could only be a tie.
+    """
+    last = s.last
+    near, found = last.error <= _NEAR, (count > 0) & ~last.step.policy.concave
+    unsure = ~s.explored | (last.rivals & (last.error > TIES))
+    return (near & unsure) | found | (last.stalled == _STUCK), near
+
+
 def fixed_point(
     households: GeneralBlock, date: Date, step: Step, expected: Array, warm: Array, tolerance: float
 ) -> tuple[Step, Array, Array]:
     """The step that repeats, W, and whether it converged. If `warm`, from the last `step` and W."""
-    now = households.situation(date)
+    now, always = households.situation(date), jnp.array(True)
 
     def advance(s: _Search, count: Array) -> _Search:
         last, expected = s.last, s.last.following
-        # Once no better maximum is found and values barely move, a new one could only be a tie.
-        settled = s.explored & last.step.policy.concave & (last.error <= TIES)
-        explore = last.rivals | (~s.explored & (last.error <= _NEAR))
-        explore &= ~(settled & households.flat.smooth)
+        explore, explored = _exploring(s, count) if households.flat.smooth else (always, always)
         start = last.step.policy.start._replace(rivals=explore)
         step = households.decide(now, Continuation(expected, start))
         change, unit = jnp.abs(step.continuation.expected - expected), households.unit(expected)
-        error, explored = (change / unit).max(), s.explored | explore
+        error = (change / unit).max()
         new = last.after(step, error, tolerance, explored, _PATIENCE)
 
         last_change = jnp.abs(last.step.continuation.expected - last.expected)
