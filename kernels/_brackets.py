@@ -18,7 +18,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import DTypeLike
 
-from ._grid_search import highest
+from ._grid_search import highest, lowest
 from ._indexing import arange, divide, pick
 from ._iteration import iterate
 from ._profile import device_profile
@@ -167,7 +167,7 @@ class Search:
         counts = gaps > self._least_gap
         if not final:
             likely = jnp.where(counts, options, option)
-            return found._replace(low=-highest(-likely, 0), high=highest(likely, 0))
+            return found._replace(low=lowest(likely, 0), high=highest(likely, 0))
         weights = jnp.where(counts, jnp.exp(jnp.clip(gaps, self._least_gap, 0)), 0)
         sums = jnp.where(counts[..., None], weights[..., None] * vectors, 0).sum(axis=0)
         return found._replace(total=weights.sum(axis=0), sums=sums)

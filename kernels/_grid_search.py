@@ -35,9 +35,7 @@ class Best(NamedTuple):
 def best_of(values: Array, options: Array, axis: int = -1) -> Best:
     """The maximum along `axis`, at its lowest option. Two plain reductions beat `argmax`."""
     top, last = highest(values, axis), jnp.iinfo(options.dtype).max
-    return Best(
-        top, -highest(jnp.where(values < jnp.expand_dims(top, axis), -last, -options), axis)
-    )
+    return Best(top, lowest(jnp.where(values < jnp.expand_dims(top, axis), last, options), axis))
 
 
 def highest(values: Array, axis: int) -> Array:
@@ -45,6 +43,16 @@ def highest(values: Array, axis: int) -> Array:
     if values.shape[axis] > _SHORT:
         return values.max(axis=axis)
     return functools.reduce(jnp.maximum, jnp.unstack(values, axis=axis))
+
+
+def lowest(values: Array, axis: int) -> Array:
+    """The same for `values.min(axis)`.
+
+    It is not `-highest(-values)`: in a chain of integer maxima, NVIDIA's assembler can drop a sign.
+    """
+    if values.shape[axis] > _SHORT:
+        return values.min(axis=axis)
+    return functools.reduce(jnp.minimum, jnp.unstack(values, axis=axis))
 
 
 def better(old: Best, new: Best) -> Best:
