@@ -51,6 +51,11 @@ def pytest_configure(config):
         os.environ["XDG_CACHE_HOME"] = folder.name
 
 
+def pytest_runtest_setup(item):
+    if item.name.endswith("schur]") and jax.default_backend() != "cpu":
+        pytest.skip("JAX has Schur's decomposition only on a CPU")
+
+
 @pytest.fixture(params=["cpu", "gpu"])
 def profile(request):
     """Runs a test with the algorithms of each kind of device, and gives its name."""

@@ -20,7 +20,8 @@ def test_book_table_2_2():
 
 
 def test_logs_give_the_closed_form_of_brock_and_mirman():
-    solution = jd.solve(brock_mirman.model, jd.Perturbation(log=True, solver="schur"))
+    solver = "schur" if jax.default_backend() == "cpu" else "reduction"
+    solution = jd.solve(brock_mirman.model, jd.Perturbation(log=True, solver=solver))
     k, z = np.array([[0.05], [0.4]]), np.array([-0.2, 0.0, 0.3])
     rule = solution.policy(lag={"k": k}, now={"z": z})
     np.testing.assert_allclose(rule["k"], 0.27 * 0.994 * np.exp(z) * k**0.27, rtol=1e-11)

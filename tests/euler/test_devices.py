@@ -31,7 +31,7 @@ np.testing.assert_allclose(compiled(0.9), [terms.sum(), (n * terms).sum() / 0.9]
 
 def test_three_devices_give_the_closed_form_and_its_gradient():
     flags = os.environ["XLA_FLAGS"] + " --xla_force_host_platform_device_count=3"
-    environment = os.environ | {"XLA_FLAGS": flags}
+    environment = os.environ | {"XLA_FLAGS": flags, "JAX_PLATFORMS": "cpu"}
     done = subprocess.run(
         [sys.executable, "-c", SCRIPT], env=environment, capture_output=True, text=True, check=False
     )

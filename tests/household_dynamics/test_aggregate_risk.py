@@ -69,7 +69,8 @@ def test_a_new_seed_draws_another_sample_and_is_not_traced(stages, monkeypatch):
         jd.solve(bonds, dataclasses.replace(method, seed=seed), guess=blank, throw=False)
         for seed in (0, 1)
     )
-    assert same.stats["error"] == first.stats["error"] != other.stats["error"]
+    error = pytest.approx(float(first.stats["error"]), rel=1e-9)  # a GPU adds in no fixed order
+    assert same.stats["error"] == error and other.stats["error"] != error
 
 
 @pytest.mark.parametrize(

@@ -67,7 +67,9 @@ def test_a_billion_periods_need_little_memory(in_logs, samples, periods):
     def spread(key):
         return jd.moments(in_logs, 1600, key=key, periods=periods, paths=samples).std
 
-    assert jax.jit(spread).lower(KEY).compile().memory_analysis().temp_size_in_bytes < 2**28
+    needed = jax.jit(spread).lower(KEY).compile().memory_analysis().temp_size_in_bytes
+    # A GPU takes as many paths at once as its memory allows.
+    assert needed < (2**28 if jax.default_backend() == "cpu" else device_profile().memory / 3)
 
 
 def spread_of_x(params):
