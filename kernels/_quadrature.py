@@ -20,6 +20,13 @@ def gauss_hermite(n: int) -> Quadrature:
     return Quadrature(nodes[:, None], weights / weights.sum())
 
 
+def trapezoid(count: int, reach: float) -> Quadrature:
+    """Even nodes for a standard normal within ±`reach`. Unlike Gauss's, many cope with a jump."""
+    nodes = np.linspace(-reach, reach, count)
+    density = np.exp(-(nodes**2) / 2)
+    return Quadrature(nodes[:, None], density / density.sum())
+
+
 def tensor(rules: Sequence[Quadrature]) -> Quadrature:
     """The product rule for independent variables. No rules give one node of no dimensions."""
     nodes, weights = np.zeros((1, 0)), np.ones(1)

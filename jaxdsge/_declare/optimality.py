@@ -59,6 +59,7 @@ class Optimality(FlatModel):
         )
         market_smooth = problem.market is None or problem.market.smooth
         self.smooth = problem.smooth and market_smooth and not problem.constraints.size
+        self.compares &= not (problem.smooth and market_smooth)  # the derivative of `crra` does
 
     def _hidden(self) -> dict[str, np.ndarray]:
         """The variables that the conditions add, each with a guess."""

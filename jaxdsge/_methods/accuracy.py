@@ -47,9 +47,13 @@ def linking_variables(flat: FlatModel) -> tuple[np.ndarray, np.ndarray]:
     The others follow from them. A multiplier is nearly always zero, so its relative error means
     little.
     """
-    sides = flat.variables.indices(n for n in flat.multipliers if n in flat.endogenous)
     linking = np.isin(np.arange(flat.n_y), [*flat.forward, *flat.states])
-    return linking, linking & ~np.isin(np.arange(flat.n_y), sides)
+    return linking, linking & ~np.isin(np.arange(flat.n_y), complement_sides(flat))
+
+
+def complement_sides(flat: FlatModel) -> np.ndarray:
+    """The entries of y that are a side of a `complement`."""
+    return flat.variables.indices(n for n in flat.multipliers if n in flat.endogenous)
 
 
 def fixed_simulation(

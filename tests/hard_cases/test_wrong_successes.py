@@ -201,3 +201,28 @@ def test_a_root_just_outside_the_circle_is_not():
 def test_a_hidden_lag_that_initial_leaves_out_is_named():
     with pytest.warns(jd.SolveWarning, match="hidden state 'earlier'"):
         jd.simulate(jd.solve(roots), periods=3, initial={"t": 1.0})
+
+
+def test_a_jump_inside_an_expectation_is_measured():
+    """On eleven nodes the chance of repayment is 0.32 where it should be 0.42."""
+    bond = jd.Model(
+        lambda lag, now, E, p: {"price": now.q - E(lambda nxt: 1.0 * (nxt.z > p.least))},
+        {"q": 1.0},
+        {"z": jd.AR1(0.9, 0.05)},
+        {"least": -0.08},
+    )
+    method = jd.TimeIteration({"z": np.linspace(-0.6, 0.6, 11)})
+    with pytest.warns(jd.SolveWarning, match="'q' is off by.*jumps inside E"):
+        jd.solve(bond, method)
+    assert jd.solve(bond, method, {"least": -5.0}).stats["accuracy"] < 1e-12
+
+
+def test_pea_measures_a_forecast_that_has_no_effect_at_the_steady_state():
+    """There the option is exercised at once."""
+    option = jd.Model(
+        lambda lag, now, E, p: now.v - jnp.maximum(jnp.exp(now.z) - 1, 0.95 * E(lambda nxt: nxt.v)),
+        {"v": 0.1},
+        {"z": jd.AR1(0.9, 0.1, mean=0.05)},
+    )
+    with pytest.warns(jd.SolveWarning, match="'v' is off by"):
+        jd.solve(option, jd.PEA(degree=2))

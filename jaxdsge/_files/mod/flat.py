@@ -17,7 +17,8 @@ from .expressions import Expr, leaves, node, variable
 from .parameters import ModParameters, evaluate, exogenous
 from .program import compile_model, take
 
-_KINKED = ("abs", "sign", "max", "min", "floor", "ceil", "trunc", "<", ">", "<=", ">=", "==", "!=")
+_COMPARISONS = ("<", ">", "<=", ">=", "==", "!=")
+_KINKED = ("abs", "sign", "max", "min", "floor", "ceil", "trunc", *_COMPARISONS)
 
 Parts = Callable[[Array, Array, Array, Setting], Array]
 
@@ -86,6 +87,7 @@ class FlatMod(FromFile):
         self.set_lags(reads.lag)
         moving = [at for at in leaves(roots, *_KINKED) if leaves([at], "variable")]
         self.smooth = not (moving or self.complements)
+        self.compares = any(at.op in _COMPARISONS for at in moving)
         self._roots, self._parts = roots, self._compile(roots)
         self.static_equations = tuple(x.name for x in self.system.pins)
         self._pins = self._compile([x.residual for x in self.system.pins])

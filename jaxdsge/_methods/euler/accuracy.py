@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxdsge.kernels import _iteration, _pseudo_transient as ptc
+from jaxdsge.kernels import _iteration, _pseudo_transient as ptc, _quadrature, _trees
 
 from ..._compile import stage
 from ..._pytree import replace
 from ..._solution.rule import State
-from ..accuracy import Accuracy, linking_variables
+from ..accuracy import Accuracy, complement_sides, linking_variables
 from .conditions import Conditions, scale_of
 from .domain_search import simulated_states
 from .iteration import iterate
@@ -27,6 +27,8 @@ _HARMLESS = 1e-4
 _OTHER_WIDTHS = (0.8, 1.25)
 _ITERATIONS, _TOLERANCE = 12, 1e-6  # of those solves, which start near their answers
 _LEAST_SIZE = 1e-6  # of a variable's largest value; a smaller mean is that of rounding noise
+# Of the rule that tests E across a jump: by the number of shocks, and in standard deviations.
+_DENSE_NODES, _DENSE_REACH = {1: 301, 2: 41}, 5.0
 
 
 def measure_accuracy(conditions: Conditions, y: Array, centre: Array, solved: Array) -> Accuracy:
@@ -35,7 +37,8 @@ def measure_accuracy(conditions: Conditions, y: Array, centre: Array, solved: Ar
     One part of the error is T(ŷ) - ŷ, by one Newton step on the period's equations. That misses
     an error in the tails, however large, which reaches the centre through many periods'
     expectations. So if the rule is poor at the edges of the shocks' ranges, the model is solved
-    again on other ranges, and the rules are compared.
+    again on other ranges, and the rules are compared. If the equations may jump, the step
+    is also taken with many more nodes for the shocks.
     """
     flat, fitted, expected = conditions.flat, conditions.fit(y), conditions.expected(y)
     visited = simulated_states(conditions, fitted, centre)
@@ -46,7 +49,7 @@ def measure_accuracy(conditions: Conditions, y: Array, centre: Array, solved: Ar
     size = jnp.maximum(jnp.abs(values[:_POINTS]).mean(axis=0), _LEAST_SIZE * scale_of(y))
     counted = _counted(conditions)
 
-    def relative(change: Array, size: Array) -> Array:
+    def relative(change: Array, size: Array, counted: Array | np.ndarray = counted) -> Array:
         """A state at which the equations are undefined counts as wholly wrong."""
         share = jnp.fmin(jnp.abs(change) / size, 1.0)
         return jnp.where(counted, share.mean(axis=0), 0.0)
@@ -61,6 +64,12 @@ def measure_accuracy(conditions: Conditions, y: Array, centre: Array, solved: Ar
         poor = solved & (at_edges.max() > _HARMLESS)
         every = partial(_iteration.iterate, compare, error, lambda _: True, len(_OTHER_WIDTHS))
         error = lax.cond(poor, lambda: stage(every)[0], lambda: error)
+    if flat.compares and flat.n_w and (count := _DENSE_NODES.get(len(flat.exogenous.continuous))):
+        each = [_quadrature.trapezoid(count, _DENSE_REACH)] * len(flat.exogenous.continuous)
+        dense = replace(conditions, draws=_trees.cast(_quadrature.tensor(each), y.dtype))
+        change = jnp.nan_to_num(dense.defects(fitted, expected, states)[1] - steps[:_POINTS])
+        sides = np.isin(np.arange(flat.n_y), complement_sides(flat))
+        error = jnp.maximum(error, relative(change, size, ~sides))
     points, box = jax.vmap(conditions.point)(visited.lag, visited.z), conditions.box
     slack = jnp.finfo(y.dtype).eps ** 0.5 * (box.high - box.low)
     outside = ((points < box.low - slack) | (points > box.high + slack)).any(axis=1)

@@ -232,7 +232,7 @@ class PEA(Method):
             "residual": jnp.sqrt((fit.u**2).mean(axis=0).max(initial=0.0)),
         }
         if not self._realized:  # whose errors are mostly the shocks' own
-            fixed = lax.stop_gradient((rule, setting, fit.u, fit.solved))
+            fixed = lax.stop_gradient((rule, setting, sample.states, fit.u, fit.solved))
             accuracy = brief_stage(measure_accuracy, *fixed)
             advice = "Use a higher `degree`, or for a kink TimeIteration."
             checks.append(accuracy.check(rule.flat.variables.labels, advice))

@@ -183,8 +183,5 @@ def _innovations(dimension: int, size: int) -> _quadrature.Quadrature:
         return _quadrature.tensor(
             [_quadrature.gauss_hermite(5 if dimension == 3 else 3)] * dimension
         )
-    nodes = np.linspace(-7.5, 7.5, 21 if dimension == 2 else max(81, 4 * size + 1))
-    density = np.exp(-(nodes**2) / 2)
-    return _quadrature.tensor(
-        [_quadrature.Quadrature(nodes[:, None], density / density.sum())] * dimension
-    )
+    count = 21 if dimension == 2 else max(81, 4 * size + 1)
+    return _quadrature.tensor([_quadrature.trapezoid(count, 7.5)] * dimension)
