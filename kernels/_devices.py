@@ -36,10 +36,28 @@ def over_devices(function: Callable, mesh: Mesh | None, *shared: Any) -> Callabl
         padding = (0, -n % line.size)
         args = jax.tree.map(lambda x: jnp.pad(x, [padding] + [(0, 0)] * (x.ndim - 1), "edge"), args)
         specs = (PartitionSpec(),) * len(shared) + (rows,) * len(args)
-        mapped = jax.shard_map(function, mesh=line, in_specs=specs, out_specs=rows, check_vma=False)
+        mapped = jax.shard_map(
+            _without_empty_constants(function),
+            mesh=line,
+            in_specs=specs,
+            out_specs=rows,
+            check_vma=False,
+        )
         return jax.tree.map(lambda x: x[:n], _place(mapped(*shared, *args), mesh))
 
     return split
+
+
+def _without_empty_constants(function: Callable[..., T]) -> Callable[..., T]:
+    """`function`, making the empty arrays that it closed over. JAX 0.11 crashes on sharing them."""
+
+    def remade(*args: object) -> T:
+        program, shapes = jax.make_jaxpr(partial(function, *args), return_shape=True)()
+        constants = [x if jnp.size(x) else jnp.zeros(x.shape, x.dtype) for x in program.consts]
+        results = core.jaxpr_as_fun(core.ClosedJaxpr(program.jaxpr, constants))()
+        return jax.tree.unflatten(jax.tree.structure(shapes), results)
+
+    return remade
 
 
 def map_in_chunks(function: Callable, rows: Any, width: int, mesh: Mesh | None = None) -> Any:
