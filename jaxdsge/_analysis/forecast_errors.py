@@ -12,7 +12,7 @@ from jax.scipy.special import gammainc
 
 from .._compile import compiled
 from .._errors import ModelError, blank_unless, unknown_name
-from .._options import check_count
+from .._options import check_count, refuse_too_large
 from .._solution.conditions import conditions_of
 from .._solution.expectation import innovation_rule, regime_count
 from .._solution.paths import (
@@ -24,7 +24,7 @@ from .._solution.paths import (
     status_after,
 )
 from .._solution.rule import State
-from .._solution.simulate import check_key
+from .._solution.simulate import check_key, refuse_long_paths
 from .._solution.solution import Solution, check_solution
 from .._solution.values import Values
 from .euler_errors import map_in_batches, states_along
@@ -32,6 +32,7 @@ from .euler_errors import map_in_batches, states_along
 __all__ = ["den_haan_marcet"]
 
 _TAIL = 0.025
+_BYTES_PER_SAMPLE = 64  # for its number, its statistic and the results made from that
 
 
 def den_haan_marcet(
@@ -85,6 +86,8 @@ def den_haan_marcet(
     rows = conditions.equations.indices(tested)
     columns = flat.variables.indices(map(flat.canonical, known))
     check_count("periods", periods, 2 * len(rows) * (1 + lags * len(columns)))
+    refuse_long_paths(solution, 1, periods, burn_in)
+    refuse_too_large(f"A test of {paths:,} samples", _BYTES_PER_SAMPLE * paths, "Take fewer.")
     result, incidents = _test(
         solution, key, jnp.asarray(rows), jnp.asarray(columns), (periods, paths, burn_in, lags)
     )

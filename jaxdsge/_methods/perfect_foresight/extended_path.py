@@ -14,7 +14,7 @@ from ..._compile import stage
 from ..._declare.bellman import as_model
 from ..._declare.signature import Problem, Setting
 from ..._errors import Status, blank_unless
-from ..._options import check_count, check_tolerances
+from ..._options import check_count, check_tolerances, refuse_too_large
 from ..._pytree import pytree, static
 from ..._solution.linear_rule import LinearRule
 from ..._solution.rule import Rule, State
@@ -57,6 +57,8 @@ class ExtendedPath(Method):
 
     def solve(self, problem: Problem, params: dict[str, Array], guess: Guess) -> Result:
         flat = as_model(problem).flat
+        numbers = 3 * self.horizon * flat.variables.size  # a path, its residuals and its step
+        refuse_too_large(f"A horizon of {self.horizon:,} periods", 8 * numbers, "Lower `horizon`.")
         local = around(problem, stage(find_steady, flat, params, guess), differentiable=True)
         setting, foresight = local.setting, StackedSystem(flat)
         manifold = foresight.manifold(local.rule, setting)
