@@ -165,3 +165,20 @@ def test_a_jump_in_supply_is_named_and_ends_the_search():
 def test_supply_that_is_only_steep_clears():
     found = jd.solve(labour_market(2e-5), jd.Stationary()).steady_state
     assert abs(found["N"] - 0.87 ** (1 / 0.3)) < 1e-4
+
+
+def test_a_default_grid_that_dwarfs_wealth_is_named():
+    """Wealth is proportional to income. In the smaller units the grid makes it 19% too high."""
+    saver = jd.Household(
+        lambda lag, now, p: (1.03 * lag.a + p.unit * now.y - now.a) ** -2 / -2,
+        choices={"a": 1.0},
+        discount=0.96,
+        idiosyncratic={"y": jd.MarkovChain([0.2, 0.6], [[0.9, 0.1], [0.1, 0.9]])},
+        constraints=lambda lag, now, p: {"borrowing": now.a},
+    )
+    economy = jd.Economy(saver, aggregates={"A": "a"}, params={"unit": 1.0})
+    wealth = float(jd.steady_state(economy)["A"])
+    assert jd.steady_state(economy, {"unit": 0.02})["A"] == pytest.approx(0.02 * wealth, 0.01)
+    for unit in 1e-3, 1e-6:
+        with pytest.warns(jd.SolveWarning, match="too coarse.*guess for 'a'"):
+            jd.steady_state(economy, {"unit": unit})

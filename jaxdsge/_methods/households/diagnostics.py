@@ -25,6 +25,8 @@ from .saving import limits
 MOST_AT_EDGE = 1e-4  # the share of households that an end of the grid may hold back
 _MOST_INFEASIBLE = 1e-9  # the share that may have no feasible choice
 _MOST_UNMOVED = 0.25  # the share of the grid at which all may keep the wealth that they have
+# Of the wealth in it. A default grid of the right scale has 0.02 to 0.04.
+_WIDEST_CELL = 0.08
 _UNDETERMINED = 1e12  # the condition number of an unknown that nothing determines
 _PATIENT = 1 - 1e-12  # a discounted gross return at which wealth grows without bound
 
@@ -218,7 +220,25 @@ def _checks(
         ),
         freedom_check(system, solved),
     ]
+    if default_grid:
+        checks.append(_resolution_check(households, policy, mass))
     return checks, found.at_top
+
+
+def _resolution_check(households: HouseholdBlock, policy: Policy, mass: Array) -> Check:
+    """The doubt that savers crowd into the first few cells of a default grid."""
+    grid, asset = households.grid, households.flat.asset
+    a_next = policy.variables[asset]
+    savers = policy.share * mass[..., None, :, :] * (a_next > grid[0] + households.rounding)
+    cell = jnp.diff(grid)[jnp.clip(jnp.searchsorted(grid, a_next) - 1, 0, len(grid) - 2)]
+    saved, width = ((savers * x).sum(where=savers > 0) for x in (a_next - grid[0], cell))
+    coarse = (savers.sum() > MOST_AT_EDGE) & (width > _WIDEST_CELL * saved)
+    message = (
+        f"The default grid for {asset!r} is too coarse: those above its first point hold "
+        "{saved:.3g} more on average, where its points are {width:.3g} apart. It scales with the "
+        f"guess for {asset!r} in `choices`, so lower that to about their wealth, or give `grid`."
+    )
+    return Check(~coarse, None, message, saved=saved / savers.sum(), width=width / savers.sum())
 
 
 def check_at_prices(
