@@ -122,6 +122,8 @@ def test_what_is_harmless_is_not(said, task, code):
     [
         ("filter_initial_state; y(0) = 30; end; estimation;", "line 4.*filter_initial_state"),
         ("deterministic_trends; y (1); end; estimation;", "deterministic_trends"),
+        ("moment_calibration; y, y(-1), [0, 0.1]; end; estimation;", "line 4.*moment_calibration"),
+        ("irf_calibration; y(2), e, -; end; estimation;", "line 4.*irf_calibration"),
         ("options_.endogenous_prior = 1;\nestimation;", "line 4.*endogenous_prior"),
         ("var c; model; c = y; end; shocks; var y = 1; var c = 1; corr y, c = 0.5; end;", "indep"),
         ("s = f(1);\nshocks; var y; stderr s; end;", "measurement error of 'y'"),

@@ -18,6 +18,7 @@ from .model import CORRELATED_ERRORS, DynareModel
 from .shocks import Move
 from .source import Span
 from .syntax import parse, parse_command
+from .tasks import REFUSED_BLOCKS
 
 _FIRST_VARIANCE = 10.0  # of every state, under lik_init=2
 
@@ -121,8 +122,8 @@ def refuse_what_differs(model: DynareModel) -> None:
         if options.flag(name):
             raise options[name][1].error(f"the likelihood cannot follow the option {name}.", name)
     for statement in model.file.before_estimation:
-        if statement.word in ("deterministic_trends", "filter_initial_state"):
-            raise statement.whole.error(f"the filter cannot follow `{statement.word}`.")
+        if statement.word in REFUSED_BLOCKS:
+            raise statement.whole.error(f"the likelihood cannot follow `{statement.word}`.")
         if statement.word == "heteroskedastic_shocks" and "heteroskedastic_filter" not in options:
             line = statement.whole.place.line
             state.note(f"Without heteroskedastic_filter, the block on line {line} is not applied.")

@@ -20,8 +20,7 @@ DESCRIPTIONS = words(
     """unit_root_vars compilation_setup estimated_params priors estimated_params_init
     estimated_params_bounds estimated_params_remove shock_groups init2shocks osr_params
     osr_params_bounds optim_weights planner_objective conditional_forecast_paths matched_moments
-    matched_irfs matched_irfs_weights moment_calibration irf_calibration
-    ramsey_constraints occbin_constraints"""
+    matched_irfs matched_irfs_weights ramsey_constraints occbin_constraints"""
 )
 # The others print, draw, save or check.
 _HARMLESS_COMMANDS = DESCRIPTIONS | words(
@@ -88,10 +87,11 @@ class Task(NamedTuple):
     unrelated: frozenset[str] = frozenset()
 
 
-# Blocks that change the likelihood.
-LIKELIHOOD_BLOCKS = words(
-    "observation_trends deterministic_trends heteroskedastic_shocks filter_initial_state"
+# Blocks that change the likelihood. Dynare's is zero wherever a `_calibration` block is violated.
+REFUSED_BLOCKS = words(
+    "deterministic_trends filter_initial_state moment_calibration irf_calibration"
 )
+LIKELIHOOD_BLOCKS = REFUSED_BLOCKS | words("observation_trends heteroskedastic_shocks")
 
 SOLVE = Task(
     "solve",
