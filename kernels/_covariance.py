@@ -108,7 +108,9 @@ def _by_doubling(system: StateSpace) -> Covariances:
         spread = reach @ states_cov
         added = spread @ reach.T
         cov, autocov = cov + added, autocov + (reach @ A * spread).sum(axis=1)
-        settled |= (jnp.diag(added) <= eps * jnp.diag(cov) + noise) & (step >= longest_delay)
+        # Under a repeated unit root, rounding may make a term negative, or the sum infinite.
+        small = jnp.abs(jnp.diag(added)) <= eps * jnp.diag(cov) + noise
+        settled |= small & jnp.isfinite(jnp.diag(cov)) & (step >= longest_delay)
         states_cov += power @ states_cov @ power.T
         return (power @ power, states_cov, cov, autocov, settled), None
 
