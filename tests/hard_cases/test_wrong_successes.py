@@ -226,3 +226,46 @@ def test_pea_measures_a_forecast_that_has_no_effect_at_the_steady_state():
     )
     with pytest.warns(jd.SolveWarning, match="'v' is off by"):
         jd.solve(option, jd.PEA(degree=2))
+
+
+def test_a_trend_with_a_double_unit_root_has_no_variance():
+    def trend(lag, now, E, p):
+        return [now.t - 2 * lag.t + lag.before - now.u, now.before - lag.t]
+
+    rest = {"t": 0.0, "before": 0.0}
+    model = jd.Model(trend, rest, {"u": jd.AR1(0.0, 1.0)}, steady_state=lambda p: rest)
+    with pytest.warns(jd.SolveWarning, match="t, before: nonstationary"):
+        std = jd.moments(jd.solve(model)).std
+    np.testing.assert_allclose([std["t"], std["u"]], [np.nan, 1.0])
+
+
+def test_a_life_in_large_units_is_right_or_refused():
+    def period(lag, now, p):
+        c = 1.03 * lag.a + 6 * p.unit - now.a
+        return p.scale * jd.crra(c / p.scale, p.eta), {"c": c}
+
+    saver = jd.Bellman(
+        period,
+        {"a": 1e5},
+        0.97,
+        constraints=lambda lag, now, p: {"borrowing": now.a},
+        params={"eta": 5.0, "unit": 1e4, "scale": 1.0},
+    )
+    ages = np.arange(30)
+    for eta, scale in (5.0, 1.0), (2.0, 1.0), (5.0, 6e4), (2.0, 6e4):
+        growth = (0.97 * 1.03) ** (1 / eta)
+        first = (1.03 * 5e5 + (6e4 / 1.03**ages).sum()) / ((growth / 1.03) ** ages).sum()
+        params = {"eta": eta, "scale": scale}
+        path = jd.transition(saver, 30, initial={"a": 5e5}, terminal={}, params=params, throw=False)
+        if path.ok or scale > 1:
+            np.testing.assert_allclose(path["c"], first * growth**ages, rtol=1e-8)
+
+
+def test_a_tiny_negative_multiplier_is_no_solution():
+    def saver(lag, now, E, p):
+        euler = now.c**-5 - 0.97 * 1.03 * E(lambda nxt: nxt.c**-5) - now.mu
+        return [now.c + now.a - 1.03 * lag.a - 6e4, euler, jd.complement(now.mu, now.a)]
+
+    model = jd.Model(saver, {"c": 6e4, "a": 0.0, "mu": 0.0})
+    path = jd.transition(model, 30, initial={"a": 5e5}, terminal={"a": 0.0}, throw=False)
+    assert not path.ok or path["c"][0] == pytest.approx(85699.36)

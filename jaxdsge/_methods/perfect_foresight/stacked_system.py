@@ -13,7 +13,7 @@ from jaxdsge.kernels import _newton, _stacked, _tridiagonal
 
 from ..._checks import Check
 from ..._declare.flat import FlatModel
-from ..._declare.functions import fischer_burmeister
+from ..._declare.functions import Combine, fischer_burmeister
 from ..._declare.layout import join
 from ..._declare.limits import Tightest
 from ..._declare.optimality import Optimality
@@ -66,17 +66,22 @@ class StackedSystem:
         terminal: the variables fixed in the last period of a finite horizon. None for an infinite
             horizon, which ends on a `Manifold`.
         iterative: as for `Stack`.
+        combine: what `complement` returns, if not its residual.
     """
 
     def __init__(
-        self, flat: FlatModel, terminal: tuple[str, ...] | None = None, iterative: bool = False
+        self,
+        flat: FlatModel,
+        terminal: tuple[str, ...] | None = None,
+        iterative: bool = False,
+        combine: Combine | None = None,
     ) -> None:
         self.flat, self.terminal = flat, terminal
         self.states = flat.states[flat.states < flat.n_y]
         self.forward = flat.forward[flat.forward < flat.n_y]
         self.fixed = flat.variables.indices(terminal or ())
         self.replaced = () if terminal is None else _replaced_equations(flat, terminal)
-        self.combine = _complementarity if flat.complements else jnp.minimum
+        self.combine = combine or (_complementarity if flat.complements else jnp.minimum)
         self.stack = _stacked.Stack(jax.jit(self._period), self.states, self.forward, iterative)
 
     def manifold(self, rule: LinearRule, setting: Setting) -> Manifold:

@@ -32,6 +32,7 @@ from .exogenous_paths import (
     refuse_undated,
     unfold,
 )
+from .shadow_prices import shadow_price_checks
 from .stacked_system import PathProblem, StackedSystem
 
 _MOST_LOOK_AHEAD = 100
@@ -203,6 +204,8 @@ def _transition(problem: Problem, periods: int, iterative: bool, request: _Reque
         )
 
     checks += foresight.checks(search)
+    posed = foresight.exactly(setting, path_problem)
+    checks += shadow_price_checks(foresight, search.path, end, posed, limits[0])
     too_short = partial(_explain_horizon, foresight, periods)
     near = (distance <= horizon_tolerance).all()
     verdict = judge([*checks, Check(near, Status.HORIZON_TOO_SHORT, too_short, distance=distance)])
