@@ -57,7 +57,7 @@ class FlatModel(Signature):
         complements: a label for each entry of `sides`.
         multipliers: the variables that are themselves a side of a `complement`.
         smooth: whether the equations are free of functions with a kink.
-        compares: whether they compare numbers, and so may jump.
+        rough_integrand: whether something inside E may have a kink or a jump.
         steady_tolerance: the relative residual that a closed form may leave.
         keeps_continuum: accept the steady state nearest the guess where a unit root frees it.
         on_continuum: whether that is expected, and worth a slower search and derivative.
@@ -250,7 +250,8 @@ class FlatModel(Signature):
 
         def trace(x: Array, w: Array, params: dict[str, Array]) -> list[Array]:
             def expect(f: Callable[[Array], Array]) -> Array:
-                integrand = f(x)
+                with jax.named_scope("integrand"):
+                    integrand = f(x)
                 self.n_w += len(integrand)
                 return integrand + w
 
@@ -272,7 +273,9 @@ class FlatModel(Signature):
         x, w = jax.ShapeDtypeStruct((self.variables.size,), dtype), jax.ShapeDtypeStruct((), dtype)
         with blame("equations"):
             jaxpr = jax.make_jaxpr(trace)(x, w, self.parameters.abstract).jaxpr
-        self.smooth, self.compares = is_smooth(jaxpr), not is_smooth(jaxpr, COMPARISONS)
+        inside = [step for step in jaxpr.eqns if "integrand" in str(step.source_info.name_stack)]
+        self.smooth = is_smooth(jaxpr)
+        self.rough_integrand = not is_smooth(jaxpr.replace(eqns=inside))
         uses_w = _jaxprs.depend_on(jaxpr, jaxpr.invars[1:2])
         self.expecting = tuple(np.compress(uses_w, self.equations.names).tolist())
 
@@ -330,14 +333,14 @@ _KINKED = {"abs", "ceil", "clamp", "cond", "floor", "max", "min", "round", "sele
 _KINKED |= {"cummax", "cummin", "reduce_max", "reduce_min", "sort", *COMPARISONS}
 
 
-def is_smooth(jaxpr: Any, kinked: Collection[str] = _KINKED) -> bool:
+def is_smooth(jaxpr: Any) -> bool:
     """Whether a traced function uses no operation on floats that has a kink or a jump."""
     for step in jaxpr.eqns:
         floats = any(jnp.issubdtype(x.aval.dtype, jnp.floating) for x in step.invars)
-        if step.primitive.name in kinked and floats:
+        if step.primitive.name in _KINKED and floats:
             return False
         inner = () if _is_crra(step) else core.jaxprs_in_params(step.params)
-        if not all(is_smooth(body, kinked) for body in inner):
+        if not all(map(is_smooth, inner)):
             return False
     return True
 

@@ -59,7 +59,7 @@ class Optimality(FlatModel):
         )
         market_smooth = problem.market is None or problem.market.smooth
         self.smooth = problem.smooth and market_smooth and not problem.constraints.size
-        self.compares &= not (problem.smooth and market_smooth)  # the derivative of `crra` does
+        self.rough_integrand &= not (problem.smooth and market_smooth)  # `crra`'s slope seems so
 
     def _hidden(self) -> dict[str, np.ndarray]:
         """The variables that the conditions add, each with a guess."""
@@ -166,6 +166,11 @@ class Optimality(FlatModel):
     def discount_at(self, setting: Setting) -> Array:
         view = self._in_steady_state(setting.steady, setting)
         return self._outcome(view, view).discount.max()
+
+    def reward_near(self, setting: Setting, lag: Mapping, now: Mapping) -> Array:
+        """The reward in the steady state, but for the agent's own variables that are given."""
+        view = self._in_steady_state(setting.steady, setting)
+        return self._outcome(view, view, lag, now).reward
 
     def _in_steady_state(self, x: Array, setting: Setting) -> Period:
         values = self.named(x) | setting.params

@@ -59,7 +59,7 @@ class Planner(FlatModel):
         concealed = [*hidden, *costates, *memory]
         super().__init__(self._conditions, guesses, private.model.exogenous, parameters, concealed)
         self.smooth = private.smooth and not private.constraints.size
-        self.compares &= not private.smooth
+        self.rough_integrand &= not private.smooth
         self.reads.p_inside |= private.reads.p_inside
 
     def effect_on_expectations(

@@ -20,6 +20,7 @@ from .._solution.rule import Rule, State
 from .._solution.solution import Solution, Solver, blank_failure
 from .._storage.fingerprint import refuse_if_changed
 from .._storage.stored import Entries, Stored
+from .fixed_costs import fixed_cost_doubts
 from .guess import Guess
 
 __all__ = ["Method", "Result"]
@@ -105,9 +106,11 @@ def run_method(
 def conclude(problem: Problem, method: Method, result: Result) -> tuple[Solution, Verdict]:
     """The solution that `result` amounts to, and the verdict of its checks."""
     signature = result.rule.signature_of(problem)
-    if not type(method).__module__.startswith("jaxdsge."):
+    if type(method).__module__.startswith("jaxdsge."):
+        verdict = judge([*result.checks, *fixed_cost_doubts(signature, result.setting)])
+    else:
         _check_shapes(signature, result)
-    verdict = judge(result.checks)
+        verdict = judge(result.checks)
     solution = method._solution_class(
         problem=problem,
         signature=signature,

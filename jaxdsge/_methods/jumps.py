@@ -134,6 +134,35 @@ def may_jump(reward: Reward, x: Array) -> bool:
     return traced is not None and traced.jumps
 
 
+def upward_jumps(reward: Reward, start: Array) -> tuple[Array, Array]:
+    """The largest rise (n,) of a `reward` that `may_jump` as each entry leaves `start`, and where.
+
+    The rise is zero where there is none. A pole or a cusp is no jump.
+    """
+    traced = _trace(reward, start)
+    assert traced is not None
+    eps = jnp.finfo(start.dtype).eps
+
+    def along(i: Array) -> tuple[Array, Array]:
+        def at(x: Array) -> tuple[Array, Array]:
+            return traced.evaluate(jnp.where(jnp.arange(len(start)) == i, x, start))
+
+        def rise(root: Array) -> Array:
+            outward = jnp.where(root < start[i], -1, 1)
+            across = outward * _ACROSS * eps * (jnp.abs(root) + jnp.abs(start[i]))
+            steps = across * jnp.array([-_ACROSS, -1, 0, 1])
+            earlier, before, on, after = jax.vmap(at)(root + steps)[0]
+            jump = jnp.fmax(on, after) - before
+            level = jnp.abs(before - earlier) + eps**0.75 * jnp.abs(before)
+            return jnp.where(level < _LEAST_JUMP * jump, jump, 0)
+
+        roots = _roots(lambda x: at(x)[1], start[i])
+        rises = jax.vmap(rise)(roots)
+        return rises.max(), roots[rises.argmax()]
+
+    return jax.vmap(along)(jnp.arange(len(start)))
+
+
 def missed_peak(reward: Reward, later: Reward, chosen: Array, widths: Array) -> Peak:
     """An isolated peak along one of the choices, of a `reward` that `may_jump`.
 

@@ -428,3 +428,10 @@ def test_any_text_is_read_or_refused(tmp_path_factory, text):
         assert str(path) in str(error)
     else:
         assert len({len(series) for series in data.values()}) == 1
+
+
+def test_countries_whose_years_do_not_overlap_are_not_joined_in_silence(tmp_path):
+    path = tmp_path / "long.csv"
+    path.write_text("country,year,value\nA,2001,1.5\nA,2002,2.5\nB,2003,7.5\nB,2004,8.5\n")
+    with pytest.warns(jd.SolveWarning, match="'country' changes from 'A' to 'B'"):
+        jd.read_data(path)

@@ -6,6 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.optimize import brentq
+from scipy.stats import norm
 from support import central_difference
 
 import jaxdsge as jd
@@ -269,3 +271,40 @@ def test_a_tiny_negative_multiplier_is_no_solution():
     model = jd.Model(saver, {"c": 6e4, "a": 0.0, "mu": 0.0})
     path = jd.transition(model, 30, initial={"a": 5e5}, terminal={"a": 0.0}, throw=False)
     assert not path.ok or path["c"][0] == pytest.approx(85699.36)
+
+
+def test_a_kink_inside_an_expectation_is_measured_over_all_periods():
+    """McCall's reservation wage R = (1 - beta) c + beta E max(w, R), with lognormal offers."""
+
+    def equation(lag, now, E, p):
+        return now.R - 0.005 - 0.99 * E(lambda nxt: jnp.maximum(jnp.exp(nxt.z), nxt.R))
+
+    def exact(R):
+        cut = np.log(R) / 0.5
+        return R - 0.005 - 0.99 * (R * norm.cdf(cut) + np.exp(0.125) * norm.cdf(0.5 - cut))
+
+    model = jd.Model(equation, {"R": 1.2}, {"z": jd.AR1(0.0, 0.5)})
+    with pytest.warns(jd.SolveWarning, match="'R' is off by.*inside E"):
+        solution = jd.solve(model, jd.TimeIteration({"z": np.linspace(-2, 2, 4)}))
+    error = abs(float(solution.policy().R) / brentq(exact, 0.5, 9) - 1)
+    assert solution.stats["accuracy"] == pytest.approx(error, rel=0.1)
+
+
+def test_first_order_conditions_warn_of_a_fixed_cost_and_not_of_a_penalty_or_a_kink():
+    def profit(lag, now, p):
+        i = now.k - 0.9 * lag.k
+        resale = jnp.where(i > 0, i, 0.7 * i)
+        return lag.k**0.6 - resale - 0.5 * (now.k - lag.k) ** 2 / lag.k - p.cost * (i > 0.05)
+
+    firm = jd.Bellman(profit, {"k": 30.0}, 0.95, params={"cost": 2.0})
+    with pytest.warns(jd.SolveWarning, match="jumps up by 2 at"):
+        jd.solve(firm)
+    with pytest.warns(jd.SolveWarning, match="jumps up by 2 at"):
+        jd.transition(firm, periods=80, initial={"k": 30.0})
+    assert jd.solve(firm, params={"cost": 0.0}).ok
+
+    def utility(lag, now, p):
+        c = lag.k**0.3 - now.k
+        return jnp.where(c > 0, -1 / c, -1e10)
+
+    assert jd.solve(jd.Bellman(utility, {"k": 0.2}, 0.95)).ok

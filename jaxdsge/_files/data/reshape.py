@@ -6,9 +6,10 @@ The World Bank, the BEA and Eurostat publish the first kind, and SDMX files are 
 import re
 from collections import defaultdict
 from dataclasses import replace
+from itertools import groupby
 
 from ..._analysis.estimation.dates import YEARS, is_part_of_year
-from ..._errors import ModelError
+from ..._errors import ModelError, warn
 from .cells import Cell, Kind
 from .layout import METADATA, Row, Table, count_dates, join_date
 
@@ -135,8 +136,12 @@ def unstack(table: Table) -> Table:
         and any(cell.kind is Kind.TEXT for cell in cells)
     ]
     periods = {cell.text: cell for cell in table.dates or ()}
+    if not (table.dates and keys and len(values) == 1):
+        return table
     # A stray duplicate among the dates is a fault, and no second series.
-    if not (table.dates and keys and len(values) == 1 and 4 * len(periods) <= 3 * len(table.dates)):
+    if 4 * len(periods) > 3 * len(table.dates):
+        for i in keys:
+            _warn_of_joined_series(table.header[i], table.columns[i])
         return table
     labels: dict[tuple[str, ...], Row] = {}
     series: dict[tuple[str, ...], dict[str, Cell]] = defaultdict(dict)
@@ -150,3 +155,14 @@ def unstack(table: Table) -> Table:
     gap = Cell("", Kind.EMPTY, 0, 0)
     cells = [[found.get(period, gap) for period in periods] for found in series.values()]
     return Table(names, cells, [*periods.values()])
+
+
+def _warn_of_joined_series(head: Cell, labels: Row) -> None:
+    """Blocks of rows with other labels may be other series, though their dates do not overlap."""
+    blocks = [text for text, _ in groupby(cell.text for cell in labels) if text]
+    if 1 < len(blocks) == len(set(blocks)) <= len(labels) / 2 and not METADATA.fullmatch(head.text):
+        warn(
+            f"The column {head.text!r} changes from {blocks[0]!r} to {blocks[1]!r}, but the rows "
+            "are read as one series. Delete that column if they are one, and otherwise the rows "
+            "that you do not need."
+        )

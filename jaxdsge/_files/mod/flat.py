@@ -87,7 +87,8 @@ class FlatMod(FromFile):
         self.set_lags(reads.lag)
         moving = [at for at in leaves(roots, *_KINKED) if leaves([at], "variable")]
         self.smooth = not (moving or self.complements)
-        self.compares = any(at.op in _COMPARISONS for at in moving)
+        inside = leaves([future[i] for i in self._expecting], *_KINKED)
+        self.rough_integrand = any(leaves([at], "variable") for at in inside)
         self._roots, self._parts = roots, self._compile(roots)
         self.static_equations = tuple(x.name for x in self.system.pins)
         self._pins = self._compile([x.residual for x in self.system.pins])

@@ -27,8 +27,9 @@ _HARMLESS = 1e-4
 _OTHER_WIDTHS = (0.8, 1.25)
 _ITERATIONS, _TOLERANCE = 12, 1e-6  # of those solves, which start near their answers
 _LEAST_SIZE = 1e-6  # of a variable's largest value; a smaller mean is that of rounding noise
-# Of the rule that tests E across a jump: by the number of shocks, and in standard deviations.
+# Of the rule that tests E across a kink: by the number of shocks, and in standard deviations.
 _DENSE_NODES, _DENSE_REACH = {1: 301, 2: 41}, 5.0
+_MOST_DENSE_OUTCOMES = 500_000  # at all the nodes, in a solve by that rule: about 100 MB
 
 
 def measure_accuracy(conditions: Conditions, y: Array, centre: Array, solved: Array) -> Accuracy:
@@ -37,8 +38,8 @@ def measure_accuracy(conditions: Conditions, y: Array, centre: Array, solved: Ar
     One part of the error is T(ŷ) - ŷ, by one Newton step on the period's equations. That misses
     an error in the tails, however large, which reaches the centre through many periods'
     expectations. So if the rule is poor at the edges of the shocks' ranges, the model is solved
-    again on other ranges, and the rules are compared. If the equations may jump, the step
-    is also taken with many more nodes for the shocks.
+    again on other ranges, and the rules are compared. A kink or a jump inside E is
+    tested in the same two ways, with many more nodes for the shocks.
     """
     flat, fitted, expected = conditions.flat, conditions.fit(y), conditions.expected(y)
     visited = simulated_states(conditions, fitted, centre)
@@ -64,12 +65,22 @@ def measure_accuracy(conditions: Conditions, y: Array, centre: Array, solved: Ar
         poor = solved & (at_edges.max() > _HARMLESS)
         every = partial(_iteration.iterate, compare, error, lambda _: True, len(_OTHER_WIDTHS))
         error = lax.cond(poor, lambda: stage(every)[0], lambda: error)
-    if flat.compares and flat.n_w and (count := _DENSE_NODES.get(len(flat.exogenous.continuous))):
+    if flat.rough_integrand and (count := _DENSE_NODES.get(len(flat.exogenous.continuous))):
         each = [_quadrature.trapezoid(count, _DENSE_REACH)] * len(flat.exogenous.continuous)
         dense = replace(conditions, draws=_trees.cast(_quadrature.tensor(each), y.dtype))
-        change = jnp.nan_to_num(dense.defects(fitted, expected, states)[1] - steps[:_POINTS])
-        sides = np.isin(np.arange(flat.n_y), complement_sides(flat))
-        error = jnp.maximum(error, relative(change, size, ~sides))
+        step = jnp.nan_to_num(dense.defects(fitted, expected, states)[1] - steps[:_POINTS])
+        others = ~np.isin(np.arange(flat.n_y), complement_sides(flat))
+        in_one_step = relative(step, size, others)
+
+        def in_all_periods() -> Array:
+            other, ok = _solved_again(dense, y, states)
+            change = other - conditions.evaluate_at(fitted, states)
+            return jnp.maximum(error, relative(change, size) * ok)
+
+        error = jnp.maximum(error, in_one_step)
+        if len(y) * len(dense.draws.weights) <= _MOST_DENSE_OUTCOMES:
+            poor = solved & (in_one_step.max() > _HARMLESS)
+            error = lax.cond(poor, lambda: stage(in_all_periods), lambda: error)
     points, box = jax.vmap(conditions.point)(visited.lag, visited.z), conditions.box
     slack = jnp.finfo(y.dtype).eps ** 0.5 * (box.high - box.low)
     outside = ((points < box.low - slack) | (points > box.high + slack)).any(axis=1)
@@ -104,7 +115,11 @@ def _on_other_box(
     box, is_lag = conditions.box, np.arange(len(conditions.box.low)) < conditions.flat.lags.size
     box = box.shrunk((box.low + box.high) / 2, jnp.where(is_lag, 1, width))
     other = replace(conditions, box=box)
-    start = conditions.evaluate_at(conditions.fit(y), other.nodes())
+    return _solved_again(other, conditions.evaluate_at(conditions.fit(y), other.nodes()), states)
+
+
+def _solved_again(conditions: Conditions, y: Array, states: State) -> tuple[Array, Array]:
+    """y (states, n_y) by a solve that starts from `y` at the nodes, and whether it was found."""
     newton = ptc.StepState.fresh(jnp.array(1e8, y.dtype))
-    found, _ = iterate(other, start, start, newton, jnp.array(_TOLERANCE, y.dtype), _ITERATIONS)
-    return other.evaluate_at(other.fit(found.solved.y), states), found.solved.ok.all()
+    found, _ = iterate(conditions, y, y, newton, jnp.array(_TOLERANCE, y.dtype), _ITERATIONS)
+    return conditions.evaluate_at(conditions.fit(found.solved.y), states), found.solved.ok.all()

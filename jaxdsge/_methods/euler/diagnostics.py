@@ -73,10 +73,10 @@ def doubts(
         "Use wider bounds with more points or a higher degree, or declare a variable that varies "
         "greatly by its log."
     )
-    if flat.compares:
+    if flat.rough_integrand:
         advice += (
-            " If something jumps inside E, raise `shock_nodes`, or write its chance as a formula "
-            "such as jax.scipy.stats.norm.cdf."
+            " If something bends or jumps inside E, raise `shock_nodes`, or write its mean by a "
+            "formula such as jax.scipy.stats.norm.cdf."
         )
     return [
         Check(stays, None, partial(_explain_drift, flat), rises=rises, falls=falls),

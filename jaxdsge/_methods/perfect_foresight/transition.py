@@ -21,6 +21,7 @@ from ..._solution.simulate import warn_of_hidden_states
 from ..._solution.solution import Solution, named_values
 from ..._solution.values import Values
 from ..._storage.fingerprint import refuse_if_changed
+from ..fixed_costs import fixed_cost_doubts
 from ..guess import read_guess, starting_point
 from ..perturbation.local_solution import around
 from .endpoints import endpoints
@@ -206,6 +207,7 @@ def _transition(problem: Problem, periods: int, iterative: bool, request: _Reque
     checks += foresight.checks(search)
     posed = foresight.exactly(setting, path_problem)
     checks += shadow_price_checks(foresight, search.path, end, posed, limits[0])
+    checks += fixed_cost_doubts(flat, setting)
     too_short = partial(_explain_horizon, foresight, periods)
     near = (distance <= horizon_tolerance).all()
     verdict = judge([*checks, Check(near, Status.HORIZON_TOO_SHORT, too_short, distance=distance)])
