@@ -167,18 +167,21 @@ def test_supply_that_is_only_steep_clears():
     assert abs(found["N"] - 0.87 ** (1 / 0.3)) < 1e-4
 
 
-def test_a_default_grid_that_dwarfs_wealth_is_named():
+def test_a_coarse_default_grid_is_named():
     """Wealth is proportional to income. In the smaller units the grid makes it 19% too high."""
     saver = jd.Household(
-        lambda lag, now, p: (1.03 * lag.a + p.unit * now.y - now.a) ** -2 / -2,
+        lambda lag, now, p: (p.R * lag.a + p.unit * now.y - now.a) ** -2 / -2,
         choices={"a": 1.0},
         discount=0.96,
         idiosyncratic={"y": jd.MarkovChain([0.2, 0.6], [[0.9, 0.1], [0.1, 0.9]])},
         constraints=lambda lag, now, p: {"borrowing": now.a},
     )
-    economy = jd.Economy(saver, aggregates={"A": "a"}, params={"unit": 1.0})
+    economy = jd.Economy(saver, aggregates={"A": "a"}, params={"unit": 1.0, "R": 1.03})
     wealth = float(jd.steady_state(economy)["A"])
     assert jd.steady_state(economy, {"unit": 0.02})["A"] == pytest.approx(0.02 * wealth, 0.01)
     for unit in 1e-3, 1e-6:
         with pytest.warns(jd.SolveWarning, match="too coarse.*guess for 'a'"):
             jd.steady_state(economy, {"unit": unit})
+    # Very patient savers. On 8,000 points their mean wealth is 93.0, and on this grid 103.9.
+    with pytest.warns(jd.SolveWarning, match=r"changes so slowly.*off by about (9|10)\."):
+        jd.steady_state(economy, {"R": 1.0415})

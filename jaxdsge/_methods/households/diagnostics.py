@@ -18,6 +18,7 @@ from ..steady_state.search import explain_inputs
 from .asset_grid import borrowing_limit
 from .block import HouseholdBlock
 from .equilibrium import Solved, System
+from .lottery_bias import lottery_check
 from .peaks import peak_checks
 from .policies import Policy, Situation, each_state
 from .saving import limits
@@ -222,6 +223,9 @@ def _checks(
     ]
     if default_grid:
         checks.append(_resolution_check(households, policy, mass))
+        if system.holds_histogram:
+            biased = lottery_check(solved, mass, prices_respond=bool(len(system.reads)))
+            checks.append(biased.unless(jnp.logical_not(checks[-1].passed)))
     return checks, found.at_top
 
 
