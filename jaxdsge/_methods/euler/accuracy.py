@@ -1,7 +1,5 @@
 """The error of a fitted rule between its nodes, and that which comes from beyond its box."""
 
-from functools import partial
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -25,7 +23,11 @@ _HARMLESS = 1e-4
 # The shocks' ranges in two further solves. In either alone, the change in the error from the tails
 # may cancel the change in that from between the nodes.
 _OTHER_WIDTHS = (0.8, 1.25)
-_ITERATIONS, _TOLERANCE = 12, 1e-6  # of those solves, which start near their answers
+# If one fails, this stands in. An error of order h⁴ is three times the change that it makes.
+_SPARE_WIDTH, _SPARE_WEIGHT = 0.9, 3.0
+# Of those solves, which start near their answers. The tolerance is relative to a variable's largest
+# value, which may be 1e5 times its usual one, and what it leaves adds up over 1 / (1 - β) periods.
+_ITERATIONS, _TOLERANCE = 12, 1e-10
 _LEAST_SIZE = 1e-6  # of a variable's largest value; a smaller mean is that of rounding noise
 # Of the rule that tests E across a kink: by the number of shocks, and in standard deviations.
 _DENSE_NODES, _DENSE_REACH = {1: 301, 2: 41}, 5.0
@@ -55,16 +57,24 @@ def measure_accuracy(conditions: Conditions, y: Array, centre: Array, solved: Ar
         share = jnp.fmin(jnp.abs(change) / size, 1.0)
         return jnp.where(counted, share.mean(axis=0), 0.0)
 
-    def compare(error: Array, i: Array) -> Array:
-        other, ok = _on_other_box(conditions, y, states, jnp.array(_OTHER_WIDTHS, y.dtype)[i])
-        return jnp.maximum(error, relative(other - values[:_POINTS], size) * ok)
+    def compare(carry: tuple[Array, Array], i: Array) -> tuple[Array, Array]:
+        (error, missing), widths = carry, jnp.array([*_OTHER_WIDTHS, _SPARE_WIDTH], y.dtype)
+        other, ok = _on_other_box(conditions, y, states, widths[i])
+        change = (other - values[:_POINTS]) * jnp.where(i < len(_OTHER_WIDTHS), 1, _SPARE_WEIGHT)
+        return jnp.maximum(error, relative(change, size) * ok), missing - ok
+
+    def on_other_boxes(error: Array, at_edges: Array) -> Array:
+        """If every solve fails, nothing shows that the error at the edges stays there."""
+        wanted = len(_OTHER_WIDTHS)
+        start = error, jnp.int32(wanted)
+        (error, missing), _ = _iteration.iterate(compare, start, lambda c: c[1] > 0, wanted + 1)
+        return jnp.where(missing == wanted, jnp.maximum(error, at_edges), error)
 
     error = relative(steps[:_POINTS], size)
     if len(flat.exogenous.continuous) and len(conditions.forward):
         at_edges = relative(steps[_POINTS:], jnp.maximum(size, jnp.abs(values[_POINTS:])))
         poor = solved & (at_edges.max() > _HARMLESS)
-        every = partial(_iteration.iterate, compare, error, lambda _: True, len(_OTHER_WIDTHS))
-        error = lax.cond(poor, lambda: stage(every)[0], lambda: error)
+        error = lax.cond(poor, lambda: stage(on_other_boxes, error, at_edges), lambda: error)
     if flat.rough_integrand and (count := _DENSE_NODES.get(len(flat.exogenous.continuous))):
         each = [_quadrature.trapezoid(count, _DENSE_REACH)] * len(flat.exogenous.continuous)
         dense = replace(conditions, draws=_trees.cast(_quadrature.tensor(each), y.dtype))
@@ -121,5 +131,6 @@ def _on_other_box(
 def _solved_again(conditions: Conditions, y: Array, states: State) -> tuple[Array, Array]:
     """y (states, n_y) by a solve that starts from `y` at the nodes, and whether it was found."""
     newton = ptc.StepState.fresh(jnp.array(1e8, y.dtype))
-    found, _ = iterate(conditions, y, y, newton, jnp.array(_TOLERANCE, y.dtype), _ITERATIONS)
+    tolerance = jnp.array(max(_TOLERANCE, 8 * float(jnp.finfo(y.dtype).eps)), y.dtype)
+    found, _ = iterate(conditions, y, y, newton, tolerance, _ITERATIONS)
     return conditions.evaluate_at(conditions.fit(found.solved.y), states), found.solved.ok.all()
