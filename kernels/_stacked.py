@@ -81,10 +81,10 @@ class Stack:
         return Settled.of(Blocks(*(scale[:, None] * b for b in blocks)), self.states, end), scale
 
 
-def least_size(path: Array) -> Array:
-    """A floor (n,) on the size of each variable of `path` (T, n)."""
+def least_size(path: Array, unit: ArrayLike = 1.0) -> Array:
+    """A floor (n,) on the size of each variable of `path` (T, n). One that is zero has `unit`."""
     largest = jnp.abs(path).max(axis=0)
-    return _SMALL_SHARE * jnp.where(largest < 1e-9, 1.0, largest)
+    return _SMALL_SHARE * jnp.where(largest < 1e-9 * unit, unit, largest)
 
 
 def _sizes(path: Array, floor: Array) -> Array:
@@ -140,16 +140,26 @@ class _Progress(NamedTuple):
 
 
 def solve(
-    stack: Stack, start: Array, end: End, args: Any, tolerance: ArrayLike, max_iterations: ArrayLike
+    stack: Stack,
+    start: Array,
+    end: End,
+    args: Any,
+    tolerance: ArrayLike,
+    max_iterations: ArrayLike,
+    unit: ArrayLike = 1.0,
 ) -> Search:
     """Follow the path (T, n) from `start` at gap = 1 to gap = 0. It is not differentiable.
 
     The first stage tries to close the whole gap. A stage that fails is retried with a shorter
     stride. `tolerance` bounds each residual relative to the size of its equation's terms.
+    `unit` is as for `least_size`.
     """
     eps = float(jnp.finfo(start.dtype).eps)
     one, zero, no = jnp.ones((), start.dtype), jnp.zeros((), jnp.int32), jnp.array(False)
-    floor, settled = least_size(start), stack.iterative and stack.settled(start, one, end, args)
+    floor, settled = (
+        least_size(start, unit),
+        stack.iterative and stack.settled(start, one, end, args),
+    )
 
     def advance(now: _Progress, count: Array) -> _Progress:
         path, gap, first = now.search.path, now.gap, count == 0

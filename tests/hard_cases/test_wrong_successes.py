@@ -1,5 +1,6 @@
 """Problems on which a solver could report a wrong answer as a success."""
 
+import itertools
 import warnings
 
 import jax
@@ -63,11 +64,22 @@ def price(beta, eta, rho, sigma, A):
     return A * (beta**j * np.exp((1 - eta) ** 2 * variance / 2)).sum()
 
 
+# On other ranges of z, the solves that measure the error stop too soon, or some or all fail.
+DECEPTIVE_TREES = [
+    (0.99821919, 7.91459326, 0.95849758, 0.06120494),
+    (0.99884915, 5.16996999, 0.96751814, 0.06530603),
+    (0.99335469, 8.66855151, 0.69202058, 0.11895687),
+    (0.99657823, 7.21514773, 0.54140306, 0.18476736),
+]
+
+
 def tree_parameters(draws):
     generator = np.random.default_rng(0)
     yield tree.params
     yield tree.params | {"beta": 0.999, "rho": 0.995, "sigma": 0.02}
     yield tree.params | {"beta": 0.999, "rho": 0.995, "sigma": 0.01}
+    for values in DECEPTIVE_TREES:
+        yield tree.params | dict(zip(("beta", "eta", "rho", "sigma"), values, strict=True))
     for _ in range(draws):
         beta, rho = 1 - 10 ** generator.uniform([-3, -2.3], [-1, -0.3])
         eta, spread, units = generator.uniform([0.5, 0.01, -6], [10, 0.3, 6])
@@ -241,26 +253,26 @@ def test_a_trend_with_a_double_unit_root_has_no_variance():
     np.testing.assert_allclose([std["t"], std["u"]], [np.nan, 1.0])
 
 
-def test_a_life_in_large_units_is_right_or_refused():
+def test_a_life_in_any_units():
     def period(lag, now, p):
         c = 1.03 * lag.a + 6 * p.unit - now.a
-        return p.scale * jd.crra(c / p.scale, p.eta), {"c": c}
+        return jd.crra(c, p.eta), {"c": c}
 
     saver = jd.Bellman(
         period,
         {"a": 1e5},
         0.97,
         constraints=lambda lag, now, p: {"borrowing": now.a},
-        params={"eta": 5.0, "unit": 1e4, "scale": 1.0},
+        params={"eta": 5.0, "unit": 1e4},
     )
     ages = np.arange(30)
-    for eta, scale in (5.0, 1.0), (2.0, 1.0), (5.0, 6e4), (2.0, 6e4):
+    for eta, unit in itertools.product((5.0, 2.0), (1e-4, 1.0, 1e2, 1e4, 1e6)):
         growth = (0.97 * 1.03) ** (1 / eta)
-        first = (1.03 * 5e5 + (6e4 / 1.03**ages).sum()) / ((growth / 1.03) ** ages).sum()
-        params = {"eta": eta, "scale": scale}
-        path = jd.transition(saver, 30, initial={"a": 5e5}, terminal={}, params=params, throw=False)
-        if path.ok or scale > 1:
-            np.testing.assert_allclose(path["c"], first * growth**ages, rtol=1e-8)
+        first = (1.03 * 50 + (6 / 1.03**ages).sum()) / ((growth / 1.03) ** ages).sum()
+        params = {"eta": eta, "unit": unit}
+        start = {"a": 50 * unit}
+        path = jd.transition(saver, 30, initial=start, terminal={}, params=params, guess=start)
+        np.testing.assert_allclose(path["c"] / unit, first * growth**ages, rtol=1e-8)
 
 
 def test_a_tiny_negative_multiplier_is_no_solution():
@@ -269,8 +281,31 @@ def test_a_tiny_negative_multiplier_is_no_solution():
         return [now.c + now.a - 1.03 * lag.a - 6e4, euler, jd.complement(now.mu, now.a)]
 
     model = jd.Model(saver, {"c": 6e4, "a": 0.0, "mu": 0.0})
-    path = jd.transition(model, 30, initial={"a": 5e5}, terminal={"a": 0.0}, throw=False)
-    assert not path.ok or path["c"][0] == pytest.approx(85699.36)
+    path = jd.transition(model, 30, initial={"a": 5e5}, terminal={"a": 0.0})
+    assert path["c"][0] == pytest.approx(85699.36)
+
+
+@pytest.mark.slow
+def test_an_impatient_saver_runs_down_wealth_in_any_units():
+    def period(lag, now, p):
+        c = 1.03 * lag.a + 6 * p.unit - now.a
+        return jd.crra(c, 3.0), {"c": c}
+
+    saver = jd.Bellman(
+        period,
+        {"a": 0.0},
+        0.9,
+        constraints=lambda lag, now, p: {"borrowing": now.a},
+        params={"unit": 1.0},
+    )
+    # Each date at which wealth might run out bounds consumption, and the least bound is met.
+    ages, growth = np.arange(80), (0.9 * 1.03) ** (1 / 3)
+    first = ((1.03 * 50 + np.cumsum(6 / 1.03**ages)) / np.cumsum((growth / 1.03) ** ages)).min()
+    for unit in 1e-4, 1.0, 1e4, 1e6:
+        state, params = {"a": 50 * unit}, {"unit": unit}
+        path = jd.transition(saver, 80, initial=state, params=params)
+        rule = jd.solve(saver, jd.ExtendedPath(horizon=80), params).policy(state)
+        np.testing.assert_allclose([path["c"][0], rule["c"]], first * unit, rtol=1e-8)
 
 
 def test_a_kink_inside_an_expectation_is_measured_over_all_periods():

@@ -13,6 +13,7 @@ from ..._compile import compiled
 from ..._declare.planner import Planner
 from ..._errors import ModelError, concrete, warn
 from ..._methods.calibrate import steady_state
+from ..._methods.complement_units import find_units
 from ..._methods.perfect_foresight.stacked_system import PathProblem, StackedSystem
 from ..._methods.perturbation.planner_concavity import check_planner
 from ..._methods.steady_state.search import find_steady
@@ -110,7 +111,8 @@ def _search(
     initial, z, end = map(jnp.asarray, given)
     flat = foresight.flat
     setting = flat.setting(params)._replace(steady=end)
-    path_problem = PathProblem(initial, z, {}, end[foresight.forward])
+    units = find_units(flat, end, setting)
+    path_problem = PathProblem(initial, z, {}, end[foresight.forward], units)
     origin = path_problem._replace(initial=end[flat.states], z=jnp.broadcast_to(z[-1], z.shape))
     start = jnp.broadcast_to(end[: flat.n_y], (len(z) - 2, flat.n_y))
     limits = _TOLERANCE, _MOST_ITERATIONS

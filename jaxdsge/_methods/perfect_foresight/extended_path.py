@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from jaxdsge.kernels import _fixed_point, _stacked, _tridiagonal
 
-from ..._checks import Check
+from ..._checks import Check, status_of
 from ..._compile import stage
 from ..._declare.bellman import as_model
 from ..._declare.signature import Problem, Setting
@@ -20,9 +20,11 @@ from ..._solution.linear_rule import LinearRule
 from ..._solution.rule import Rule, State
 from ..._storage.stored import Entries, Stored
 from ..base import Method, Result
+from ..complement_units import Units, find_units
 from ..guess import Guess
 from ..perturbation.local_solution import around
 from ..steady_state.search import find_steady
+from .shadow_prices import shadow_price_checks
 from .stacked_system import Manifold, PathProblem, StackedSystem
 from .transition import MOST_DIRECT
 
@@ -62,7 +64,8 @@ class ExtendedPath(Method):
         local = around(problem, stage(find_steady, flat, params, guess), differentiable=True)
         setting, foresight = local.setting, StackedSystem(flat)
         manifold = foresight.manifold(local.rule, setting)
-        path_problem, path = _in_steady_state(foresight, setting, manifold, 2)
+        units = find_units(flat, setting.steady, setting)
+        path_problem, path = _in_steady_state(foresight, setting, manifold, 2, units)
         args = lax.stop_gradient((manifold.end, foresight.exactly(setting, path_problem)))
         settled, scale = foresight.stack.settled(lax.stop_gradient(path), 0 * path[0, 0], *args)
         carried = lax.stop_gradient(local.rule.state_space(setting, flat)[0])
@@ -162,7 +165,8 @@ def _first_period(rule: PathRule, state: State, setting: Setting) -> Array:
     flat: Any = rule.linear.signature
     foresight = StackedSystem(flat, iterative=flat.n_y > MOST_DIRECT)
     guess, z = _linear_path(rule, state, setting)
-    path_problem = PathProblem(state.lag, z, {}, rule.manifold.constant(z))
+    units = find_units(flat, setting.steady, setting)
+    path_problem = PathProblem(state.lag, z, {}, rule.manifold.constant(z), units)
     fixed = lax.stop_gradient((rule, setting, path_problem))
     path, ok = _by_chords(foresight, *fixed, lax.stop_gradient(guess))
     path, ok = jax.custom_batching.sequential_vmap(partial(_by_newton, foresight))(*fixed, path, ok)
@@ -204,8 +208,9 @@ def _by_chords(
 ) -> tuple[Array, Array]:
     stack, args = foresight.stack, foresight.exactly(setting, path_problem)
     rest = setting.steady[None, : guess.shape[1]]
-    size = jnp.maximum(jnp.abs(guess).max(axis=0), _stacked.least_size(rest))
-    size = jnp.where(jnp.abs(rest[0]) < 1e-9, jnp.maximum(size, 1e-2), size)
+    unit = 1.0 if path_problem.units is None else path_problem.units.size
+    size = jnp.maximum(jnp.abs(guess).max(axis=0), _stacked.least_size(rest, unit))
+    size = jnp.where(jnp.abs(rest[0]) < 1e-9 * unit, jnp.maximum(size, 1e-2 * unit), size)
 
     def improve(relative: Array) -> Array:
         residuals = stack.residuals(relative * size, 0 * size[0], rule.manifold.end, args)
@@ -230,22 +235,30 @@ def _by_newton(
     """Solve from the steady state, unless `path` is already `ok` or the state is NaN."""
 
     def search() -> tuple[Array, Array]:
-        origin, start = _in_steady_state(foresight, setting, rule.manifold, rule.horizon)
+        origin, start = _in_steady_state(
+            foresight, setting, rule.manifold, rule.horizon, path_problem.units
+        )
         found = foresight.search(
             setting, rule.manifold.end, path_problem, origin, start, rule.limits
         )
-        return found.path, found.ok
+        posed, tolerance = foresight.exactly(setting, path_problem), rule.limits[0]
+        checks = shadow_price_checks(foresight, found.path, rule.manifold.end, posed, tolerance)
+        return found.path, found.ok & (status_of(checks) == 0)
 
     hopeless = ~jnp.isfinite(path_problem.initial.sum() + path_problem.last.sum())
     return lax.cond(ok | hopeless, lambda: (path, ok), search)
 
 
 def _in_steady_state(
-    foresight: StackedSystem, setting: Setting, manifold: Manifold, periods: int
+    foresight: StackedSystem,
+    setting: Setting,
+    manifold: Manifold,
+    periods: int,
+    units: Units | None,
 ) -> tuple[PathProblem, Array]:
     """The problem and the path that stay at the steady state."""
     y, z = jnp.split(setting.steady, [foresight.flat.n_y])
-    like = PathProblem(y, jnp.broadcast_to(z, (periods + 2, len(z))), {}, y)
+    like = PathProblem(y, jnp.broadcast_to(z, (periods + 2, len(z))), {}, y, units)
     return foresight.in_steady_state(setting, like, manifold), jnp.broadcast_to(
         y, (periods, len(y))
     )

@@ -7,6 +7,7 @@ Where marginal rewards are far below that floor, it accepts any multiplier, even
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from jaxdsge.kernels import _stacked, _tridiagonal
 
@@ -20,7 +21,7 @@ _NOISE = 1e-6  # a shadow price below this share of the largest may be rounding
 
 
 def shadow_price_checks(
-    foresight: StackedSystem, path: Array, end: _tridiagonal.End, args: tuple, tolerance: Array
+    foresight: StackedSystem, path: Array, end: _tridiagonal.End, args: tuple, tolerance: ArrayLike
 ) -> list[Check]:
     """That the first-order conditions hold along `path` (T, n_y) with proper multipliers.
 

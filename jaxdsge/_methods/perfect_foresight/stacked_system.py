@@ -20,6 +20,7 @@ from ..._declare.optimality import Optimality
 from ..._declare.signature import Setting
 from ..._errors import ModelError, Status, listing
 from ..._solution.linear_rule import LinearRule
+from ..complement_units import Units
 
 _GIVE = 1e-12  # a slope added where a constraint would otherwise leave its multiplier free
 
@@ -32,12 +33,14 @@ class PathProblem(NamedTuple):
         z: (T + 2, n_z), from period -1 to period T.
         params: the parameters that change, over the same dates.
         last: the constant of the terminal condition, or the values that `terminal` fixes.
+        units: of the complements, if there are any.
     """
 
     initial: Array
     z: Array
     params: dict[str, Array]
     last: Array
+    units: Units | None
 
 
 class Manifold(NamedTuple):
@@ -113,7 +116,7 @@ class StackedSystem:
         z = jnp.broadcast_to(steady[flat.n_y :], like.z.shape)
         params = {n: jnp.broadcast_to(setting.params[n], x.shape) for n, x in like.params.items()}
         last = steady[self.fixed] if manifold is None else manifold.constant(z)
-        return PathProblem(steady[flat.states], z, params, last)
+        return PathProblem(steady[flat.states], z, params, last, like.units)
 
     def search(
         self,
@@ -130,7 +133,8 @@ class StackedSystem:
         """
         away = jax.tree.map(jnp.subtract, origin, path_problem)
         fixed = lax.stop_gradient((start, end, (setting, path_problem, away), *limits))
-        return _stacked.solve(self.stack, *fixed)
+        unit = 1.0 if path_problem.units is None else path_problem.units.size
+        return _stacked.solve(self.stack, *fixed, unit=unit)
 
     def recursion(self, setting: Setting, path_problem: PathProblem, start: Array) -> Array:
         """A path (T, n_y) of a model with no lead, each period solved from the one before."""
@@ -187,22 +191,29 @@ class StackedSystem:
         source[self.forward] = np.arange(len(lead))
         nxt = jnp.concatenate([lead, now, z_after])[source]
 
+        def in_units(residuals: Array, *point: Any) -> Array:
+            if path_problem.units is None:
+                return residuals
+            return path_problem.units.rescale(flat, residuals, flat.sides(*point), self.combine)
+
         def continuing(lag: Array, x: Array, nxt: Array, setting: Setting, around: Any) -> Array:
-            return flat.perfect_foresight_residuals(
+            residuals = flat.perfect_foresight_residuals(
                 lag, x, nxt, setting, around, combine=self.combine
             )
+            return in_units(residuals, lag, x, lambda f: f(nxt), setting, around)
 
         def closing(lag: Array, x: Array, _: Array, setting: Setting, around: Any) -> Array:
-            return self._closing(lag, x, setting, around, last)
+            point = lag, x, lambda f: jnp.zeros_like(f(x)), setting, around
+            return self._closing(in_units(flat.residuals(*point, self.combine), *point), x, last)
 
         if self.terminal is None:
             return continuing(lag, x, nxt, setting, around)
         return lax.cond(is_last, closing, continuing, lag, x, nxt, setting, around)
 
-    def _closing(self, lag: Array, x: Array, setting: Setting, around: Any, last: Array) -> Array:
-        """The residuals of the last period of a finite horizon, in which E gives zero."""
+    def _closing(self, residuals: Array, x: Array, last: Array) -> Array:
+        """The last `residuals` of a finite horizon, in which E gives zero, with `terminal`."""
         flat = self.flat
-        named = flat.by_name(lag, x, lambda f: jnp.zeros_like(f(x)), setting, around, self.combine)
+        named = flat.equations.unpack(residuals)
         misses = x[self.fixed] - last
         if isinstance(flat, Optimality):  # a fixed law of motion is priced by its costate
             prices = [

@@ -21,6 +21,7 @@ from ..._solution.simulate import warn_of_hidden_states
 from ..._solution.solution import Solution, named_values
 from ..._solution.values import Values
 from ..._storage.fingerprint import refuse_if_changed
+from ..complement_units import find_units
 from ..fixed_costs import fixed_cost_doubts
 from ..guess import read_guess, starting_point
 from ..perturbation.local_solution import around
@@ -163,8 +164,12 @@ def _transition(problem: Problem, periods: int, iterative: bool, request: _Reque
     last = flat.variables.select(()).pack({})
     if terminal:
         last = flat.assign(x_before, terminal)[foresight.fixed]
+    units = None
+    if flat.complements:
+        guessed = flat.assign(starting_point(flat, params, guess), initial)
+        units = stage(find_units, flat, jnp.where(before.ok, x_before, guessed), setting)
     path_problem = PathProblem(
-        x_before[flat.states], exogenous_paths.z, exogenous_paths.params, last
+        x_before[flat.states], exogenous_paths.z, exogenous_paths.params, last, units
     )
 
     inside = flat.reads.p_inside

@@ -15,6 +15,7 @@ from ..._declare.flat import FlatModel
 from ..._declare.signature import Setting
 from ..._errors import Status, listing
 from ..._solution.linear_rule import LinearRule, carried, finite_roots
+from ..complement_units import find_units
 
 
 class FirstOrder(NamedTuple):
@@ -51,15 +52,22 @@ def first_order(
     steady, shocks = setting.steady, setting.shocks
     n_y, n_x, n_lag, states = flat.n_y, len(steady), flat.lags.size, carried(flat)
     dated = np.concatenate([flat.states, np.arange(n_x), flat.forward])
+    units = find_units(flat, steady, setting)
 
     def equations(point: Array) -> Array:
         lag, now, led = jnp.split(point, [n_lag, n_lag + n_x])
-        return flat.perfect_foresight_residuals(lag, now, steady.at[flat.forward].set(led), setting)
+        nxt = steady.at[flat.forward].set(led)
+        residuals = flat.perfect_foresight_residuals(lag, now, nxt, setting)
+        if units is None:
+            return residuals
+        sides = flat.sides(lag, now, lambda f: f(nxt), setting)
+        return units.rescale(flat, residuals, sides, jnp.minimum)
 
     slopes = jax.jacfwd(equations)(steady[dated])
     rough = ~jnp.isfinite(slopes).all(axis=1)
     if not flat.smooth:
-        size = _newton.typical_size(steady, jnp.ones_like(steady))[dated]
+        unit = jnp.ones_like(steady).at[:n_y].set(1.0 if units is None else units.size)
+        size = _newton.typical_size(steady, unit)[dated]
         rough |= _kinks(equations, *lax.stop_gradient((steady[dated], size, slopes)))
     by_lag, by_now, by_lead = jnp.split(slopes, [n_lag, n_lag + n_x], axis=1)
 
