@@ -99,8 +99,9 @@ def _crra_jvp(
     (c, eta), (dc, d_eta) = primals, tangents
     terms = []
     if not isinstance(dc, SymbolicZero):
-        inverse = 1 / jnp.where(c < 0, jnp.nan, c)
-        terms.append((jnp.exp(-eta * log(c)) if whole is None else inverse**whole) * dc)
+        # The root gives NaN for c < 0 without a comparison, which would count as a kink.
+        slope = jnp.exp(-eta * log(c)) if whole is None else (1 / jnp.sqrt(c)) ** (2 * whole)
+        terms.append(slope * dc)
     if not isinstance(d_eta, SymbolicZero):
         inside = jnp.where(c > 0, log(c), 0.0)
         terms.append(jax.jvp(lambda eta: _box_cox(inside, 1 - eta), (eta,), (d_eta,))[1])
