@@ -14,6 +14,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.custom_batching import custom_vmap
 
 from . import _gradients, _linalg
 from ._iteration import iterate
@@ -128,9 +129,26 @@ def _given_regimes(
     (system, _, s), (y, regimes) = args, found
     pending = lax.cummax(regimes, reverse=True) > 0
 
-    def backward(later: Array, period: tuple[Array, Array]) -> tuple[Array, None]:
-        regime, solves = period
-        return lax.cond(solves, lambda: _period(system, regime, later)[0], lambda: later), None
+    def backward(later: Array, period: tuple[Array, Array, Array]) -> tuple[Array, None]:
+        regime, solves, some_solve = period
 
-    rule = lax.scan(backward, system.rule, (regimes, pending), reverse=True)[0]
+        def earlier() -> Array:
+            return jnp.where(solves, _period(system, regime, later)[0], later)
+
+        return lax.cond(some_solve, earlier, lambda: later), None
+
+    periods = regimes, pending, _in_any_member(pending)
+    rule = lax.scan(backward, system.rule, periods, reverse=True)[0]
     return rule @ s * jnp.where(jnp.isnan(y), jnp.nan, 1), regimes
+
+
+@custom_vmap
+def _in_any_member(flags: Array) -> Array:
+    """`flags`, which under `vmap` are shared by all and set if any member's are.
+
+    Inside a derivative's rule, JAX cannot transpose a `cond` on which the members disagree.
+    """
+    return flags
+
+
+_in_any_member.def_vmap(lambda _, __, flags: (_in_any_member(flags.any(axis=0)), False))

@@ -20,7 +20,11 @@ def test_its_gradient_is_that_of_differences():
     @jax.jit
     def mean_consumption(phi):
         solution = jd.solve(MODEL, jd.PiecewiseLinear(horizon=60), {"phi": phi})
-        return jd.simulate(solution, shocks={"a": [-3.0, 1.0, -1.0, 0.0]}).c.mean()
+
+        def mean(size):  # the bound binds on only one of the two paths
+            return jd.simulate(solution, shocks={"a": size * jnp.array([3, -1, 1, 0])}).c.mean()
+
+        return jax.vmap(mean)(jnp.array([-1.0, 0.1])).mean()
 
     slope = jax.grad(mean_consumption)(0.975)
     assert slope == pytest.approx(central_difference(mean_consumption, 0.975), rel=1e-6)
