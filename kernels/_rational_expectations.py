@@ -118,8 +118,7 @@ def stable_solution(
         else:
             change, verdict, growth = (_by_schur if solver == "schur" else _by_doubling)(pencil)
             if fallbacks and solver != "schur":
-                undecided, found = verdict == Verdict.UNDECIDED, (change, verdict)
-                change, verdict = _tiles.when(undecided, lambda _: _by_division(pencil), found)
+                change, verdict = _divide_if_undecided(pencil, change, verdict)
         regular = _largest(reduced) < eps**-0.8
         return _Pass(start + change, pencil, verdict, regular, growth)
 
@@ -197,6 +196,15 @@ def _by_doubling(pencil: Pencil) -> tuple[Array, Array, Array]:
     failure = jnp.where(_largest(end.T) < 1e-4, Verdict.MANY.value, Verdict.NONE.value)
     failure = jnp.where(steps > _SOUND_DOUBLINGS, Verdict.UNDECIDED.value, failure)
     return end.H, jnp.where(converged(end), Verdict.UNIQUE.value, failure), growth
+
+
+def _divide_if_undecided(pencil: Pencil, rule: Array, verdict: Array) -> tuple[Array, Array]:
+    def divide(found: tuple[Array, Array]) -> tuple[Array, Array]:
+        # XLA would move work that does not read `found` out of the branch, and always do it.
+        needed = found[1] == Verdict.UNDECIDED
+        return _by_division(jax.tree.map(lambda x: jnp.where(needed, x, 0), pencil))
+
+    return _tiles.when(verdict == Verdict.UNDECIDED, divide, (rule, verdict))
 
 
 def _by_division(pencil: Pencil) -> tuple[Array, Array]:
