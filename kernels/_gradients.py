@@ -27,13 +27,19 @@ def lazily(solve: Callable[[Any], Any], attach: Callable[[Any, Any], Any], args:
 @partial(lazily.defjvp, symbolic_zeros=True)
 def _lazily_jvp(solve: Callable, attach: Callable, primals: Any, tangents: Any) -> Any:
     solved = solve(lax.stop_gradient(primals[0]))
-    leaves, structure = jax.tree.flatten(primals[0])
-    changes = enumerate(jax.tree.leaves(tangents[0]))
-    moving = {i: change for i, change in changes if not isinstance(change, SymbolicZero)}
+    return partial_jvp(lambda args: attach(args, solved), primals[0], tangents[0])
+
+
+def partial_jvp(f: Callable[[Any], Any], args: Any, tangents: Any) -> tuple[Any, Any]:
+    """`f(args)`, and its change from the `tangents` that are no `SymbolicZero`.
+
+    Zero times an infinite derivative would be NaN.
+    """
+    leaves, structure = jax.tree.flatten(args)
+    moving = {i: x for i, x in enumerate(jax.tree.leaves(tangents)) if type(x) is not SymbolicZero}
 
     def of_moving(moved: dict[int, Array]) -> Any:
-        args = jax.tree.unflatten(structure, [moved.get(i, x) for i, x in enumerate(leaves)])
-        return attach(args, solved)
+        return f(jax.tree.unflatten(structure, [moved.get(i, x) for i, x in enumerate(leaves)]))
 
     return jax.jvp(of_moving, ({i: leaves[i] for i in moving},), (moving,))
 

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from ._implicit import partial_jvp
+from ._gradients import partial_jvp
 from ._interpolate import bracket, take
 from ._stencil import stencil
 
@@ -167,7 +167,7 @@ def _cubic_jvp(axes: tuple[int, ...], primals: tuple, tangents: tuple) -> tuple[
         if not isinstance(move, SymbolicZero) and axes.count(axis) < 3
     ]
     if not all(isinstance(x, SymbolicZero) for x in jax.tree.leaves(d_patch)):
-        terms.append(partial_jvp(lambda patch: _polynomial(axes, patch, point), patch, d_patch))
+        terms.append(partial_jvp(lambda patch: _polynomial(axes, patch, point), patch, d_patch)[1])
     return value, sum(terms[1:], terms[0]) if terms else jnp.zeros_like(value)
 
 

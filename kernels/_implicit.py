@@ -7,10 +7,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
 
 from . import _linalg
+from ._gradients import partial_jvp
 
 LinearSolver = Callable[[Callable[[Any], Any], Any, Any, Any], Any]
 
@@ -62,23 +62,9 @@ def _implicit(residual: Callable, solver: LinearSolver, root: Any, args: Any) ->
 @partial(_implicit.defjvp, symbolic_zeros=True)
 def _implicit_jvp(residual: Callable, solver: LinearSolver, primals: Any, tangents: Any) -> Any:
     root, args = _implicit(residual, solver, *primals), primals[1]
-    change = partial_jvp(partial(residual, root), args, tangents[1])
+    _, change = partial_jvp(partial(residual, root), args, tangents[1])
     _, jacobian_times = jax.linearize(lambda x: residual(x, args), root)
     return root, solver(jacobian_times, jax.tree.map(lambda x: -x, change), root, args)
-
-
-def partial_jvp(f: Callable[[Any], Any], args: Any, tangents: Any) -> Any:
-    """The change in `f(args)` from the `tangents` that are no `SymbolicZero`.
-
-    Zero times an infinite derivative would be NaN.
-    """
-    leaves, structure = jax.tree.flatten(args)
-    moving = {i: x for i, x in enumerate(jax.tree.leaves(tangents)) if type(x) is not SymbolicZero}
-
-    def of_moving(moved: dict[int, Array]) -> Any:
-        return f(jax.tree.unflatten(structure, [moved.get(i, x) for i, x in enumerate(leaves)]))
-
-    return jax.jvp(of_moving, ({i: leaves[i] for i in moving},), (moving,))[1]
 
 
 def forbid_gradient(tree: Any, error: Exception) -> Any:

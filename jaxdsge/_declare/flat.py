@@ -339,8 +339,7 @@ def is_smooth(jaxpr: Any) -> bool:
         floats = any(jnp.issubdtype(x.aval.dtype, jnp.floating) for x in step.invars)
         if step.primitive.name in _KINKED and floats:
             return False
-        inner = () if _is_crra(step) else core.jaxprs_in_params(step.params)
-        if not all(map(is_smooth, inner)):
+        if not _is_crra(step) and not all(map(is_smooth, core.jaxprs_in_params(step.params))):
             return False
     return True
 

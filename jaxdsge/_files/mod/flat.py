@@ -17,8 +17,7 @@ from .expressions import Expr, leaves, node, variable
 from .parameters import ModParameters, evaluate, exogenous
 from .program import compile_model, take
 
-_COMPARISONS = ("<", ">", "<=", ">=", "==", "!=")
-_KINKED = ("abs", "sign", "max", "min", "floor", "ceil", "trunc", *_COMPARISONS)
+_KINKED = ("abs", "sign", "max", "min", "floor", "ceil", "trunc", "<", ">", "<=", ">=", "==", "!=")
 
 Parts = Callable[[Array, Array, Array, Setting], Array]
 

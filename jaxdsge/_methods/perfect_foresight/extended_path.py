@@ -208,7 +208,7 @@ def _by_chords(
 ) -> tuple[Array, Array]:
     stack, args = foresight.stack, foresight.exactly(setting, path_problem)
     rest = setting.steady[None, : guess.shape[1]]
-    unit = 1.0 if path_problem.units is None else path_problem.units.size
+    unit = path_problem.unit
     size = jnp.maximum(jnp.abs(guess).max(axis=0), _stacked.least_size(rest, unit))
     size = jnp.where(jnp.abs(rest[0]) < 1e-9 * unit, jnp.maximum(size, 1e-2 * unit), size)
 

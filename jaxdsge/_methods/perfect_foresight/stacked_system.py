@@ -42,6 +42,11 @@ class PathProblem(NamedTuple):
     last: Array
     units: Units | None
 
+    @property
+    def unit(self) -> Array | float:
+        """The size of each variable that is zero throughout."""
+        return 1.0 if self.units is None else self.units.size
+
 
 class Manifold(NamedTuple):
     """The tangent of the stable manifold, for the endogenous variables that are read inside E.
@@ -133,8 +138,7 @@ class StackedSystem:
         """
         away = jax.tree.map(jnp.subtract, origin, path_problem)
         fixed = lax.stop_gradient((start, end, (setting, path_problem, away), *limits))
-        unit = 1.0 if path_problem.units is None else path_problem.units.size
-        return _stacked.solve(self.stack, *fixed, unit=unit)
+        return _stacked.solve(self.stack, *fixed, unit=path_problem.unit)
 
     def recursion(self, setting: Setting, path_problem: PathProblem, start: Array) -> Array:
         """A path (T, n_y) of a model with no lead, each period solved from the one before."""

@@ -6,7 +6,6 @@ third of the change in the value. Richardson (1911), "The approximate arithmetic
 finite differences of physical problems".
 """
 
-import functools
 import math
 from collections.abc import Iterator
 
@@ -14,6 +13,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+
+from jaxdsge.kernels import _quadrature
 
 from ..._pytree import replace
 from ..accuracy import Accuracy
@@ -79,10 +80,10 @@ def measure_nodes(
 
 def _mean(roles: Roles, x: Array) -> Array:
     """Over all the states, with the shocks' nodes weighted by their long-run density."""
-    spans = [np.linspace(-SHOCK_WIDTH, SHOCK_WIDTH, size) for size in roles.shock_sizes]
-    density = functools.reduce(np.kron, [np.exp(-(span**2) / 2) for span in spans])
+    rules = [_quadrature.trapezoid(size, SHOCK_WIDTH) for size in roles.shock_sizes]
+    density = _quadrature.tensor(rules).weights
     by_node = x.reshape(math.prod(roles.chain_sizes), len(density), -1).mean(axis=(0, 2))
-    return (by_node * (density / density.sum()).astype(x.dtype)).sum()
+    return (by_node * density.astype(x.dtype)).sum()
 
 
 def finer_nodes(roles: Roles, given: Given) -> Iterator[int]:
