@@ -9,6 +9,7 @@ from jax import Array, lax
 from . import _filter, _linalg
 
 _DOUBLINGS = 26  # enough for roots up to 1 - 1e-6
+_SOUND_DOUBLINGS = 14  # beyond these, rounding ruins the powers of a repeated unit root
 _FREQUENCIES = 2048
 
 
@@ -103,22 +104,28 @@ def _by_doubling(system: StateSpace) -> Covariances:
     longest_delay = int(np.ceil(np.log2(len(A) + 1)))
 
     def double(carry: tuple, step: Array) -> tuple[tuple, None]:
-        power, states_cov, cov, autocov, settled = carry
+        power, states_cov, cov, autocov, settled, trending = carry
         reach = jnp.where(settled[:, None], 0.0, C @ power)
         spread = reach @ states_cov
-        added = spread @ reach.T
-        cov, autocov = cov + added, autocov + (reach @ A * spread).sum(axis=1)
-        # Under a repeated unit root, rounding may make a term negative, or the sum infinite.
-        small = jnp.abs(jnp.diag(added)) <= eps * jnp.diag(cov) + noise
-        settled |= small & jnp.isfinite(jnp.diag(cov)) & (step >= longest_delay)
+        added = jnp.where(settled[:, None] | settled, 0.0, spread @ reach.T)
+        new, old = jnp.abs(jnp.diag(added)), jnp.diag(cov)
+        cov += added
+        autocov += jnp.where(settled, 0.0, (reach @ A * spread).sum(axis=1))
+        # A random walk's sum doubles at each step, and one that grows faster is no longer trusted.
+        trending |= (step >= _SOUND_DOUBLINGS) & ~(new <= 2 * old + noise)
+        settled |= (
+            (new <= eps * old + noise) & jnp.isfinite(old) & ~trending & (step >= longest_delay)
+        )
         states_cov += power @ states_cov @ power.T
-        return (power @ power, states_cov, cov, autocov, settled), None
+        return (power @ power, states_cov, cov, autocov, settled, trending), None
 
     def unless_settled(carry: tuple, step: Array) -> tuple[tuple, None]:
-        return lax.cond(carry[-1].all(), lambda carry, _: (carry, None), double, carry, step)
+        known = (carry[-2] | carry[-1]).all()
+        return lax.cond(known, lambda carry, _: (carry, None), double, carry, step)
 
-    start = A, B @ B.T, cov, autocov, jnp.zeros(len(C), bool)
-    return Covariances(*lax.scan(unless_settled, start, jnp.arange(_DOUBLINGS + 1))[0][2:])
+    none = jnp.zeros(len(C), bool)
+    start = A, B @ B.T, cov, autocov, none, none
+    return Covariances(*lax.scan(unless_settled, start, jnp.arange(_DOUBLINGS + 1))[0][2:5])
 
 
 def _aliased_responses(law: StateSpace | Array) -> Array:
@@ -131,8 +138,13 @@ def _aliased_responses(law: StateSpace | Array) -> Array:
     A, B, C, D = law
     power = lax.fori_loop(0, _FREQUENCIES.bit_length() - 1, lambda _, a: a @ a, A)
     folded = _linalg.solve(jnp.eye(len(A), dtype=A.dtype) + power, B)
-    _, states = lax.scan(lambda s, _: (A @ s, s), folded, length=_FREQUENCIES)
+    end, states = lax.scan(lambda s, _: (A @ s, s), folded, length=_FREQUENCIES)
     later = jnp.einsum("is,tsk->tik", C, states)
+    # Rounding ruins the sum for a variable with a triple unit root.
+    missed = end + folded - B
+    felt = jnp.abs(C @ missed).sum(axis=1)
+    ruined = (jnp.abs(missed).sum() > jnp.abs(B).sum()) & (felt > 1e-9 * felt.max(initial=0.0))
+    later = jnp.where(ruined[:, None], jnp.nan, later)
     return jnp.concatenate([(D - later[-1])[None], later[:-1]])
 
 
@@ -151,5 +163,8 @@ def _by_spectrum(responses: Array, hp: _filter.Filter) -> Covariances:
     frequency, transfer = _transfer(responses, hp)
     parts = jnp.concatenate([transfer.real, transfer.imag], axis=2)
     cov = jnp.einsum("wik,wjk->ij", parts, parts)
-    autocov = jnp.cos(frequency) @ (parts**2).sum(axis=2)
-    return Covariances(cov, autocov, jnp.ones(len(cov), bool))
+    power = (parts**2).sum(axis=2)
+    noise = (1e3 * jnp.finfo(cov.dtype).eps) ** 2 * jnp.nanmax(jnp.diag(cov), initial=0.0)
+    # A unit root that the filter leaves, such as a seasonal one, fills a single frequency.
+    resolved = power.max(axis=0) <= jnp.diag(cov) / 3 + noise
+    return Covariances(cov, jnp.cos(frequency) @ power, resolved)

@@ -18,9 +18,8 @@ from jax.typing import ArrayLike
 from . import _filter, _linalg
 from ._covariance import Covariances, StateSpace
 from ._stein import solve_stein, transform
+from ._unit_roots import unit_root_part
 
-_UNIT_RADIUS = 1 - 1e-6
-_SQUARINGS = 27
 _DISCOUNT = 0.9137  # any number that is not the inverse of a root
 
 
@@ -49,14 +48,16 @@ class PrunedSystem(NamedTuple):
     forcing: Forcing
 
 
-def moments(system: PrunedSystem, hp: ArrayLike | None = None) -> tuple[Array, Covariances]:
+def moments(
+    system: PrunedSystem, hp: ArrayLike | None = None, unit_roots: bool = True
+) -> tuple[Array, Covariances]:
     """The mean of x, and the covariances of x or of its Hodrick-Prescott cycle.
 
-    The mean of a variable that drifts is NaN.
+    The mean of a variable that drifts is NaN. Without `unit_roots`, H must be stable.
     """
     G, H, J, forcing = system
     n, n_x = len(H), len(G)
-    unit = unit_root_part(H)
+    unit = unit_root_part(H, J) if unit_roots else jnp.zeros_like(H)
     stable = jnp.eye(n, dtype=H.dtype) - unit
     terms = _Terms(stable @ H, stable @ J, stable, forcing)
 
@@ -65,35 +66,18 @@ def moments(system: PrunedSystem, hp: ArrayLike | None = None) -> tuple[Array, C
     plain = StateSpace(H, driver[:n], G, driver[n:])
     outer = plain if hp is None else _filtered(plain, hp)
     impact = jnp.pad(J, ((0, len(outer.A) - n), (0, 0)))
-    lost = unit if hp is None else unit_root_part(outer.A, (unit != 0).any())
+    lost = unit
+    if hp is not None:
+        lost = unit_root_part(outer.A, impact) if unit_roots else jnp.zeros_like(outer.A)
     kept = jnp.eye(len(lost), dtype=H.dtype) - lost
     cov, autocov = terms.drive(outer._replace(A=kept @ outer.A, B=kept @ outer.B), kept @ impact)
 
     mean = G @ terms.mean_state + terms.mean[n:]
+    if not unit_roots:
+        return mean, Covariances(cov, autocov, jnp.ones(n_x, bool))
     frozen = lax.stop_gradient((system, plain, outer, unit, lost, impact, cov, terms.mean))
     drifts, wanders = _trending(*frozen)
     return jnp.where(drifts, jnp.nan, mean), Covariances(cov, autocov, ~wanders)
-
-
-def unit_root_part(matrix: Array, suspected: ArrayLike | None = None) -> Array:
-    """The projection on the unit roots of `matrix` (n, n), along its stable ones.
-
-    It is the limit of Aᵏ (I + Aᵏ)⁻¹. Bai, Demmel and Gu (1997), "An inverse free parallel spectral
-    divide and conquer algorithm for nonsymmetric eigenproblems".
-    """
-    identity, matrix = jnp.eye(len(matrix), dtype=matrix.dtype), matrix / _UNIT_RADIUS
-    if suspected is None:
-        power = lax.fori_loop(0, _SQUARINGS - 3, lambda _, a: a @ a, lax.stop_gradient(matrix))
-        suspected = ~(jnp.abs(power) < 1e-3).all()
-
-    def square(pair: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
-        part = _linalg.solve(pair[0] + pair[1], pair[0])
-        return (part @ part, (identity - part) @ (identity - part)), None
-
-    def project() -> Array:
-        return lax.scan(square, (matrix, identity), length=_SQUARINGS + 2)[0][0]
-
-    return lax.cond(suspected, project, lambda: jnp.zeros_like(matrix))
 
 
 def spread_over_time(matrix: Array, impulse: Array) -> Array:

@@ -20,7 +20,7 @@ STABLE_RADIUS = 1 + 1e-6
 _SHIFT = -1.0837  # any number that is not a root
 _MOST_DOUBLINGS = 40
 # A failure that takes longer to show may come from rounding in the powers of a repeated unit root.
-_SOUND_DOUBLINGS = 16
+_SOUND_DOUBLINGS = 12
 
 
 class Verdict(enum.IntEnum):
@@ -194,7 +194,8 @@ def _by_doubling(pencil: Pencil) -> tuple[Array, Array, Array]:
     first = start, jnp.zeros((), pencil.T.dtype)
     (end, growth), steps = iterate(double, first, unfinished, _MOST_DOUBLINGS)
     failure = jnp.where(_largest(end.T) < 1e-4, Verdict.MANY.value, Verdict.NONE.value)
-    failure = jnp.where(steps > _SOUND_DOUBLINGS, Verdict.UNDECIDED.value, failure)
+    sound = (steps <= _SOUND_DOUBLINGS) | (_largest(end.T) < 1e-4)
+    failure = jnp.where(sound, failure, Verdict.UNDECIDED.value)
     return end.H, jnp.where(converged(end), Verdict.UNIQUE.value, failure), growth
 
 
@@ -210,7 +211,7 @@ def _divide_if_undecided(pencil: Pencil, rule: Array, verdict: Array) -> tuple[A
 def _by_division(pencil: Pencil) -> tuple[Array, Array]:
     """Count the stable roots, and read the rule, from the projector onto their subspace."""
     n_s, (shifted, lead) = len(pencil.T), _shifted(pencil, jnp)
-    stable = _unit_roots.spectral_projector(STABLE_RADIUS * lead, shifted + _SHIFT * lead)
+    stable = _unit_roots.spectral_projector(lead, shifted + _SHIFT * lead, STABLE_RADIUS - 1)
     rule = _linalg.solve(stable[:n_s, :n_s], stable[:n_s, n_s:]).T
     return rule, _count(jnp.round(jnp.trace(stable)), n_s)
 

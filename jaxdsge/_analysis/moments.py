@@ -104,9 +104,13 @@ def moments(
         if incidents is not None:
             report_incidents(source, incidents, throw)
         if (stationary := concrete(stationary)) is not None and not stationary.all():
+            names = listing(np.compress(~stationary, shown.labels))
             warn(
-                f"{listing(np.compress(~stationary, shown.labels))}: nonstationary (a unit root), "
-                "so unfiltered moments do not exist and are NaN. Pass `hp=` to filter."
+                f"{names}: nonstationary (a unit root), so unfiltered moments do not exist and are "
+                "NaN. Pass `hp=` to filter."
+                if hp is None
+                else f"{names}: nonstationary, with a unit root that is seasonal or repeated too "
+                "often for the filter, so the moments are NaN."
             )
     return named(result)._described(source.signature.titles)
 

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.signal
 from scipy.optimize import brentq
 from scipy.stats import norm
 from support import central_difference
@@ -242,15 +243,42 @@ def test_pea_measures_a_forecast_that_has_no_effect_at_the_steady_state():
         jd.solve(option, jd.PEA(degree=2))
 
 
-def test_a_trend_with_a_double_unit_root_has_no_variance():
-    def trend(lag, now, E, p):
-        return [now.t - 2 * lag.t + lag.before - now.u, now.before - lag.t]
+def third_order_lag(lag, now, E, p):
+    trend = p.a[0] * lag.t + p.a[1] * lag.t1 + p.a[2] * lag.t2 + p.unit * now.u
+    return [now.t - trend, now.t1 - lag.t, now.t2 - lag.t1, now.y - lag.y / 2 - now.u]
 
-    rest = {"t": 0.0, "before": 0.0}
-    model = jd.Model(trend, rest, {"u": jd.AR1(0.0, 1.0)}, steady_state=lambda p: rest)
-    with pytest.warns(jd.SolveWarning, match="t, before: nonstationary"):
-        std = jd.moments(jd.solve(model)).std
-    np.testing.assert_allclose([std["t"], std["u"]], [np.nan, 1.0])
+
+rest = dict.fromkeys(["t", "t1", "t2", "y"], 0.0)
+trend = jd.Model(
+    third_order_lag, rest, {"u": jd.Normal(1.0)}, {"a": np.zeros(3), "unit": 1.0}, steady_state=rest
+)
+
+
+def solve_trend(roots, order=1, unit=1.0):
+    params = {"a": -np.poly(roots)[1:], "unit": unit}
+    return jd.solve(trend, jd.Perturbation(order=order), params)
+
+
+@pytest.mark.parametrize("order", [1, 2])
+@pytest.mark.parametrize("unit", [1e-4, 1.0, 1e4])
+@pytest.mark.parametrize("roots", [(1, 1, 0), (1, 1, 0.7), (1, 1, 1), (-1, -1, -1)], ids=str)
+def test_a_repeated_unit_root_spoils_only_its_own_moments(roots, unit, order):
+    sol = solve_trend(roots, order, unit)
+    exact = scipy.signal.lfilter([unit], np.poly(roots), [1.0, 0, 0, 0])
+    np.testing.assert_allclose(jd.irf(sol, "u", 4)["t"], exact)
+    with pytest.warns(jd.SolveWarning, match="t, t1, t2: nonstationary"):
+        std = jd.moments(sol).std
+    np.testing.assert_allclose([std["t"], std["y"]], [np.nan, 0.75**-0.5])
+
+
+@pytest.mark.parametrize("order", [1, 2])
+def test_the_filter_removes_a_double_unit_root_but_no_seasonal_one(order):
+    gap = 2 - 2 * np.cos(np.pi * (np.arange(1000) + 0.5) / 1000)
+    exact = np.sqrt(np.mean((1600 * gap / (1 + 1600 * gap**2)) ** 2))
+    found = jd.moments(solve_trend((1, 1, 0), order, 1e4), hp=1600).std["t"]
+    assert found == pytest.approx(1e4 * exact, rel=1e-4)
+    with pytest.warns(jd.SolveWarning, match="t, t1, t2: .*seasonal"):
+        assert np.isnan(jd.moments(solve_trend((-1, 0, 0), order), hp=1600).std["t"])
 
 
 def test_a_life_in_any_units():

@@ -98,7 +98,7 @@ class StackedSystem:
         on_lag, on_z = rule.on_lag[self.forward], rule.on_z[self.forward]
         power = lax.stop_gradient(rule.state_space(setting, flat)[0])
         power = lax.fori_loop(0, 18, lambda _, matrix: matrix @ matrix, power)
-        unit_root = (jnp.abs(power).max(initial=0.0) > 1e-6).astype(steady.dtype)
+        unit_root = (~(jnp.abs(power).max(initial=0.0) <= 1e-6)).astype(steady.dtype)
         lagged_z = np.eye(len(on_z.T), dtype=steady.dtype)[flat.states[count:] - flat.n_y]
         return Manifold(
             _tridiagonal.End(on_lag[:, :count], unit_root),

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxdsge.kernels import _implicit, _newton, _pruned, _taylor
+from jaxdsge.kernels import _implicit, _newton, _pruned, _taylor, _unit_roots
 
-from ..._compile import compiled
+from ..._compile import compiled, with_fallbacks
 from ..._declare.signature import Problem, Setting, Signature
 from ..._errors import SolveError, Status, blank_unless, concrete, first_failure, listing, warn
 from ..._pytree import pytree, replace, static
@@ -91,7 +91,10 @@ class TaylorRule(Rule):
         own = jnp.zeros_like(logged) if own is None else own
         inverse = jnp.where(own == logged, 0.0, 1 / jnp.where(own == logged, 1.0, steady))
         series = inverse * jnp.where(own, 1 / 2, -1 / 2), inverse**2 * jnp.where(own, 1 / 6, 1 / 3)
-        mean, found = _pruned.moments(self._pruned_system(setting, *series), hp)
+        system = self._pruned_system(setting, *series)
+        mean, found = with_fallbacks(
+            lambda rooted: (_pruned.moments(system, hp, rooted), _unit_roots.dies_out(system.H))
+        )
         unit = jnp.where(logged, steady, 1.0)
         return PopulationMoments(
             jnp.where(logged, jnp.log(unit), steady) + mean / unit,
@@ -169,10 +172,10 @@ class TaylorRule(Rule):
     def resting_point(self, setting: Setting) -> tuple[Array, Array, Array]:
         """Where x settles with no shocks, whether that was found, and which entries drift."""
         flat = self.linear.signature
-        G, H, _ = self.linear.transition(setting)
+        G, H, J = self.linear.transition(setting)
         n_lag, n_z = flat.lags.size, len(H) - flat.lags.size
-        G, H = G[:, :n_lag], H[:n_lag, :n_lag]
-        unit = _pruned.unit_root_part(H)
+        G, H, loading = G[:, :n_lag], H[:n_lag, :n_lag], (H @ J)[:n_lag]
+        unit = _unit_roots.unit_root_part(H, loading)
 
         def deviations(lag: Array, rule: TaylorRule) -> Array:
             s = jnp.pad(lag, (0, n_z))
