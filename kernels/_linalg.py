@@ -94,9 +94,12 @@ def reciprocal(size: Array) -> Array:
     return 1 / jnp.where((size > 0) & jnp.isfinite(size), size, 1.0)
 
 
-def equilibrate(magnitude: Array, sweeps: int = 8) -> tuple[Array, Array]:
+def equilibrate(
+    magnitude: Array, sweeps: int = 8, size: Array | None = None
+) -> tuple[Array, Array]:
     """Scales r (m,) and c (n,) that bring each row and column of r·|A|·c to a norm near 1.
 
+    Many scales do that. Those found are near the units `size` (n,) of the unknowns, if it is given.
     Ruiz (2001), "A scaling algorithm to equilibrate both rows and columns norms in matrices".
     """
     magnitude = lax.stop_gradient(jnp.abs(magnitude))
@@ -111,6 +114,8 @@ def equilibrate(magnitude: Array, sweeps: int = 8) -> tuple[Array, Array]:
 
     m, n = magnitude.shape
     start = jnp.ones(m, magnitude.dtype), jnp.ones(n, magnitude.dtype)
+    if size is not None:
+        start = reciprocal(magnitude @ size), size
     return lax.fori_loop(0, sweeps, sweep, start)
 
 

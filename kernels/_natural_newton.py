@@ -87,7 +87,9 @@ def solve(
         partial(_unfinished, tolerance=goal, nearest=nearest),
         _MOST_STEPS,
     )
-    return _result(last, tolerance)
+    # A root far larger than `scale` can only be found to its own rounding.
+    own = jnp.linalg.norm(last.step / jnp.maximum(scale, jnp.abs(last.y)))
+    return _result(last._replace(length=jnp.where(last.length < jnp.inf, own, jnp.inf)), tolerance)
 
 
 def margin(dtype: DTypeLike) -> float:

@@ -71,6 +71,7 @@ def stable_solution(
     states: np.ndarray,
     solver: str = "reduction",
     fallbacks: bool = True,
+    size: Array | None = None,
 ) -> StableSolution:
     """Solve the system above, differentiably. Roots up to `STABLE_RADIUS` count as stable.
 
@@ -83,13 +84,14 @@ def stable_solution(
         states: indices of the variables with a lag.
         solver: "reduction" or "schur".
         fallbacks: whether to include the slower way that repeated roots on the unit circle need.
+        size: (n,), the units of x from which to start balancing the system.
     """
     n_f, n_s = len(forward), len(states)
     to_forward, to_states = (
         np.eye(len(current), dtype=current.dtype)[i] for i in (forward, states)
     )
     rows, columns = _linalg.equilibrate(
-        jnp.abs(current) + jnp.abs(lead) @ to_forward + jnp.abs(lag) @ to_states
+        jnp.abs(current) + jnp.abs(lead) @ to_forward + jnp.abs(lag) @ to_states, size=size
     )
     lead = rows[:, None] * lead * columns[forward]
     current = rows[:, None] * current * columns

@@ -11,6 +11,7 @@ from jax import Array
 from .flat import FlatModel, name_residuals
 from .flat_bellman import FlatBellman, Outcome
 from .functions import complement
+from .layout import join
 from .signature import Setting
 from .views import Expectation, Period
 
@@ -149,19 +150,23 @@ class Optimality(FlatModel):
         if not self.costates:
             return x
 
-        def discounted_slopes(level: Array) -> dict[str, Array]:
+        def slopes(level: Array) -> tuple[dict[str, Array], Array]:
             view = self._in_steady_state(
                 self.assign(x, dict.fromkeys(self.costates.values(), level)), setting
             )
-            slopes = self._slopes(view, view, of_lags=True)
-            return {
-                q: _by_row(outcome.discount, slopes[m]) * slopes[m]
+            of_lags, today = (self._slopes(view, view, lags) for lags in (True, False))
+            later = {
+                q: _by_row(outcome.discount, of_lags[m]) * of_lags[m]
                 for m, q in self.costates.items()
             }
+            return later, join(list(today.values()))
 
-        # A costate's equation is linear in it, so its values at 0 and 1 give its fixed point.
-        ends = jax.vmap(discounted_slopes)(jnp.array([0.0, 1.0]))
-        return self.assign(x, finite({q: a[0] / (1 - a[1] + a[0]) for q, a in ends.items()}))
+        # The conditions are linear in a costate. Its own makes it zero if only the law of motion
+        # reads the state, and then the first-order conditions give its units.
+        (a, foc), (b, by_q) = jax.jvp(slopes, (jnp.zeros((), x.dtype),), (jnp.ones((), x.dtype),))
+        implied = jnp.nan_to_num(-(foc @ by_q) / (by_q @ by_q), posinf=0.0, neginf=0.0)
+        guesses = {q: jnp.where(a[q] == 0, implied, a[q] / (1 - b[q])) for q in a}
+        return self.assign(x, finite(guesses))
 
     def discount_at(self, setting: Setting) -> Array:
         view = self._in_steady_state(setting.steady, setting)

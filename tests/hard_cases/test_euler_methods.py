@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.optimize
 from numpy.testing import assert_allclose
 from scipy.optimize import brentq
 from support import central_difference
@@ -157,3 +158,23 @@ def test_debt_that_cannot_be_repaid_is_named_soon():
 def test_a_steady_state_at_infinity_is_no_success():
     found = jd.steady_state(collateral, throw=False)
     assert not found.ok or found["b"] == pytest.approx(-0.998138, abs=1e-6)
+
+
+def test_a_resource_is_exhausted_on_a_grid_that_reaches_zero():
+    """Hotelling (1931): the price rises at the rate of interest."""
+
+    def period(lag, now, p):
+        q = lag.S - now.S
+        return 100 * q - q**2 / 2e3, {"q": q}
+
+    def limits(lag, now, p):
+        return {"left": now.S, "taken": lag.S - now.S}
+
+    def taken(rent):
+        return np.maximum(1e3 * (100 - rent / 0.95 ** np.arange(200)), 0)
+
+    rent = scipy.optimize.brentq(lambda rent: taken(rent).sum() - 5e5, 1, 100)
+    mine = jd.Bellman(period, {"S": 1e5}, 0.95, constraints=limits)
+    sol = jd.solve(mine, jd.TimeIteration({"S": np.linspace(0, 1e6, 200)}))
+    found = sol.policy({"S": np.array([0, 1e3, 5e5])})["q"]
+    np.testing.assert_allclose(found, [0, 1e3, taken(rent)[0]], rtol=1e-3, atol=1e-6)

@@ -62,3 +62,41 @@ def test_consumption_is_right_or_flagged(method, tolerance):
             found = sol.policy({"k": k}, {"z": params["sigma"]})["c"]
             np.testing.assert_allclose(found, exact, tolerance, err_msg=str(params))
     assert trusted > 0.9 * DRAWS
+
+
+def produced(lag, now, p):
+    return p.A**0.64 * jnp.exp(now.z) * lag.k**0.36 + 0.9 * lag.k
+
+
+def with_marginal_utility(lag, now, E, p):
+    def worth(nxt):
+        return nxt.mu * (0.36 * p.A**0.64 * jnp.exp(nxt.z) * now.k**-0.64 + 0.9)
+
+    return [now.c + now.k - produced(lag, now, p), now.mu - now.c**-5, now.mu - 0.96 * E(worth)]
+
+
+technology = {"z": jd.AR1(0.9, 0.02)}
+priced = jd.Model(with_marginal_utility, {"c": 1.0, "k": 4.0, "mu": 1.0}, technology, {"A": 1.0})
+with_costate = jd.Bellman(
+    lambda lag, now, p: (jd.crra(now.c, 5.0), {"k": produced(lag, now, p) - now.c}),
+    {"c": 1.0},
+    0.96,
+    technology,
+    {"A": 1.0},
+    variables={"k": 4.0},
+)
+
+
+@pytest.mark.parametrize("unit", [1e-6, 1e3, 1e6])
+def test_a_shadow_price_may_be_tiny_or_huge(unit):
+    def consumption(problem, unit):
+        guess = {"c": unit, "k": 4 * unit} | ({"mu": unit**-5} if problem is priced else {})
+        given, start = {"params": {"A": unit}, "guess": guess}, {"k": 2 * unit}
+        found = [jd.solve(problem, **given).policy(start, {"z": 0.01})]
+        for end in (None, {"k": 3 * unit}) if problem is with_costate else ():
+            found.append(jd.transition(problem, 100, initial=start, terminal=end, **given))
+        return np.hstack([x["c"] for x in found]) / unit
+
+    expected = consumption(with_costate, 1.0)
+    np.testing.assert_allclose(consumption(with_costate, unit), expected, rtol=1e-8)
+    np.testing.assert_allclose(consumption(priced, unit), expected[0], rtol=1e-8)

@@ -216,3 +216,14 @@ def test_dates_of_parameters_and_of_exogenous_variables():
 def test_bad_input_is_named(arguments, message):
     with pytest.raises(jd.ModelError, match=message):
         jd.transition(GROWTH, periods=10, **arguments)
+
+
+def test_a_path_that_cannot_reach_one_steady_state_ends_at_the_other():
+    """The shallow lake. Value iteration on 1,500 points comes to rest at 0.301."""
+
+    def period(lag, now, p):
+        return jnp.log(now.x - 0.48 * lag.x - lag.x**2 / (1 + lag.x**2)) - lag.x**2
+
+    with pytest.warns(jd.SolveWarning, match="several steady states.* x = 0.301"):
+        path = jd.transition(jd.Bellman(period, {"x": 1.5}, 0.97), 100, initial={"x": 0.7})
+    assert path["x"][-1] == pytest.approx(0.301, abs=2e-3)

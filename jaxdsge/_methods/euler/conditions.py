@@ -106,7 +106,10 @@ class Conditions:
             y = self.evaluate(coefficients, state)
             y = y if self.margins is None else self.margins.restart(y)
             jacobian, residuals = self._linearize(y, state, expected, self._outcomes(state))
-            return y, -_linalg.solve_scaled(jacobian, residuals)
+            step = -_linalg.solve_scaled(jacobian, residuals)
+            if len(self.flat.complements) > 1:  # two that leave one point have free multipliers
+                step = jnp.where(jnp.isfinite(residuals).all() & ~jnp.isfinite(step), 0.0, step)
+            return y, step
 
         return _devices.map_in_chunks(at, states, self._batch)
 

@@ -131,14 +131,19 @@ class StackedSystem:
         origin: PathProblem,
         start: Array,
         limits: tuple[Any, Any],
+        sizes: Array | None = None,
     ) -> _stacked.Search:
         """Move from `origin`, which `start` (T, n_y) nearly solves, to `path_problem`.
 
-        `limits` is the tolerance and the most iterations.
+        `limits` is the tolerance and the most iterations. `sizes` (n_x,) are those of
+        `FirstOrder`, which tell a tiny variable from one that is zero.
         """
         away = jax.tree.map(jnp.subtract, origin, path_problem)
         fixed = lax.stop_gradient((start, end, (setting, path_problem, away), *limits))
-        return _stacked.solve(self.stack, *fixed, unit=path_problem.unit)
+        unit = path_problem.unit
+        if sizes is not None:
+            unit = jnp.where(sizes[: self.flat.n_y] < 1, sizes[: self.flat.n_y], unit)
+        return _stacked.solve(self.stack, *fixed, unit=unit)
 
     def recursion(self, setting: Setting, path_problem: PathProblem, start: Array) -> Array:
         """A path (T, n_y) of a model with no lead, each period solved from the one before."""
@@ -223,7 +228,8 @@ class StackedSystem:
             prices = [
                 x[flat.variables.indices([flat.costates.get(n, n)])] for n in self.terminal or ()
             ]
-            misses += _GIVE * (join(prices) - lax.stop_gradient(join(prices)))
+            price = lax.stop_gradient(join(prices))  # a huge one must not excuse a miss
+            misses += _GIVE * (join(prices) - price) / jnp.maximum(jnp.abs(price), 1)
         return flat.equations.pack(named | flat.equations.select(self.replaced).unpack(misses))
 
     def distance(self, manifold: Manifold, path: Array, z: Array, periods: int) -> Array:

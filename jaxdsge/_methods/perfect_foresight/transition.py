@@ -13,14 +13,16 @@ from jaxdsge.kernels import _iteration, _stacked, _trees
 from ..._checks import Check, Verdict, judge
 from ..._compile import compiled, stage
 from ..._declare.bellman import as_model, lacks_equations
+from ..._declare.flat import FlatModel
 from ..._declare.model import Model
 from ..._declare.signature import Problem, Setting
-from ..._errors import ModelError, Status, blank_unless, concrete, listing
+from ..._errors import ModelError, Status, blank_unless, concrete, listing, warn
 from ..._options import check_choice, check_count, check_tolerances
 from ..._solution.simulate import warn_of_hidden_states
 from ..._solution.solution import Solution, named_values
 from ..._solution.values import Values
 from ..._storage.fingerprint import refuse_if_changed
+from ..calibrate import steady_state
 from ..complement_units import find_units
 from ..fixed_costs import fixed_cost_doubts
 from ..guess import read_guess, starting_point
@@ -42,6 +44,10 @@ MOST_DIRECT = 80  # variables; beyond it GMRES is the faster
 INVALID = (
     "`initial`, `shocks` or `values` holds NaN or infinity, or a value that a parameter or an "
     "exogenous process cannot take."
+)
+_ELSEWHERE = (
+    "The model has several steady states. No path was found to the one near the guess, so this "
+    "path ends at another, with {}. Pass that as `guess=` if it is the one you want."
 )
 _NO_MANIFOLD = (
     "The final steady state has no unique stable manifold for the path to end on. ",
@@ -93,10 +99,42 @@ def model_transition(
     path, verdict, stalls, changing = _transition(problem, periods, iterative, request)
     if solver == "auto" and (concrete(stalls) or 0) >= _stacked.MOST_STALLS:
         path, verdict, stalls, changing = _transition(problem, periods, False, request)
+    lost = concrete(verdict.status) in (Status.INFEASIBLE, Status.NOT_CONVERGED)
+    if lost and (rest := _steady_state_beyond(problem, request)) is not None:
+        found = _transition(problem, periods, iterative, request._replace(guess=rest))
+        if concrete(found.verdict.status) == 0:
+            path, verdict = found[:2]
+            warn(_ELSEWHERE.format(listing(f"{n} = {x.mean():.6g}" for n, x in rest.items())))
     if concrete(verdict.status):
         refuse_undated(flat.reads.p_inside, changing)
     verdict.announce(throw)
     return path
+
+
+def _stocks(flat: FlatModel) -> list[str]:
+    return [name for name in flat.lags.names if name in flat.endogenous]
+
+
+def _steady_state_beyond(problem: Problem, request: "_Request") -> dict[str, Array] | None:
+    """A second steady state, on the far side of `initial` from the first, if there is one.
+
+    The search starts as far beyond, since an unstable one lies between two that attract.
+    """
+    flat, (params, guess, initial, announcement, terminal, *_) = as_model(problem).flat, request
+    stocks, changed = _stocks(flat), announcement.params or announcement.levels
+    if terminal is not None or changed or not stocks or not set(stocks) <= set(initial):
+        return None
+    first = steady_state(problem, params, guess=guess, throw=False)
+    if not first.ok or not set(stocks) <= set(first):
+        return None
+    beyond = {}
+    for name in stocks:
+        start, end = np.asarray(initial[name]), np.asarray(first[name])
+        same_sign = start * end > 0
+        beyond[name] = np.where(same_sign, start**2 / np.where(same_sign, end, 1), 2 * start - end)
+    second = steady_state(problem, params, guess=beyond, throw=False)
+    same = all(np.allclose(first[name], second[name], 1e-6, 0) for name in stocks)
+    return None if same or not second.ok else {name: second[name] for name in stocks}
 
 
 def _read_initial(model: Model, initial: Any) -> dict[str, Any]:
@@ -197,7 +235,8 @@ def _transition(problem: Problem, periods: int, iterative: bool, request: _Reque
         )
         start = jnp.broadcast_to(setting.steady[: flat.n_y], (horizon, flat.n_y))
         origin = foresight.in_steady_state(setting, path_problem, manifold)
-        search = stage(foresight.search, setting, end, path_problem, origin, start, limits)
+        task = setting, end, path_problem, origin, start, limits, local.linear.sizes
+        search = stage(foresight.search, *task)
         distance = foresight.distance(manifold, search.path, exogenous_paths.z, periods)
     else:
         distance = jnp.zeros(0)

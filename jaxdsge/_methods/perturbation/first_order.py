@@ -17,12 +17,15 @@ from ..._errors import Status, listing
 from ..._solution.linear_rule import LinearRule, carried, finite_roots
 from ..complement_units import find_units
 
+_TINY = 1e-8  # a smaller steady state, or share of an equation's terms, may be rounding
+
 
 class FirstOrder(NamedTuple):
     """The rule, and the pencil whose eigenvalues are the model's roots.
 
     `checks` are that the equations are differentiable, and that they have exactly one stable
     solution. `status` is theirs. It is `decided` unless it needed fallbacks that were left out.
+    `sizes` (n_x,) are the variables' units.
     """
 
     rule: LinearRule
@@ -30,6 +33,7 @@ class FirstOrder(NamedTuple):
     checks: list[Check]
     status: Array
     decided: Array
+    sizes: Array
 
     @property
     def kinked(self) -> Array:
@@ -74,6 +78,7 @@ def first_order(
     # The exogenous law, z - persistence z(-1) - u = 0, supplies the remaining rows.
     identity = np.eye(n_x, dtype=steady.dtype)
     z_from_states = shocks.persistence @ identity[n_y:][:, states]
+    sizes = _sizes(*lax.stop_gradient((slopes, steady)), dated)
     found = _rational_expectations.stable_solution(
         jnp.pad(by_lead, ((0, n_x - n_y), (0, 0))),
         jnp.vstack([by_now, identity[n_y:]]),
@@ -83,6 +88,7 @@ def first_order(
         states,
         solver,
         fallbacks,
+        sizes,
     )
     on_z = found.on_impulse[:n_y]
     on_lag = (found.on_states[:n_y] - on_z @ z_from_states)[:, np.searchsorted(states, flat.states)]
@@ -112,7 +118,21 @@ def first_order(
         ),
     ]
     decided = verdict != _rational_expectations.Verdict.UNDECIDED
-    return FirstOrder(LinearRule(flat, on_lag, on_z), pencil, checks, status_of(checks), decided)
+    rule = LinearRule(flat, on_lag, on_z)
+    return FirstOrder(rule, pencil, checks, status_of(checks), decided, sizes)
+
+
+def _sizes(slopes: Array, steady: Array, dated: np.ndarray) -> Array:
+    """The units (n_x,) of each variable: its steady state, unless that may be a rounded zero.
+
+    Marginal utility in dollars is tiny too. But it counts in all its equations, and in some beside
+    a variable that is not tiny.
+    """
+    level = jnp.abs(steady)
+    terms = jnp.abs(slopes) @ (dated[:, None] == np.arange(len(level))) * level
+    counts = ((terms == 0) | (terms > _TINY * terms.sum(axis=1, keepdims=True))).all(axis=0)
+    beside = (terms @ (level > _TINY)) @ (terms > 0) > 0
+    return jnp.where((level > _TINY) | (counts & beside), level, 1.0)
 
 
 def _kinks(equations: Any, point: Array, size: Array, slopes: Array) -> Array:
