@@ -18,15 +18,16 @@ from ..._declare.model import Model
 from ..._declare.signature import Problem, Setting
 from ..._errors import ModelError, Status, blank_unless, concrete, listing, warn
 from ..._options import check_choice, check_count, check_tolerances
+from ..._progress import is_interrupted
 from ..._solution.simulate import warn_of_hidden_states
 from ..._solution.solution import Solution, named_values
 from ..._solution.values import Values
 from ..._storage.fingerprint import refuse_if_changed
-from ..calibrate import steady_state
 from ..complement_units import find_units
 from ..fixed_costs import fixed_cost_doubts
-from ..guess import read_guess, starting_point
+from ..guess import Guess, read_guess, starting_point
 from ..perturbation.local_solution import around
+from ..steady_state.search import find_steady
 from .endpoints import endpoints
 from .exogenous_paths import (
     Announcement,
@@ -100,6 +101,7 @@ def model_transition(
     if solver == "auto" and (concrete(stalls) or 0) >= _stacked.MOST_STALLS:
         path, verdict, stalls, changing = _transition(problem, periods, False, request)
     lost = concrete(verdict.status) in (Status.INFEASIBLE, Status.NOT_CONVERGED)
+    lost &= not is_interrupted()
     if lost and (rest := _steady_state_beyond(problem, request)) is not None:
         found = _transition(problem, periods, iterative, request._replace(guess=rest))
         if concrete(found.verdict.status) == 0:
@@ -124,17 +126,23 @@ def _steady_state_beyond(problem: Problem, request: "_Request") -> dict[str, Arr
     stocks, changed = _stocks(flat), announcement.params or announcement.levels
     if terminal is not None or changed or not stocks or not set(stocks) <= set(initial):
         return None
-    first = steady_state(problem, params, guess=guess, throw=False)
-    if not first.ok or not set(stocks) <= set(first):
-        return None
+    first = concrete(_stocks_at_rest(flat, params, guess))
     beyond = {}
     for name in stocks:
-        start, end = np.asarray(initial[name]), np.asarray(first[name])
+        start, end = np.asarray(initial[name]), first[name]
         same_sign = start * end > 0
         beyond[name] = np.where(same_sign, start**2 / np.where(same_sign, end, 1), 2 * start - end)
-    second = steady_state(problem, params, guess=beyond, throw=False)
-    same = all(np.allclose(first[name], second[name], 1e-6, 0) for name in stocks)
-    return None if same or not second.ok else {name: second[name] for name in stocks}
+    second = concrete(_stocks_at_rest(flat, params, beyond))
+    apart = (np.abs(second[name] - first[name]) > 1e-6 * np.abs(first[name]) for name in stocks)
+    return second if any(map(np.any, apart)) else None
+
+
+@partial(compiled, static_argnums=0)
+def _stocks_at_rest(flat: FlatModel, params: dict[str, Array], guess: Guess) -> dict[str, Array]:
+    """Their steady state, or NaN."""
+    found = stage(find_steady, flat, params, guess)
+    named = flat.named(blank_unless(found.ok, found.setting.steady))
+    return {name: named[name] for name in _stocks(flat)}
 
 
 def _read_initial(model: Model, initial: Any) -> dict[str, Any]:
