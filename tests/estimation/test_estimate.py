@@ -51,6 +51,15 @@ def test_far_starts_and_starts_on_a_bound(data):
         np.testing.assert_allclose(fit.log_likelihood, best.log_likelihood, rtol=1e-9)
 
 
+@pytest.mark.parametrize("unit", [1e6, 1e-6])
+def test_a_start_in_other_units(data, unit):
+    best = jd.estimate(model, data, FREE)
+    fit = jd.estimate(model, {"x": unit * data["x"]}, FREE | {"sigma": None})
+    for name, scale in {"mean": unit, "rho": 1.0, "sigma": unit}.items():
+        np.testing.assert_allclose(fit.params[name] / scale, best.params[name], rtol=1e-4)
+        np.testing.assert_allclose(fit.std_errors[name] / scale, best.std_errors[name], rtol=1e-2)
+
+
 def test_steps_back_from_explosive_values(data):
     best = jd.estimate(model, data, FREE)
     fit = jd.estimate(model, data, FREE | {"rho": (-5, 5)}, params={"rho": 0.99})

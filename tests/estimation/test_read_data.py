@@ -148,6 +148,22 @@ def test_annual_layouts(read, name):
     assert data.dates == tuple(map(str, YEARS))
 
 
+@pytest.mark.parametrize(
+    "form", ["{0}-{1:02}", "{0}/{1:02}", "{0}-{2}", "FY{0}–{1:02}", "{0}{1:02}"]
+)
+@pytest.mark.parametrize("first", [1997, 2005, 2010])
+def test_fiscal_years_are_not_months(read, form, first):
+    years = range(first, first + 5)
+    labels = [form.format(year, (year + 1) % 100, year + 1) for year in years]
+    for text in (table(labels), across(["series", *labels]))[: 1 + (not labels[0].isdigit())]:
+        assert read(text).dates == tuple(map(str, years))
+
+
+def test_months_that_look_like_fiscal_years_stay_months(read):
+    months = ("2009-10", "2009-11", "2009-12", "2010-01", "2010-02")
+    assert read(table(months)).dates == months
+
+
 def test_labels_tell_rows_apart(read):
     rows = "Line,,2001,2002\n1,Exports,1,2\n2,Goods,3,4\n3,Imports,5,6\n4,Goods,7,..\n"
     assert list(read(rows)) == ["Exports", "Goods, 2", "Imports", "Goods, 4"]

@@ -33,6 +33,7 @@ _NAME = r"(?P<name>[^\W\d_]{3,9})\.?"
 _GAP = r"[-/.:_ ]*"
 _TIME = r"(?:[t ]\d\d?:\d\d[\d:.]* ?(?:[ap]m|z|utc|[-+][\d:]+)?)?"
 _NOTE = re.compile(r" ?(\[.*\]|\([a-z]+\)|\*+)$| [pre]$")  # 2001 [YR2001], 2001Q4 (p)
+_SPAN = re.compile(rf"(?P<prefix>fy ?)?{_YEAR}[-/–](?P<end>\d\d|\d{{4}})")  # 2009-10, FY2009/2010
 _FORMS = [
     re.compile(form)
     for form in (
@@ -67,6 +68,9 @@ class Dated(NamedTuple):
 
 def _match(text: str) -> dict[str, str] | None:
     text = _NOTE.sub("", " ".join(text.lower().split()))
+    span = _SPAN.fullmatch(text)
+    if span and str(int(span["year"]) + 1).endswith(span["end"]):
+        return {"year": span["year"], "month": "0" if span["prefix"] else span["end"], "fiscal": ""}
     for form in _FORMS:
         match = form.fullmatch(text)
         if match and match.groupdict().get("name", "may") in _MONTHS:
@@ -97,6 +101,10 @@ def may_be_dates(texts: Sequence[str]) -> bool:
 def read_dates(texts: Sequence[str], day_first: bool | None) -> list[Dated | None]:
     """The date in each text, or None. Unless `day_first` says so, only 1.4.2001 is in April."""
     matches = [_match(text) for text in texts]
+    if len({parts["year"] for parts in matches if parts}) > 1 and all(
+        "fiscal" in parts for parts in matches if parts
+    ):  # as months, 2009-10 and 2010-11 would be thirteen apart
+        matches = [parts and parts | {"annual": ""} for parts in matches]
     years = iter(_full_years([parts["year"] for parts in matches if parts]))
     return [_read_date(parts, next(years), day_first) if parts else None for parts in matches]
 
@@ -173,6 +181,8 @@ def dates_from_numbers(numbers: list[float]) -> list[Dated | None] | None:
     if low > 10**7 and high < 3 * 10**7:
         return [_dated(n // 10**4, n // 100 % 100, n % 100) for n in whole]
     if low > 10**5 and high < 3 * 10**5:
+        if low < high and all((n // 100 + 1 - n) % 100 == 0 for n in whole):  # fiscal years
+            return [_dated(n // 100, 1, 1, months=12) for n in whole]
         return [_dated(n // 100, n % 100, 1, months=1) for n in whole]
     if low > 15000 and high < 22000 and all(1 <= n % 10 <= 4 for n in whole):
         return [_dated(n // 10, 3 * (n % 10) - 2, 1, months=3) for n in whole]

@@ -19,6 +19,7 @@ from .unknowns import Unknowns
 
 _ROUNDS = 4
 _DIFFERENCE = 1e-4
+_FAR = np.outer([1, -1], np.arange(2, 32, 2)).ravel()  # moves in u, up to 1e13 times a start
 KEEP_THE_BEST = "Raise `time_limit`, or pass throw=False to keep the best point."
 
 
@@ -181,20 +182,44 @@ class Searcher:
         optimum = Optimum(u, here, converged, covariance, at_bound, unidentified, at_edge, u)
         if stranded.any():
             return optimum, np.where(stranded, self.unknowns.origin + 3 * side, u)
+        if not at_edge and (far := self._lower_far_away(u, unidentified, here.value - enough)):
+            return optimum._replace(converged=False), far[0]
         newton = u + step / max(1.0, np.abs(step).max())
         there = jax.tree.map(lambda x: x[0], self.evaluate(newton[None]))
         if at_edge or not there.value < here.value:
             return optimum, u
         return optimum._replace(u=newton, at=there), newton
 
+    def _lower_far_away(self, u: np.ndarray, flat: np.ndarray, below: float) -> list[np.ndarray]:
+        """Points with an objective `below` this, best first, far along each `flat` coordinate.
+
+        A parameter that starts a million times too small looks as if it had no effect.
+        """
+        if not flat.any():
+            return []
+        points = u + np.kron(_FAR[:, None], np.eye(len(u))[flat])
+        values = self.evaluate(points).value
+        return [points[i] for i in np.argsort(values) if values[i] < below]
+
     def _curvature(self, u: np.ndarray) -> tuple[np.ndarray, bool]:
+        """`_differenced`, with shorter steps for a parameter that ended far below its start."""
+        curvature, edge = self._differenced(u, np.ones(len(u)))
+        size = np.abs(self.unknowns.values(u)) / self.unknowns.slopes(u)
+        small = (size > 0) & (size < _DIFFERENCE)
+        if edge and small.any():
+            finer, beside_edge = self._differenced(u, np.where(small, size, 1.0))
+            if not beside_edge and (np.diag(finer) * size**2 > 4)[small].any():  # clear of zero
+                return finer, False
+        return curvature, edge
+
+    def _differenced(self, u: np.ndarray, units: np.ndarray) -> tuple[np.ndarray, bool]:
         """The Hessian by differences of exact gradients, and whether a neighbour had no solution.
 
         For a distance it is Gauss-Newton's, which gives the usual standard errors of GMM.
         """
-        steps = _DIFFERENCE * np.eye(len(u))
-        up, down = self.evaluate(u + steps), self.evaluate(u - steps)
-        change = jax.tree.map(lambda a, b: (a - b) / (2 * _DIFFERENCE), up, down)
+        steps = _DIFFERENCE * units
+        up, down = self.evaluate(u + np.diag(steps)), self.evaluate(u - np.diag(steps))
+        change = jax.tree.map(lambda a, b: ((a - b).T / (2 * steps)).T, up, down)
         curvature = (change.gradient + change.gradient.T) / 2
         if change.residuals.size:
             curvature = change.residuals @ change.residuals.T + np.diag(self._prior_curvature(u))
