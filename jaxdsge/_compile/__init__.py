@@ -6,6 +6,6 @@ under their `digest`. `derivatives` does the same under `grad`.
 """
 
 from .calls import compiled
-from .stages import brief_stage, stage, with_fallbacks
+from .stages import brief_stage, expect_iteration, stage, with_fallbacks
 
-__all__ = ["brief_stage", "compiled", "stage", "with_fallbacks"]
+__all__ = ["brief_stage", "compiled", "expect_iteration", "stage", "with_fallbacks"]

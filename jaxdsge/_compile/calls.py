@@ -125,7 +125,7 @@ class _Staged:
     """
 
     def __init__(self, traced: jax.stages.Traced, places: Sequence[int], build: Build) -> None:
-        self._function, self._places = build.compiler(traced.jaxpr), places
+        self._function, self._places = build.compiler(traced.jaxpr, build.brief), places
         self._structure = jax.tree.structure(traced.out_info)
         self.lacks: frozenset[str] = frozenset()
 

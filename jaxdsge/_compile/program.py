@@ -6,6 +6,7 @@ iterations there is time to show progress, to keep a time limit and to notice Ct
 """
 
 import functools
+import math
 from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
@@ -22,7 +23,10 @@ STAGE, BRIEF_STAGE = "jaxdsge_stage", "jaxdsge_brief_stage"
 # The operations that only call a jaxpr, and the name under which each holds it.
 _CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr", "custom_vmap_call": "call"}
 
-_BRIEF = 30_000  # numbers in all, which even unoptimised code computes in about 0.1 ms
+# The most numbers that a piece may compute and yet be left unoptimised, which compiles in a third
+# of the time. They cost about 0.1 ms, or 2 ms in a call that iterates for far longer than that.
+BRIEF, BRIEF_BESIDE_ITERATION = 30_000, 10_000_000
+_USUAL_ITERATIONS = 10  # over which the pieces in a loop share that
 _SHORT = 1000  # numbers in an array, too few to gain from being vectorised
 
 Atom = core.Var | core.Literal
@@ -31,19 +35,20 @@ Function = Callable[[list], list]
 
 
 class Compiler:
-    """Makes a `Function` of a jaxpr. Its pieces start to compile at once."""
+    """Makes a `Function` of a jaxpr. Its pieces start to compile at once.
+
+    Each method takes `brief`, the most numbers that a piece may compute without being optimised.
+    """
 
     def __init__(self, options: _profile.CompilerOptions) -> None:
         self.options = options
         self._functions: dict[int, tuple[core.ClosedJaxpr, Function]] = {}
         self._holds: dict[int, tuple[core.Jaxpr, bool]] = {}
 
-    def __call__(self, closed: core.ClosedJaxpr, brief: bool = False) -> Function:
+    def __call__(self, closed: core.ClosedJaxpr, brief: float) -> Function:
         if id(closed) not in self._functions:
             cut = self._holds_stage(closed.jaxpr)
-            function = (
-                _Program(closed, self) if cut else Piece(closed, self._options(closed, brief))
-            )
+            function = _Program(closed, self, brief) if cut else self._piece(closed, brief)
             self._functions[id(closed)] = closed, function
         return self._functions[id(closed)][1]
 
@@ -57,40 +62,41 @@ class Compiler:
         known &= not params.get("branches_platforms")
         return known and any(map(self._holds_stage, core.jaxprs_in_params(params)))
 
-    def on_host(self, operation: core.JaxprEqn) -> Function:
+    def on_host(self, operation: core.JaxprEqn, brief: float) -> Function:
         name, params = operation.primitive.name, operation.params
         if name == "while":
-            return self._loop(operation)
+            return self._loop(operation, max(BRIEF, brief / _USUAL_ITERATIONS))
         if name == "cond":
-            return lambda inputs: self(params["branches"][int(inputs.pop(0))])(inputs)
+            return lambda inputs: self(params["branches"][int(inputs.pop(0))], brief)(inputs)
         if params.get("name") == _iteration.REPORT:
             return _report
-        return self(params[_CALLS[name]], params.get("name") == BRIEF_STAGE)
+        return self(params[_CALLS[name]], math.inf if params.get("name") == BRIEF_STAGE else brief)
 
-    def _loop(self, operation: core.JaxprEqn) -> Function:
+    def _loop(self, operation: core.JaxprEqn, brief: float) -> Function:
         """A loop that only reports is one piece, and so quicker, unless somebody is watching."""
         params = operation.params
 
         @functools.cache
         def version(on_host: bool) -> Function:
             if on_host:
-                parts = self(params["body_jaxpr"]), self(params["cond_jaxpr"])
+                parts = self(params["body_jaxpr"], brief), self(params["cond_jaxpr"], brief)
                 counts = params["body_nconsts"], params["cond_nconsts"]
                 return functools.partial(_run_loop, *parts, *counts)
             loop = functools.partial(operation.primitive.bind, **params)
             whole = jax.make_jaxpr(loop)(*(x.aval for x in operation.invars))
-            return Piece(whole, self._options(whole, brief=False))
+            return self._piece(whole, brief)
 
         staged = not _jaxprs.calls(params["body_jaxpr"].jaxpr).isdisjoint((STAGE, BRIEF_STAGE))
         version(staged or is_watched())
         return lambda inputs: version(staged or is_watched())(inputs)
 
-    def _options(self, closed: core.ClosedJaxpr, brief: bool) -> _profile.CompilerOptions:
-        """No more optimisation than a piece can repay."""
+    def _piece(self, closed: core.ClosedJaxpr, brief: float) -> Piece:
+        """With no more optimisation than it can repay."""
         profile, (largest, total) = _profile.device_profile(), _jaxprs.work(closed.jaxpr)
-        if brief or total <= _BRIEF:
-            return usable_options(profile.unoptimized_options)
-        return usable_options(profile.quick_options) if largest <= _SHORT else self.options
+        if total <= brief:
+            return Piece(closed, usable_options(profile.unoptimized_options))
+        short = largest <= _SHORT
+        return Piece(closed, usable_options(profile.quick_options) if short else self.options)
 
     def _holds_stage(self, jaxpr: core.Jaxpr) -> bool:
         if id(jaxpr) not in self._holds:
@@ -127,13 +133,13 @@ class _Step(NamedTuple):
 class _Program:
     """Each operation for the host, after a piece with those that it is the first to need."""
 
-    def __init__(self, closed: core.ClosedJaxpr, compiler: Compiler) -> None:
+    def __init__(self, closed: core.ClosedJaxpr, compiler: Compiler, brief: float) -> None:
         jaxpr = closed.jaxpr
         self._closed = closed  # whose variables the names stand for
         self._inputs, self._outputs = _names(jaxpr.invars), _names(jaxpr.outvars)
         self._steps: list[_Step] = []
         needed = set(self._outputs)
-        for function, inputs, outputs in reversed(_cut(closed, compiler)):
+        for function, inputs, outputs in reversed(_cut(closed, compiler, brief)):
             read, written = _names(inputs), _names(outputs)
             self._steps.insert(0, _Step(function, read, written, {*read, *written} - needed))
             needed.update(read)
@@ -155,12 +161,12 @@ class _Program:
 
 
 def _cut(
-    closed: core.ClosedJaxpr, compiler: Compiler
+    closed: core.ClosedJaxpr, compiler: Compiler, brief: float
 ) -> list[tuple[Function, Sequence[Atom], Sequence[Atom]]]:
     """The functions in order, each with its inputs and outputs."""
     jaxpr = closed.jaxpr
     stages = list(filter(compiler.is_on_host, jaxpr.eqns))
-    hosted = list(map(compiler.on_host, stages))  # first, as they take longest to compile
+    hosted = [compiler.on_host(x, brief) for x in stages]  # first, as they take longest to compile
     groups, last_read = _group_operations(jaxpr, stages)
     constants = dict(zip(_names(jaxpr.constvars), closed.consts, strict=True))
     at_hand = set(_names(jaxpr.invars))
@@ -180,7 +186,7 @@ def _cut(
             between = jaxpr.replace(
                 constvars=fixed, invars=inputs, eqns=operations, outvars=outputs
             )
-            piece = compiler(core.ClosedJaxpr(between, [constants[id(x)] for x in fixed]))
+            piece = compiler(core.ClosedJaxpr(between, [constants[id(x)] for x in fixed]), brief)
             parts.append((piece, inputs, outputs))
             at_hand.update(_names(outputs))
         if i < len(stages):

@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import gc
+import math
 from collections.abc import Callable, Iterator
 from contextvars import ContextVar
 from typing import ParamSpec, TypeVar
@@ -13,7 +14,7 @@ from jax.extend import core
 
 from .._errors import is_eager, is_traced
 from .executables import runs_on_one_device
-from .program import BRIEF_STAGE, STAGE, Compiler
+from .program import BRIEF, BRIEF_BESIDE_ITERATION, BRIEF_STAGE, STAGE, Compiler
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -27,12 +28,14 @@ class Build:
         fallbacks: the solvers, by name, that are known to need theirs.
         outermost_trace: the only one whose stages compile apart.
         sufficed: whether each solver that was traced without its fallbacks did not need them.
+        brief: the most numbers that a piece may compute without being optimised.
     """
 
     compiler: Compiler
     fallbacks: frozenset[str]
     outermost_trace: object = None
     sufficed: dict[str, Array] = dataclasses.field(default_factory=dict)
+    brief: float = BRIEF
 
 
 _build: ContextVar[Build | None] = ContextVar("build", default=None)
@@ -85,7 +88,7 @@ def _stage(name: str, function: Callable[[], T]) -> T:
     if (build := _outermost_build()) is not None:
         jaxpr = jitted.trace(*inputs).jaxpr
         if runs_on_one_device(jaxpr):
-            build.compiler(jaxpr, name == BRIEF_STAGE)
+            build.compiler(jaxpr, math.inf if name == BRIEF_STAGE else build.brief)
     outputs = dict(zip(computed, jitted(*inputs), strict=True))
     return jax.tree.unflatten(structure, [outputs.get(id(x), x) for x in leaves])
 
@@ -104,6 +107,12 @@ def with_fallbacks(solve: Callable[[bool], tuple[T, Array]]) -> T:
     result, sufficed = solve(False)
     build.sufficed[name] = sufficed & build.sufficed.get(name, True)
     return result
+
+
+def expect_iteration() -> None:
+    """Say that this call iterates on a grid or a sample, beside which its other work is brief."""
+    if build := _outermost_build():
+        build.brief = BRIEF_BESIDE_ITERATION
 
 
 def _outermost_build() -> Build | None:

@@ -8,7 +8,7 @@ from jax import Array
 from jax.tree_util import Partial
 
 from .._checks import Verdict, judge
-from .._compile import compiled, stage
+from .._compile import compiled
 from .._declare.bellman import as_model
 from .._declare.economy import Economy
 from .._declare.signature import Problem, check_problem
@@ -102,7 +102,7 @@ def _solve_equations(
 ) -> tuple[Values | Partial, Values, Verdict]:
     refuse_if_changed(problem)
     flat = as_model(problem).flat
-    found = stage(find_steady, flat, params, guess, targets)
+    found = find_steady(flat, params, guess, targets)
     steady, params = blank_unless(found.ok, (found.setting.steady, found.setting.params))
     steady = flat.shown_as(steady, found.setting.params)
     named = naming.name_now_or_later(flat.shown, partial(named_values, flat), steady, found.status)

@@ -8,7 +8,6 @@ from jax.typing import DTypeLike
 from jaxdsge.kernels import _trees
 
 from ..._checks import Check
-from ..._compile import stage
 from ..._declare.bellman import as_model
 from ..._declare.flat import FlatModel
 from ..._declare.signature import Problem
@@ -37,7 +36,7 @@ class FirstGuess:
         self.flat = flat = as_model(problem).flat
         self.earlier, self.sets_domain = earlier_solution(guess), sets_domain
         self.needed = (sets_domain and not flat.complements) or _reads_steady_state(flat)
-        self.local = around(problem, stage(find_steady, flat, params, guess, required=self.needed))
+        self.local = around(problem, find_steady(flat, params, guess, required=self.needed))
         self.found, self.steady = self.local.steady.ok, self.local.setting.steady
         if not self.needed:
             declared = lax.stop_gradient(starting_point(flat, params, guess))

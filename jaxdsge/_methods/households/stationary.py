@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._checks import Check, Verdict, judge
-from ..._compile import compiled, stage
+from ..._compile import compiled, expect_iteration, stage
 from ..._declare.economy import Economy, FlatEconomy
 from ..._declare.flat_household import Date
 from ..._declare.general_household import GeneralHousehold
@@ -161,6 +161,7 @@ def stationary_equilibrium(
 
     With `targets`, their parameters are calibrated. `means` replace those that z declares.
     """
+    expect_iteration()
     household = asset_grid.form_on(flat.household, method.grid)
     approximation = Approximation(method.distribution, method.agents, method.periods, method.seed)
     system = System(flat, household, method.solver, approximation, targets, means is not None)

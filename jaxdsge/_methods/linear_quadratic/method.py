@@ -57,7 +57,7 @@ class LinearQuadratic(Method):
     def solve(self, problem: Problem, params: dict[str, Array], guess: Guess) -> Result:
         assert isinstance(problem, Bellman)
         flat, planner = problem.equilibrium().flat, is_planner(problem.flat)
-        steady = stage(find_steady, flat, params, guess)
+        steady = find_steady(flat, params, guess)
         # Of the linearised conditions, a planner needs only the test for a kink.
         linear = None if planner and flat.smooth else stage(first_order, flat, steady.setting)
         found = stage(approximate, problem, steady.setting, None if linear is None else linear.rule)

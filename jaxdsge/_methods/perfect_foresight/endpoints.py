@@ -26,7 +26,7 @@ def endpoints(
     `required` is as for `find_steady`.
     """
     if not announcement.params and not announcement.levels:
-        steady = stage(find_steady, flat, params, guess, required=required)
+        steady = find_steady(flat, params, guess, required=required)
         return steady, steady
     start = lax.stop_gradient(starting_point(flat, params, guess))
 

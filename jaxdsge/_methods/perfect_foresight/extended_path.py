@@ -10,7 +10,6 @@ from jax import Array, lax
 from jaxdsge.kernels import _fixed_point, _stacked, _tridiagonal
 
 from ..._checks import Check, status_of
-from ..._compile import stage
 from ..._declare.bellman import as_model
 from ..._declare.signature import Problem, Setting
 from ..._errors import Status, blank_unless
@@ -61,7 +60,7 @@ class ExtendedPath(Method):
         flat = as_model(problem).flat
         numbers = 3 * self.horizon * flat.variables.size  # a path, its residuals and its step
         refuse_too_large(f"A horizon of {self.horizon:,} periods", 8 * numbers, "Lower `horizon`.")
-        local = around(problem, stage(find_steady, flat, params, guess), differentiable=True)
+        local = around(problem, find_steady(flat, params, guess), differentiable=True)
         setting, foresight = local.setting, StackedSystem(flat)
         manifold = foresight.manifold(local.rule, setting)
         units = find_units(flat, setting.steady, setting)

@@ -13,7 +13,7 @@ from ..._declare.signature import Problem, Setting
 from ..._solution.linear_rule import LinearRule
 from ..._solution.rule import State
 from ..guess import Guess
-from ..steady_state.search import Steady, find_steady
+from ..steady_state.search import Steady, find_steady, local_stage
 from .concavity import check_concavity, curvature_at
 from .first_order import FirstOrder, first_order
 from .planner_concavity import check_planner
@@ -59,7 +59,7 @@ def local_solution(
     The result has `setting`, the steady `state`, the linear `rule`, and the `checks` that they are
     valid. The rule has no derivatives in the parameters. The arguments are those of `Method.solve`.
     """
-    return around(problem, stage(find_steady, as_model(problem).flat, params, guess))
+    return around(problem, find_steady(as_model(problem).flat, params, guess))
 
 
 def around(
@@ -86,7 +86,7 @@ def linearize(
             setting = steady.setting if differentiable else lax.stop_gradient(steady.setting)
             return first_order(steady.flat, setting, solver, fallbacks)
 
-        found = stage(of_setting)
+        found = local_stage(steady.flat, of_setting)
         return found, found.decided
 
     return with_fallbacks(solve)

@@ -68,7 +68,7 @@ class Perturbation(Method):
     def solve(self, problem: Problem, params: dict[str, Array], guess: Guess) -> Result:
         flat = as_model(problem).flat
         check_size(flat, self.order)
-        steady = stage(find_steady, flat, params, guess)
+        steady = find_steady(flat, params, guess)
         # Reduction is the faster on every platform measured, so "auto" has nothing to choose.
         solver = "schur" if self.solver == "schur" else "reduction"
         local = around(problem, steady, differentiable=True, solver=solver)

@@ -59,7 +59,7 @@ class PiecewiseLinear(Method):
 
     def solve(self, problem: Problem, params: dict[str, Array], guess: Guess) -> Result:
         flat = as_model(problem).flat
-        local = around(problem, stage(find_steady, flat, params, guess), differentiable=True)
+        local = around(problem, find_steady(flat, params, guess), differentiable=True)
         rule, relaxed = stage(_linearize_regimes, flat, local.setting, local.rule, self.horizon)
         stats = {"steady_state_iterations": local.steady.iterations}
         return Result(

@@ -1,8 +1,8 @@
 """The search for the deterministic steady state, and the ways in which it can fail."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +12,7 @@ from jax import Array, lax
 from jaxdsge.kernels import _gradients, _implicit, _linalg, _newton
 
 from ..._checks import Check, status_of
-from ..._compile import compiled
+from ..._compile import brief_stage, compiled, stage
 from ..._declare.flat import FlatModel
 from ..._declare.layout import join
 from ..._declare.limits import Tightest
@@ -25,6 +25,10 @@ from .system import Inputs, SteadyStateSystem, Targets
 
 # Beyond this power of machine epsilon, a condition number is that of a free variable.
 _UNDETERMINED = -0.62
+# With no more than these, calling each kernel takes longer than running it, even unoptimised.
+_FEW_VARIABLES = 12
+
+T = TypeVar("T")
 
 
 class Report(NamedTuple):
@@ -129,6 +133,22 @@ def find_steady(
     `required`, a failed search passes no derivative back, so that its NaN cannot spoil the
     caller's.
     """
+    return local_stage(flat, _search, flat, params, guess, targets, required, means)
+
+
+def local_stage(flat: FlatModel, function: Callable[..., T], *args: object) -> T:
+    """A `stage` that works at a single point of `flat`, and so is brief if that is small."""
+    return (brief_stage if flat.n_y <= _FEW_VARIABLES else stage)(function, *args)
+
+
+def _search(
+    flat: FlatModel,
+    params: Mapping[str, Array],
+    guess: Guess,
+    targets: Targets,
+    required: bool,
+    means: Array | None,
+) -> Steady:
     system, inputs = (
         SteadyStateSystem(flat, targets, means is not None),
         Inputs(dict(params), means),

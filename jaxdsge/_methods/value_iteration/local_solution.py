@@ -64,7 +64,7 @@ def local_solution(
     quadratic = None
     if not why:
         equations = problem.equilibrium().flat
-        steady = stage(find_steady, equations, params, guess, required=False)
+        steady = find_steady(equations, params, guess, required=False)
         found_steady, found = steady.ok, flat.from_equilibrium(steady.setting.steady)
         setting = setting._replace(steady=jnp.where(found_steady, found, setting.steady))
         reads_steady = flat.reads.steady | (flat.market.reads.steady if flat.market else set())
