@@ -1,18 +1,30 @@
 """What must happen before any other module of the package is imported."""
 
+import contextlib
 import gc
 import os
 import sys
+import time
+from collections.abc import Iterator
 from pathlib import Path
 
-# Importing JAX leaves no garbage, and looking for some takes a tenth of its time.
-_collecting = gc.isenabled()
-gc.disable()
-try:
+IMPORTED_AT = time.time()
+
+
+@contextlib.contextmanager
+def garbage_left_alone() -> Iterator[None]:
+    """Importing and tracing make many objects and free few, so a search for garbage is wasted."""
+    collecting = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if collecting:
+            gc.enable()
+
+
+with garbage_left_alone():
     import jax
-finally:
-    if _collecting:
-        gc.enable()
 
 if "JAX_ENABLE_X64" not in os.environ:
     jax.config.update("jax_enable_x64", True)

@@ -19,13 +19,13 @@ def solve(matrix: Array, rhs: Array) -> Array:
     if rhs.size == 0:
         return rhs
     if len(matrix) > _SMALL:
-        _use_one_lapack_thread()
+        use_one_lapack_thread()
         return jnp.linalg.solve(matrix, rhs)
     return _solve_small(matrix, rhs)
 
 
 @functools.cache
-def _use_one_lapack_thread() -> None:
+def use_one_lapack_thread() -> None:
     """JAX calls SciPy's copy of OpenBLAS, whose threads wait for each other by spinning.
 
     Beside any busy process that makes small solves ten times slower. The user's own setting stands,

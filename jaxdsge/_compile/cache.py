@@ -26,7 +26,7 @@ MOST_BYTES = 2**30  # about a thousand solves
 
 
 class Entry(NamedTuple):
-    """The file for one executable on `device`, which may not exist yet."""
+    """The file for one executable or program on `device`, which may not exist yet."""
 
     path: Path
     device: jax.Device
@@ -34,22 +34,35 @@ class Entry(NamedTuple):
     def read(self, inputs: int, outputs: int) -> jax.stages.Compiled | None:
         """The executable from so many arrays to a list, or None if it is missing or damaged."""
         trees = jax.tree.structure(((0,) * inputs, {})), jax.tree.structure([0] * outputs)
+        if (content := self.read_bytes()) is None:
+            return None
         try:
-            content = zlib.decompress(self.path.read_bytes())  # which checks a sum
-            executable = serialize_executable.deserialize_and_load(
+            return serialize_executable.deserialize_and_load(
                 content, trees[0], trees[1], self.device.client, [self.device]
             )
-        except (OSError, zlib.error, ValueError, jax.errors.JaxRuntimeError):
+        except (ValueError, jax.errors.JaxRuntimeError):
+            return None
+
+    def write(self, executable: jax.stages.Compiled) -> None:
+        """Keep `executable`, if it can be serialised."""
+        with contextlib.suppress(ValueError, RuntimeError):
+            self.write_bytes(serialize_executable.serialize(executable)[0])
+
+    def read_bytes(self) -> bytes | None:
+        """The content, or None if it is missing or damaged."""
+        try:
+            content = zlib.decompress(self.path.read_bytes())  # which checks a sum
+        except (OSError, zlib.error):
             return None
         with contextlib.suppress(OSError):
             self.path.touch()  # as lately used
-        return executable
+        return content
 
-    def write(self, executable: jax.stages.Compiled) -> None:
-        """Keep `executable`, whole or not at all, and make room for it."""
-        with contextlib.suppress(OSError, ValueError, RuntimeError):
-            content = zlib.compress(serialize_executable.serialize(executable)[0], level=1)
-            write_files(self.path.parent, {self.path.name: content}, durable=False)
+    def write_bytes(self, content: bytes) -> None:
+        """Keep `content`, whole or not at all, and make room for it."""
+        with contextlib.suppress(OSError, ValueError):
+            packed = zlib.compress(content, level=1)
+            write_files(self.path.parent, {self.path.name: packed}, durable=False)
             _trim(self.path.parent)
 
 

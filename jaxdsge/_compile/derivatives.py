@@ -1,11 +1,11 @@
 """`grad` and `jvp` of a compiled call, where no `jit` lies around them.
 
 JAX would compile all of such a call as one program, with its default options. Here the values and
-the linearisation come from an eager call, in stages, and only the linear part is left to JAX.
+the linearisation come from one eager call, in stages, and the linear part is another.
 """
 
+import dataclasses
 from collections.abc import Callable, Sequence
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -14,10 +14,12 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 from jax.tree_util import PyTreeDef
 
-from jaxdsge.kernels import _jaxprs
+from jaxdsge.kernels import _iteration, _jaxprs
 
 from .._errors import is_traced
 from .._pytree import pytree, static
+from . import linear_maps
+from .stages import expect_iteration
 
 
 class Call(NamedTuple):
@@ -54,6 +56,8 @@ def linearize(call: Call, moving: tuple[int, ...], leaves: Sequence[Array]) -> L
         changed = dict(zip(moving, moved, strict=True))
         return call([changed.get(i, x) for i, x in enumerate(leaves)])
 
+    if _iteration.REPORT in _jaxprs.calls(jax.make_jaxpr(call.__call__)(leaves).jaxpr):
+        expect_iteration()
     point = [jnp.asarray(leaves[i]) for i in moving]
     result, linear = jax.linearize(of_moving, *point)
     jaxpr = jax.make_jaxpr(linear)(*point).jaxpr
@@ -63,18 +67,22 @@ def linearize(call: Call, moving: tuple[int, ...], leaves: Sequence[Array]) -> L
 
 def differentiate(
     eager: Callable[[Call, tuple[int, ...], Sequence[Array]], Linearized],
+    run: linear_maps.Run,
     call: Call,
     leaves: Sequence[object],
 ) -> object:
-    """`call(leaves)` under a derivative, given a compiled form of `linearize`."""
+    """`call(leaves)` under a derivative, given compiled forms of `linearize` and a linear map."""
 
     def rule(primals: tuple[list[Array]], tangents: tuple[list]) -> tuple[object, object]:
         moving = {i: x for i, x in enumerate(tangents[0]) if not isinstance(x, SymbolicZero)}
         with jax.core.eval_context():
             found = eager(call, tuple(moving), primals[0])
-        changes = _changes(found.linear, found.move, *moving.values())
         results, structure = jax.tree.flatten(found.result)
         zeros = [SymbolicZero(jax.typeof(x).to_tangent_aval()) for x in results]
+        coefficients, form = jax.tree.flatten(found.linear)
+        linear, types = _Changes(form, found.move), [zeros[i].aval for i in found.move]
+        moved = linear_maps.apply(run, linear, types, *coefficients, *moving.values())
+        changes = dict(zip(found.move, moved, strict=True))
         return found.result, jax.tree.unflatten(
             structure, [changes.get(*x) for x in enumerate(zeros)]
         )
@@ -84,7 +92,14 @@ def differentiate(
     return function(list(leaves))
 
 
-@partial(jax.jit, static_argnums=1)
-def _changes(linear: Callable, move: tuple[int, ...], *tangents: Array) -> dict[int, Array]:
-    changes = jax.tree.leaves(linear(*tangents))
-    return {i: changes[i] for i in move}
+@dataclasses.dataclass(frozen=True)
+class _Changes:
+    """A `Linearized` map, as a function of its leaves and then of the tangents."""
+
+    form: PyTreeDef
+    move: tuple[int, ...]
+
+    def __call__(self, *inputs: Array) -> list[Array]:
+        linear = jax.tree.unflatten(self.form, inputs[: self.form.num_leaves])
+        changes = jax.tree.leaves(linear(*inputs[self.form.num_leaves :]))
+        return [changes[i] for i in self.move]

@@ -3,14 +3,16 @@
 import functools
 import hashlib
 import os
+import re
 import threading
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
+from typing import NoReturn
 
 import jax
 from jax.extend import core
 
-from jaxdsge.kernels import _profile
+from jaxdsge.kernels import _linalg, _profile
 
 from .._progress import note_stage
 from . import cache
@@ -28,21 +30,39 @@ _lock = threading.RLock()
 _compilers = ThreadPoolExecutor(os.cpu_count(), "jaxdsge-compiler")  # XLA releases Python's lock
 
 
+class NotKeptError(Exception):
+    """A program that was read from disk needs a piece that is not there, so it must be traced."""
+
+
+def not_kept(*_: object) -> NoReturn:
+    raise NotKeptError
+
+
 class Piece:
     """A jaxpr as a function of arrays on the default device. It starts to compile at once.
 
     Pieces with the same operations share one executable, which is loaded again if it was dropped.
+    A pickled piece has no jaxpr, and finds its executable in memory or on disk.
     """
 
     def __init__(self, jaxpr: core.ClosedJaxpr, options: _profile.CompilerOptions) -> None:
-        self._jaxpr, self._options, self._device = jaxpr, options, _profile.default_device()
+        self._jaxpr: core.ClosedJaxpr | None = jaxpr
+        self._options, self._device = options, _profile.default_device()
+        self._counts = len(jaxpr.in_avals), len(jaxpr.out_avals)
         facts = digest(jaxpr), options, self._device, jax.config.values
         self._key = hashlib.sha256(repr(facts).encode()).hexdigest()
         self._load()
 
+    def __getstate__(self) -> dict[str, object]:
+        return vars(self) | {"_jaxpr": None, "_device": None}
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        vars(self).update(state, _device=_profile.default_device())
+        self._load()
+
     def __call__(self, inputs: list) -> list[jax.Array]:
         executable = _wait_for(self._load())
-        while executable is None:  # its file was damaged
+        while executable is None:  # its file was missing or damaged
             executable = _wait_for(self._load(from_disk=False))
         return executable(*inputs)
 
@@ -57,26 +77,44 @@ class Piece:
         return loading
 
     def _start(self, from_disk: bool) -> _Loading:
-        """Lowering must stay in this thread, which has the caller's configuration."""
-        entry, lowered = cache.entry_for(self._key, self._device), None
-        if not (from_disk and entry and os.path.exists(entry.path)):
-            lowered = self._lower()
-            # Lowering such a call also loads its library. Without that, the code would crash.
-            if entry and "custom_call" in lowered.as_text():
-                entry = cache.entry_for(f"{self._key}, once lowered", self._device)
-        if lowered is None or (from_disk and entry and os.path.exists(entry.path)):
-            assert entry is not None
-            counts = len(self._jaxpr.in_avals), len(self._jaxpr.out_avals)
-            return _in_background(entry.read, *counts)
+        """Lowering must stay in this thread, which has the caller's configuration.
+
+        Code that calls a library would crash unless that is loaded, which lowering the call does.
+        So a file's key says what must come before it.
+        """
+        plain, lapack, other = (
+            cache.entry_for(f"{self._key}, after {step}", self._device)
+            for step in ("nothing", "LAPACK", "lowering")
+        )
+        if from_disk and plain and os.path.exists(plain.path):
+            return _in_background(plain.read, *self._counts)
+        if from_disk and lapack and os.path.exists(lapack.path):
+            _load_lapack()
+            return _in_background(lapack.read, *self._counts)
+        if from_disk and self._jaxpr is None:
+            return _in_background(lambda: None)
+        lowered = self._lower(self._jaxpr or not_kept())
+        called = re.findall(r"custom_call\W*(\w*)", lowered.as_text()) if plain else []
+        entry = other if any(not x.startswith("lapack_") for x in called) else lapack
+        entry = entry if called else plain
+        if from_disk and entry and os.path.exists(entry.path):
+            return _in_background(entry.read, *self._counts)
         return _in_background(_compile, lowered, self._options, entry)
 
-    def _lower(self) -> jax.stages.Lowered:
+    @staticmethod
+    def _lower(jaxpr: core.ClosedJaxpr) -> jax.stages.Lowered:
         def piece(*inputs: jax.Array) -> list[jax.Array]:
-            return list(core.jaxpr_as_fun(self._jaxpr)(*inputs))
+            return list(core.jaxpr_as_fun(jaxpr)(*inputs))
 
-        avals = self._jaxpr.in_avals
+        avals = jaxpr.in_avals
         shapes = [jax.ShapeDtypeStruct(x.shape, x.dtype, weak_type=x.weak_type) for x in avals]
         return jax.jit(piece).lower(*shapes)
+
+
+@functools.cache
+def _load_lapack() -> None:
+    jax.jit(jax.lax.linalg.lu).lower(jax.ShapeDtypeStruct((2, 2), "float32"))
+    _linalg.use_one_lapack_thread()
 
 
 def _in_background(job: Callable[..., jax.stages.Compiled | None], *args: object) -> _Loading:

@@ -17,7 +17,7 @@ from jaxdsge.kernels import _iteration, _jaxprs, _profile
 
 from .._errors import concrete
 from .._progress import is_watched, note_progress, out_of_time
-from .executables import Piece, usable_options
+from .executables import Piece, not_kept, usable_options
 
 STAGE, BRIEF_STAGE = "jaxdsge_stage", "jaxdsge_brief_stage"
 # The operations that only call a jaxpr, and the name under which each holds it.
@@ -41,7 +41,7 @@ class Compiler:
     """
 
     def __init__(self, options: _profile.CompilerOptions) -> None:
-        self.options = options
+        self.options, self.pieces = options, 0
         self._functions: dict[int, tuple[core.ClosedJaxpr, Function]] = {}
         self._holds: dict[int, tuple[core.Jaxpr, bool]] = {}
 
@@ -67,7 +67,8 @@ class Compiler:
         if name == "while":
             return self._loop(operation, max(BRIEF, brief / _USUAL_ITERATIONS))
         if name == "cond":
-            return lambda inputs: self(params["branches"][int(inputs.pop(0))], brief)(inputs)
+            branches = [_Deferred(self, branch, brief) for branch in params["branches"]]
+            return functools.partial(_run_branch, branches)
         if params.get("name") == _iteration.REPORT:
             return _report
         return self(params[_CALLS[name]], math.inf if params.get("name") == BRIEF_STAGE else brief)
@@ -76,7 +77,6 @@ class Compiler:
         """A loop that only reports is one piece, and so quicker, unless somebody is watching."""
         params = operation.params
 
-        @functools.cache
         def version(on_host: bool) -> Function:
             if on_host:
                 parts = self(params["body_jaxpr"], brief), self(params["cond_jaxpr"], brief)
@@ -87,12 +87,16 @@ class Compiler:
             return self._piece(whole, brief)
 
         staged = not _jaxprs.calls(params["body_jaxpr"].jaxpr).isdisjoint((STAGE, BRIEF_STAGE))
-        version(staged or is_watched())
-        return lambda inputs: version(staged or is_watched())(inputs)
+        if staged:
+            return version(True)
+        versions = [_Deferred(version, on_host) for on_host in (False, True)]
+        versions[is_watched()].function()
+        return functools.partial(_run_as_watched, versions)
 
     def _piece(self, closed: core.ClosedJaxpr, brief: float) -> Piece:
         """With no more optimisation than it can repay."""
         profile, (largest, total) = _profile.device_profile(), _jaxprs.work(closed.jaxpr)
+        self.pieces += 1
         if total <= brief:
             return Piece(closed, usable_options(profile.unoptimized_options))
         short = largest <= _SHORT
@@ -102,6 +106,32 @@ class Compiler:
         if id(jaxpr) not in self._holds:
             self._holds[id(jaxpr)] = jaxpr, any(map(self.is_on_host, jaxpr.eqns))
         return self._holds[id(jaxpr)][1]
+
+
+class _Deferred:
+    """The function `make(*args)`, which is compiled when it is first needed."""
+
+    def __init__(self, make: Callable[..., Function], *args: object) -> None:
+        self._make = functools.partial(make, *args)
+        self._made: Function | None = None
+
+    def function(self) -> Function:
+        self._made = self._made or self._make()
+        return self._made
+
+    def __call__(self, inputs: list) -> list:
+        return self.function()(inputs)
+
+    def __reduce__(self) -> tuple:
+        return functools.partial, (self._made or not_kept,)
+
+
+def _run_branch(branches: Sequence[Function], inputs: list) -> list:
+    return branches[int(inputs.pop(0))](inputs)
+
+
+def _run_as_watched(versions: Sequence[Function], inputs: list) -> list:
+    return versions[is_watched()](inputs)
 
 
 def _run_loop(body: Function, unfinished: Function, n_body: int, n_test: int, inputs: list) -> list:
@@ -144,6 +174,9 @@ class _Program:
             self._steps.insert(0, _Step(function, read, written, {*read, *written} - needed))
             needed.update(read)
         self._unread = set(self._inputs) - needed
+
+    def __getstate__(self) -> dict[str, object]:
+        return vars(self) | {"_closed": None}
 
     def __call__(self, inputs: list) -> list:
         values = dict(zip(self._inputs, inputs, strict=True))

@@ -2,7 +2,6 @@
 
 import contextlib
 import dataclasses
-import gc
 import math
 from collections.abc import Callable, Iterator
 from contextvars import ContextVar
@@ -25,14 +24,14 @@ class Build:
     """An eager call that is being traced.
 
     Attributes:
-        fallbacks: the solvers, by name, that are known to need theirs.
+        fallbacks: the solvers, by name, that are known to need theirs. None means all.
         outermost_trace: the only one whose stages compile apart.
         sufficed: whether each solver that was traced without its fallbacks did not need them.
         brief: the most numbers that a piece may compute without being optimised.
     """
 
     compiler: Compiler
-    fallbacks: frozenset[str]
+    fallbacks: frozenset[str] | None
     outermost_trace: object = None
     sufficed: dict[str, Array] = dataclasses.field(default_factory=dict)
     brief: float = BRIEF
@@ -56,7 +55,7 @@ def stage(function: Callable[P, T], /, *args: P.args, **kwargs: P.kwargs) -> T:
 def brief_stage(function: Callable[P, T], /, *args: P.args, **kwargs: P.kwargs) -> T:
     """A `stage` that takes next to no time to run, so its machine code is not optimised.
 
-    That halves the time to compile it. It must hold no other stage.
+    It then compiles in a third of the time.
     """
     return _stage(BRIEF_STAGE, lambda: function(*args, **kwargs))
 
@@ -102,7 +101,7 @@ def with_fallbacks(solve: Callable[[bool], tuple[T, Array]]) -> T:
     stage, a loop or the caller's `jit`, the fallbacks are always compiled.
     """
     build, name = _outermost_build(), f"{solve.__module__}.{solve.__qualname__}"
-    if build is None or name in build.fallbacks:
+    if build is None or build.fallbacks is None or name in build.fallbacks:
         return solve(True)[0]
     result, sufficed = solve(False)
     build.sufficed[name] = sufficed & build.sufficed.get(name, True)
@@ -115,6 +114,12 @@ def expect_iteration() -> None:
         build.brief = BRIEF_BESIDE_ITERATION
 
 
+def begin_trace() -> None:
+    """Make this trace the outermost of any eager call that has none yet."""
+    if (build := _build.get()) and build.outermost_trace is None:
+        build.outermost_trace = core.get_opaque_trace_state()
+
+
 def _outermost_build() -> Build | None:
     build = _build.get()
     return build if build and build.outermost_trace == core.get_opaque_trace_state() else None
@@ -122,15 +127,9 @@ def _outermost_build() -> Build | None:
 
 @contextlib.contextmanager
 def building(build: Build) -> Iterator[None]:
-    """Trace an eager call in this context, and set `build.outermost_trace` when its trace begins.
-
-    Tracing makes many objects and frees few, so a search for garbage would only cost time.
-    """
-    token, collecting = _build.set(build), gc.isenabled()
-    gc.disable()
+    """Trace an eager call in this context, and call `begin_trace` from inside it."""
+    token = _build.set(build)
     try:
         yield
     finally:
         _build.reset(token)
-        if collecting:
-            gc.enable()

@@ -1,6 +1,7 @@
 """A model declared as an optimisation problem."""
 
 import dataclasses
+import functools
 from collections.abc import Mapping
 from typing import Any, cast
 
@@ -132,7 +133,6 @@ class Bellman(Problem):
             schedules=schedules,
             recursion=recursion,
         )
-        self._equilibrium: Model | None = None
 
     def equilibrium(self) -> Model:
         """The first-order and Kuhn-Tucker conditions, as a `Model`.
@@ -144,10 +144,12 @@ class Bellman(Problem):
         """
         if why := self.flat.without_conditions:
             raise ModelError(f"{why[0].upper()}{why[1:]}. Use jd.ValueIteration.")
-        if self._equilibrium is None:
-            conditions = RecursiveOptimality if self.flat.recursion else Optimality
-            self._equilibrium = Model._of(conditions(self.flat))
         return self._equilibrium
+
+    @functools.cached_property
+    def _equilibrium(self) -> Model:
+        conditions = RecursiveOptimality if self.flat.recursion else Optimality
+        return Model._of(conditions(self.flat))
 
 
 def as_model(problem: Problem) -> Model:

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
+from .._compile import Declaration
 from .._errors import ModelError, as_floats, concrete
 from .._options import check_count
 from .bellman import read_choices
@@ -17,7 +18,7 @@ Rate = float | str | PeriodFunction | None
 ENTRY_VALUE = "entry_value"
 
 
-class Household:
+class Household(Declaration):
     """value(lag, e) = max reward + discount · survival · E value(now, e'). Put it in an `Economy`.
 
     Every choice whose lag it reads is a state. Its functions read its own variables, the

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._compile import Declaration
 from .._errors import ModelError, as_floats, concrete, unknown_name
 from .exogenous import Exogenous, Shocks
 from .layout import Layout, Shape, shapes_of
@@ -161,7 +162,7 @@ class Signature:
         return Setting(params, x.at[self.n_y :].set(means), shocks._replace(mean=means))
 
 
-class Problem:
+class Problem(Declaration):
     """A declaration that `solve` accepts. It is static under `jit`, and hashed by identity."""
 
     flat: Signature

@@ -91,7 +91,10 @@ class Method(Solver, abc.ABC):
 
 
 @partial(
-    compiled, optimize=lambda problem, method, *_: method._optimizes(problem), static_argnums=(0, 4)
+    compiled,
+    optimize=lambda problem, method, *_: method._optimizes(problem),
+    static_argnums=(0, 4),
+    fingerprint=refuse_if_changed,
 )
 def run_method(
     problem: Problem, method: Method, params: dict[str, Array], guess: Guess, blank: bool = True

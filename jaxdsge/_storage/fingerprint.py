@@ -1,5 +1,6 @@
 """Telling one model from another by what its functions compute, however they are written."""
 
+import hashlib
 from collections.abc import Iterator, Mapping
 from functools import partial
 from typing import Any
@@ -32,7 +33,7 @@ _DISTANCES = (0.003, 0.05, 0.4)
 # Parts that only some models have. A file without one is of a model without it.
 _OPTIONAL = ("taste_scales", "controlled_chains", "recursion", "schedules")
 
-_first_numbers: WeakKeyDictionary[Problem, dict[object, int]] = WeakKeyDictionary()
+_first_numbers: WeakKeyDictionary[Problem, dict[object, str]] = WeakKeyDictionary()
 
 
 def outline(problem: Problem) -> dict[str, list]:
@@ -78,18 +79,19 @@ def probe(
     return setting, jax.vmap(at)(jnp.array(_DISTANCES))
 
 
-def refuse_if_changed(problem: Problem) -> None:
-    """Raise if the model's functions no longer hold the numbers that they held when first used.
+def refuse_if_changed(problem: Problem) -> str | None:
+    """A hash of the numbers in the model's functions. Raise if they were others at its first use.
 
     Compiled code keeps the old ones, so one object would be two models. Call it while tracing.
     """
     if not problem._reads_python or jax.config.values["jax_disable_jit"]:
-        return
+        return None
     flat = problem.flat
     closed = jax.make_jaxpr(lambda p, x: _parts(flat, flat.setting(p), x))(
         flat.parameters.defaults, 0.0
     )
-    numbers = hash(tuple(np.asarray(x).tobytes() for x in _constants(closed) if _is_number(x)))
+    constants = [np.asarray(x).tobytes() for x in _constants(closed) if _is_number(x)]
+    numbers = hashlib.sha256(b",".join(constants)).hexdigest()
     first = _first_numbers.setdefault(problem, {})
     if first.setdefault((jnp.result_type(float), _profile.device_profile()), numbers) != numbers:
         raise ModelError(
@@ -97,6 +99,7 @@ def refuse_if_changed(problem: Problem) -> None:
             "outside them whose value is now different. Declare the model again, or better, put "
             "that number in `params`."
         )
+    return numbers
 
 
 def _constants(traced: core.ClosedJaxpr | core.Jaxpr) -> Iterator[object]:

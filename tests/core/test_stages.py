@@ -160,6 +160,26 @@ def test_eager_derivatives_agree_with_those_under_jit():
         np.testing.assert_allclose(found, transform(lambda x: loss(function, x))(x))
 
 
+def test_the_linear_part_of_an_eager_derivative_takes_every_transformation():
+    def plain(x, y):
+        return jnp.sin(x) * y * x.sum()
+
+    staged, point = compiled(lambda x, y: stage(plain, x, y)), (jnp.arange(3.0), jnp.ones(3) / 2)
+
+    def results(f):
+        pull, push, v = jax.vjp(f, *point)[1], jax.linearize(f, *point)[1], point[0] + 1
+        return [
+            jax.jacrev(f, (0, 1))(*point),
+            jax.jit(pull)(v),
+            jax.vmap(jax.vmap(pull, 1))(jnp.arange(12.0).reshape(2, 3, 2)),
+            jax.grad(lambda v: (push(v, v) ** 2).sum())(v),
+            jax.linear_transpose(pull, v)((v, -v)),
+        ]
+
+    for ours, theirs in zip(*map(jax.tree.leaves, map(results, (staged, plain))), strict=True):
+        np.testing.assert_allclose(ours, theirs, rtol=1e-13)
+
+
 def test_a_derivative_reaches_what_a_function_closes_over():
     x = jnp.arange(4.0)
     assert jax.grad(lambda a: jd.sweep(lambda draw: a * draw, a * x).sum())(2.0) == 24
