@@ -120,7 +120,8 @@ def stable_solution(
         else:
             change, verdict, growth = (_by_schur if solver == "schur" else _by_doubling)(pencil)
             if fallbacks and solver != "schur":
-                change, verdict = _divide_if_undecided(pencil, change, verdict)
+                undecided, found = verdict == Verdict.UNDECIDED, (change, verdict)
+                change, verdict = _tiles.when(undecided, lambda _: _by_division(pencil), found)
         regular = _largest(reduced) < eps**-0.8
         return _Pass(start + change, pencil, verdict, regular, growth)
 
@@ -199,15 +200,6 @@ def _by_doubling(pencil: Pencil) -> tuple[Array, Array, Array]:
     sound = (steps <= _SOUND_DOUBLINGS) | (_largest(end.T) < 1e-4)
     failure = jnp.where(sound, failure, Verdict.UNDECIDED.value)
     return end.H, jnp.where(converged(end), Verdict.UNIQUE.value, failure), growth
-
-
-def _divide_if_undecided(pencil: Pencil, rule: Array, verdict: Array) -> tuple[Array, Array]:
-    def divide(found: tuple[Array, Array]) -> tuple[Array, Array]:
-        # XLA would move work that does not read `found` out of the branch, and always do it.
-        needed = found[1] == Verdict.UNDECIDED
-        return _by_division(jax.tree.map(lambda x: jnp.where(needed, x, 0), pencil))
-
-    return _tiles.when(verdict == Verdict.UNDECIDED, divide, (rule, verdict))
 
 
 def _by_division(pencil: Pencil) -> tuple[Array, Array]:

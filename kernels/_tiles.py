@@ -129,6 +129,14 @@ def _count_bits(words: Array) -> Array:
 
 def when(condition: Array, update: Callable[[T], T], carry: T) -> T:
     """`update(carry)` if `condition` holds. Under `vmap`, `lax.cond` would always do the work."""
-    return lax.while_loop(
-        lambda c: c[0], lambda c: (jnp.array(False), update(c[1])), (condition, carry)
-    )[1]
+
+    def once(state: tuple[Array, T]) -> tuple[Array, T]:
+        traced, result = jax.make_jaxpr(update, return_shape=True)(state[1])
+        # Unless they are tied to the flag, XLA moves work on these out of the loop, and does it.
+        outside = {i: x for i, x in enumerate(traced.consts) if isinstance(x, jax.core.Tracer)}
+        _, tied = lax.optimization_barrier((state[0], outside))
+        consts = [tied.get(i, x) for i, x in enumerate(traced.consts)]
+        updated = jax.core.eval_jaxpr(traced.jaxpr, consts, *jax.tree.leaves(state[1]))
+        return jnp.array(False), jax.tree.unflatten(jax.tree.structure(result), updated)
+
+    return lax.while_loop(lambda state: state[0], once, (condition, carry))[1]
