@@ -168,11 +168,12 @@ def make_profile(platform: str, memory: int, name: str = "") -> DeviceProfile:
     optimized = unoptimized = quick
     if platform == "cpu":
         quick = (("xla_backend_optimization_level", 1), ("xla_disable_hlo_passes", LOOP_PASSES))
-        # XLA would cut each program into 32 modules, which cost some milliseconds each.
-        quick += (("xla_cpu_parallel_codegen_split_count", min(os.cpu_count() or 1, 32)),)
         if jax.__version_info__ < (0, 11):  # later versions have one emitter
             quick += (("xla_cpu_use_fusion_emitters", False),)
-        unoptimized = (("xla_backend_optimization_level", 0), *quick[1:])
+        # XLA would cut each program into 32 modules, which cost some milliseconds each.
+        modules = "xla_cpu_parallel_codegen_split_count"
+        unoptimized = (("xla_backend_optimization_level", 0), *quick[1:], (modules, 1))
+        quick += ((modules, min(os.cpu_count() or 1, 32)),)
         optimized = (("xla_cpu_prefer_vector_width", 512),)
     on_device = functools.partial(
         DeviceProfile,

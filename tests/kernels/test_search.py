@@ -213,3 +213,14 @@ def test_programmes_without_constraints_leave_later_linear_solves_working():
 
     a = np.linspace(1.0, 2.0, 9)
     np.testing.assert_allclose(solve(a), a / 2, rtol=1e-9)
+
+
+def test_work_that_ignores_its_carry_stays_inside_its_branch():
+    def solve(needed, x):
+        return _tiles.when(needed, lambda _: jnp.sin(x @ x), x)
+
+    needed, x = np.array([True, False]), np.arange(18.0).reshape(2, 3, 3)
+    every_pass = {"xla_disable_hlo_passes": "none"}
+    program = jax.jit(jax.vmap(solve)).lower(needed, x).compile(every_pass)
+    np.testing.assert_allclose(program(needed, x), [np.sin(x[0] @ x[0]), x[1]])
+    assert "dot" not in program.as_text().partition("ENTRY")[2]
