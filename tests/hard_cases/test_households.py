@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import jaxdsge as jd
+from jaxdsge.models import aiyagari
 
 productivity = {"z": jd.rouwenhorst(jd.AR1(0.9, 0.05), 5)}
 capital = np.linspace(1.0, 20.0, 120)
@@ -185,3 +186,10 @@ def test_a_coarse_default_grid_is_named():
     # Very patient savers. On 8,000 points their mean wealth is 93.0, and on this grid 103.9.
     with pytest.warns(jd.SolveWarning, match=r"changes so slowly.*off by about (9|10)\."):
         jd.steady_state(economy, {"R": 1.0415})
+
+
+def test_a_search_for_prices_stops_at_the_natural_limit_and_names_it():
+    params = {"limit": -50.0}
+    with pytest.raises(jd.SolveError, match="looser than the natural"):
+        jd.solve(aiyagari.model, jd.Stationary(), params)
+    assert jd.solve(aiyagari.model, jd.Stationary(), params, throw=False).stats["iterations"] < 100

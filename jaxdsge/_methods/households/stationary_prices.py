@@ -23,6 +23,8 @@ from .invariant import zeros_like_result
 # The homotopy's death rates, and the gap at which it moves from one to the next.
 _DEATH_RATES, _HOMOTOPY_TOLERANCE = np.array([0.0, 0.04, 2e-3, 1e-4, 5e-6, 0.0]), 3e-3
 _SHORTEST_STEP = 1e-5
+# A search gives up sooner if so small a relative change of prices leaves households no choice.
+_NEAR_EDGE, _SHORTEST_AT_EDGE = 1e-2, 1e-3
 _LONGEST_MOVE = 1e6  # of a price, over its size. A longer one divides by noise in flat supply.
 _SHORT_STEP = 0.1  # which may lead even to prices at which wealth piles up
 # Of the gaps, in a step that mends the cheap equations.
@@ -206,12 +208,17 @@ def clear(
         broken = s.fresh & (~ok | (new.saturated & may_restart))
         stepping = (model.column >= n_read) & ~solved & ~broken & ~jumps & ~s.closing
         point, length, residuals, condition = lax.cond(stepping, step, nudge)
-        stuck = broken | (stepping & model.differenced & (length < _SHORTEST_STEP))
+        near = (jnp.abs(s.point - model.base) < _NEAR_EDGE * _scale(model.base, unit)).all()
+        at_edge = trial & ~ok & near
+        shortest = jnp.where(at_edge, _SHORTEST_AT_EDGE, _SHORTEST_STEP)
+        stuck = broken | (stepping & model.differenced & (length < shortest))
 
         restart, relax = stuck & may_restart & ~s.closing, solved & mortal
         confirm = solved & ~mortal & ~s.confirmed & markets.remembers
         fresh = restart | relax | confirm
         ending = ~fresh & (solved | stuck | jumps | (count + 1 >= max_iterations))
+        # The households just beyond an edge show what it is.
+        model = model._replace(base=jnp.where(ending & stuck & at_edge, s.point, model.base))
         return _State(
             point=jnp.where(
                 restart, u0, jnp.where(relax | confirm | ending | (length == 0), model.base, point)
@@ -306,7 +313,7 @@ def _learn(
     # A market that the homotopy has opened must not shut again, since its supply is then flat.
     shut = (s.homotopy > 0) & (new.idle & (jnp.abs(old.amounts) > NEGLIGIBLE)).any()
     closer &= ~shut | (old.length < _SHORT_STEP**2)
-    accepted = trial & (s.fresh | (ok & closer))
+    accepted = trial & (s.fresh | (ok & closer & (old.length > 0)))
     rejected, differencing = trial & ~accepted, old.column < len(reads)
 
     scale, moved = _scale(old.base, unit)[reads], (s.point - old.base)[reads]

@@ -46,6 +46,7 @@ __all__ = ["ValueIteration"]
 # From so many points in the user's grids, vectorised code repays its slower compilation.
 _MANY_POINTS = 50_000
 _MANY_REWARDS = 2**24  # or from about so many in each of the many sweeps of backward induction
+_SWEEPS_ON_TRIAL = 80  # of more nodes. If they are still too few, the policy cycles for ever
 _ADVICE = "Give `grid` more points where the value bends most, or raise `shock_nodes`."
 
 
@@ -160,7 +161,9 @@ class ValueIteration(Method):
             nodes = more_nodes(rule.roles, read_grids(rule.roles.flat, self.grid))
             if not (few and nodes) or self.shock_nodes:
                 return None
-            return replace(narrow(ValueIteration, solution.method), shock_nodes=nodes)
+            brief = None if has_feedback(rule.roles.flat) else _SWEEPS_ON_TRIAL
+            most, last = self.max_iterations or brief, narrow(ValueIteration, solution.method)
+            return replace(last, shock_nodes=nodes, max_iterations=most)
         if not (default := self._default_states(rule)):
             return None
         motion = next(c.values["motion"] for c in verdict.checks if "motion" in c.values)
