@@ -134,11 +134,3 @@ def solve(
         return jax.tree.map(lambda x: jnp.where(found.ok, x, jnp.nan), smoothed(product, found.x))
 
     return lax.custom_linear_solve(times, rhs, iterate, iterate)
-
-
-def krylov_solver(jacobian_times: Callable[[Any], Any], rhs: Any, root: Any, args: Any) -> Any:
-    """A `solver` for `_implicit.implicit`. The residual must be shaped like the root.
-
-    It is quick when the Jacobian's eigenvalues cluster, as for x - g(x) with g a contraction.
-    """
-    return solve(jacobian_times, rhs)

@@ -60,8 +60,11 @@ def test_anderson_recovers_from_extrapolating_out_of_the_domain():
     assert found.x[0] == pytest.approx(1.0)
 
 
-def test_krylov_solver_differentiates_a_fixed_point_in_both_modes():
+def test_gmres_differentiates_a_fixed_point_in_both_modes():
     a, b = contraction(1)
+
+    def solver(jacobian_times, rhs, *_):
+        return _krylov.solve(jacobian_times, rhs)
 
     def total(scale):
         def g(x, scale):
@@ -69,7 +72,7 @@ def test_krylov_solver_differentiates_a_fixed_point_in_both_modes():
 
         frozen = jax.lax.stop_gradient(scale)
         root = fixed_point(lambda x: g(x, frozen), 0 * b, tolerance=1e-13, max_iterations=999).x
-        return implicit(lambda x, s: x - g(x, s), root, scale, _krylov.krylov_solver).sum()
+        return implicit(lambda x, s: x - g(x, s), root, scale, solver).sum()
 
     inverse = np.linalg.inv(np.eye(30) - 0.9 * a)
     for derivative in (jax.grad, jax.jacfwd):

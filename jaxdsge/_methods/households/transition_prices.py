@@ -36,7 +36,7 @@ class PathProblem(NamedTuple):
 
     Attributes:
         setting: the final equilibrium, in which households look at `end`.
-        before, savers: x and the households' savings at date -1.
+        before, end_mass: x and the households' savings at date -1.
         z, params: the exogenous variables, and the parameters that change, from date -1 to T.
         people: the distribution of date -1, if it moves on by chains that read date 0.
     """
