@@ -188,6 +188,7 @@ def test_a_coarse_default_grid_is_named():
         jd.steady_state(economy, {"R": 1.0415})
 
 
+@pytest.mark.slow
 def test_a_search_for_prices_stops_at_the_natural_limit_and_names_it():
     params = {"limit": -50.0}
     with pytest.raises(jd.SolveError, match="looser than the natural"):

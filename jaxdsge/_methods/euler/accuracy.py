@@ -13,13 +13,14 @@ from ..._solution.rule import State
 from ..accuracy import Accuracy, complement_sides, linking_variables
 from .conditions import Conditions, scale_of
 from .domain_search import simulated_states
-from .iteration import iterate
+from .iteration import Attempt, iterate
 
 _POINTS = 128  # simulated states at which the rule is tested
 _BEYOND = 1.04  # where the edges are probed, in half-widths of the box from its middle
 # An error at the edge matters only as far as expectations carry it inward. Below this it stays
 # under 1% even if it is all carried, for a hundred periods.
 _HARMLESS = 1e-4
+_LABOURED = 100  # iterations. A search so long may have ended at a fixed point that repels
 # The shocks' ranges in two further solves. In either alone, the change in the error from the tails
 # may cancel the change in that from between the nodes.
 _OTHER_WIDTHS = (0.8, 1.25)
@@ -34,17 +35,17 @@ _DENSE_NODES, _DENSE_REACH = {1: 301, 2: 41}, 5.0
 _MOST_DENSE_OUTCOMES = 500_000  # at all the nodes, in a solve by that rule: about 100 MB
 
 
-def measure_accuracy(conditions: Conditions, y: Array, centre: Array, solved: Array) -> Accuracy:
+def measure_accuracy(conditions: Conditions, y: Array, centre: Array, attempt: Attempt) -> Accuracy:
     """Test the rule ŷ with the values `y` at the nodes, over a simulation from `centre` (n_x,).
 
     One part of the error is T(ŷ) - ŷ, by one Newton step on the period's equations. That misses
     an error in the tails, however large, which reaches the centre through many periods'
-    expectations. So if the rule is poor at the edges of the shocks' ranges, the model is solved
-    again on other ranges, and the rules are compared. A kink or a jump inside E is
-    tested in the same two ways, with many more nodes for the shocks.
+    expectations. So if the rule is poor, there or at the edges of the shocks' ranges, or was hard
+    to find, the model is solved again on other ranges, and the rules are compared. A kink or a jump
+    inside E is tested in the same two ways, with many more nodes for the shocks.
     """
     flat, fitted, expected = conditions.flat, conditions.fit(y), conditions.expected(y)
-    visited = simulated_states(conditions, fitted, centre)
+    visited, solved = simulated_states(conditions, fitted, centre), attempt.ok
     states = jax.tree.map(lambda x: x[:: len(x) // _POINTS][:_POINTS], visited)
     edges = _at_edges(conditions, states)
     both = jax.tree.map(lambda a, b: jnp.concatenate([a, b]), states, edges)
@@ -73,7 +74,8 @@ def measure_accuracy(conditions: Conditions, y: Array, centre: Array, solved: Ar
     error = relative(steps[:_POINTS], size)
     if len(flat.exogenous.continuous) and len(conditions.forward):
         at_edges = relative(steps[_POINTS:], jnp.maximum(size, jnp.abs(values[_POINTS:])))
-        poor = solved & (at_edges.max() > _HARMLESS)
+        poor = jnp.maximum(at_edges, error).max() > _HARMLESS
+        poor = solved & (poor | (attempt.iterations > _LABOURED))
         error = lax.cond(poor, lambda: stage(on_other_boxes, error, at_edges), lambda: error)
     if flat.rough_integrand and (count := _DENSE_NODES.get(len(flat.exogenous.continuous))):
         each = [_quadrature.trapezoid(count, _DENSE_REACH)] * len(flat.exogenous.continuous)
