@@ -32,13 +32,13 @@ class Covariances(NamedTuple):
 
 def of_state_space(system: StateSpace, hp: _filter.Filter | None = None) -> Covariances:
     """The covariances of x, or of its cycle under the filter `hp`."""
-    return _by_doubling(system) if hp is None else _by_spectrum(_aliased_responses(system), hp)
+    return _by_doubling(system) if hp is None else _by_spectrum(system, hp)
 
 
 def of_moving_average(responses: Array, hp: _filter.Filter | None = None) -> Covariances:
     """The same for x = Σ `responses[j]` ε(-j), with `responses` (horizon, n, shocks)."""
     if hp is not None:
-        return _by_spectrum(_aliased_responses(responses), hp)
+        return _by_spectrum(responses, hp)
     cov = jnp.einsum("tik,tjk->ij", responses, responses)
     autocov = (responses[1:] * responses[:-1]).sum(axis=(0, 2))
     return Covariances(cov, autocov, jnp.ones(len(cov), bool))
@@ -62,16 +62,19 @@ def variances_by_shock(law: StateSpace | Array, hp: _filter.Filter | None) -> tu
 
         variances, stationary = lax.map(alone, (law.B.T, law.D.T))
         return variances.T, stationary.all(axis=0)
-    waves = jnp.asarray(law) if hp is None else _transfer(_aliased_responses(law), hp)[1]
-    return (waves.real**2 + waves.imag**2).sum(axis=0), jnp.ones(waves.shape[1], bool)
+    if hp is None:
+        variances = (jnp.asarray(law) ** 2).sum(axis=0)
+    else:
+        variances = (_transfer(law, hp)[1] ** 2).sum(axis=(2, 3))
+    return variances, jnp.ones(len(variances), bool)
 
 
 def autocovariances(system: StateSpace, hp: _filter.Filter | None, lags: int) -> Array:
     """Each Cov(x, x(-j)) for j from 1 to `lags`: (lags, n). It means nothing for a trend."""
     if hp is not None:
-        frequency, transfer = _transfer(_aliased_responses(system), hp)
-        power = (transfer.real**2 + transfer.imag**2).sum(axis=2)
-        return jnp.cos(jnp.arange(1, lags + 1)[:, None] * frequency) @ power
+        frequency, transfer = _transfer(system, hp)
+        power = (transfer**2).sum(axis=(1, 2))
+        return jnp.cos(jnp.arange(1, lags + 1)[:, None] * frequency) @ power.T
     A, B, C, D = system
     joint = _by_doubling(StateSpace(A, B, jnp.vstack([A, C]), jnp.vstack([B, D]))).cov
     with_state = joint[: len(A), len(A) :]
@@ -128,43 +131,54 @@ def _by_doubling(system: StateSpace) -> Covariances:
     return Covariances(*lax.scan(unless_settled, start, jnp.arange(_DOUBLINGS + 1))[0][2:5])
 
 
-def _aliased_responses(law: StateSpace | Array) -> Array:
-    """Impulse responses (N, n, shocks) whose transform is exact at N frequencies off zero.
+def _transfer(law: StateSpace | Array, hp: _filter.Filter) -> tuple[Array, Array]:
+    """Frequencies, and the filtered transfer function there, whose squares sum to the variance.
 
-    Where wᴺ = -1, (I - A w)⁻¹ = (I + Aᴺ)⁻¹ Σ_{j<N} Aʲ wʲ, which a unit root leaves finite.
+    It is (n, shocks, 2, frequencies), with the real part and then the imaginary.
     """
-    if not isinstance(law, StateSpace):
-        return impulse_responses(law, max(2 * len(law), _FREQUENCIES))
-    A, B, C, D = law
+    count = _FREQUENCIES if isinstance(law, StateSpace) else max(2 * len(law), _FREQUENCIES)
+    frequency = 2 * jnp.pi * (jnp.arange(count // 2) + 0.5) / count
+    if isinstance(law, StateSpace):
+        transfer = _of_states(law)
+    else:
+        transfer = _fourier(impulse_responses(law, count))
+    gain = _filter.gain(frequency, 2 * np.pi / count, hp)
+    return frequency, transfer * (gain * np.sqrt(2 / count))
+
+
+def _of_states(system: StateSpace) -> Array:
+    """D + C (I - A w)⁻¹ B w, at the points of `_fourier`.
+
+    There wᴺ = -1, so (I - A w)⁻¹ = (I + Aᴺ)⁻¹ Σ_{j<N} Aʲ wʲ, which a unit root leaves finite.
+    """
+    A, B, C, D = system
     power = lax.fori_loop(0, _FREQUENCIES.bit_length() - 1, lambda _, a: a @ a, A)
     folded = _linalg.solve(jnp.eye(len(A), dtype=A.dtype) + power, B)
     end, states = lax.scan(lambda s, _: (A @ s, s), folded, length=_FREQUENCIES)
-    later = jnp.einsum("is,tsk->tik", C, states)
+    lagged = _fourier(jnp.concatenate([-states[-1:], states[:-1]]))
+    transfer = jnp.tensordot(C, lagged, 1) + jnp.stack([D, 0 * D], axis=2)[..., None]
     # Rounding ruins the sum for a variable with a triple unit root.
     missed = end + folded - B
     felt = jnp.abs(C @ missed).sum(axis=1)
     ruined = (jnp.abs(missed).sum() > jnp.abs(B).sum()) & (felt > 1e-9 * felt.max(initial=0.0))
-    later = jnp.where(ruined[:, None], jnp.nan, later)
-    return jnp.concatenate([(D - later[-1])[None], later[:-1]])
+    return jnp.where(ruined[:, None, None, None], jnp.nan, transfer)
 
 
-def _transfer(responses: Array, hp: _filter.Filter) -> tuple[Array, Array]:
-    """Frequencies, and the filtered transfer function there, whose squares sum to the variance."""
-    count = len(responses)
-    half_step = jnp.exp(-1j * jnp.pi * jnp.arange(count) / count)[:, None, None]
-    frequency = 2 * jnp.pi * (jnp.arange(count // 2) + 0.5) / count
-    transfer = jnp.fft.fft(responses * half_step, axis=0)[: count // 2]
-    gain = _filter.gain(frequency, 2 * np.pi / count, hp)
-    return frequency, transfer * (gain[:, None, None] * np.sqrt(2 / count))
+def _fourier(series: Array) -> Array:
+    """Σ_j series[j] wʲ at w = exp(-2πi (k + ½) / N), from (N, a, b) to (a, b, 2, N / 2)."""
+    count = len(series)
+    # By NumPy, or XLA would compute it again for every entry of `series`.
+    half_step = np.exp(-1j * np.pi * np.arange(count) / count).astype(jnp.result_type(series, 1j))
+    transform = jnp.fft.fft(jnp.moveaxis(series, 0, 2) * half_step)[..., : count // 2]
+    return jnp.stack([transform.real, transform.imag], axis=2)
 
 
-def _by_spectrum(responses: Array, hp: _filter.Filter) -> Covariances:
+def _by_spectrum(law: StateSpace | Array, hp: _filter.Filter) -> Covariances:
     """Integrate the filtered spectrum by the midpoint rule. Hamilton (1994), chapter 10."""
-    frequency, transfer = _transfer(responses, hp)
-    parts = jnp.concatenate([transfer.real, transfer.imag], axis=2)
-    cov = jnp.einsum("wik,wjk->ij", parts, parts)
-    power = (parts**2).sum(axis=2)
+    frequency, transfer = _transfer(law, hp)
+    cov = jnp.einsum("ikpw,jkpw->ij", transfer, transfer)
+    power = (transfer**2).sum(axis=(1, 2))
     noise = (1e3 * jnp.finfo(cov.dtype).eps) ** 2 * jnp.nanmax(jnp.diag(cov), initial=0.0)
     # A unit root that the filter leaves, such as a seasonal one, fills a single frequency.
-    resolved = power.max(axis=0) <= jnp.diag(cov) / 3 + noise
-    return Covariances(cov, jnp.cos(frequency) @ power, resolved)
+    resolved = power.max(axis=1) <= jnp.diag(cov) / 3 + noise
+    return Covariances(cov, power @ jnp.cos(frequency), resolved)

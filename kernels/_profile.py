@@ -58,6 +58,8 @@ class DeviceProfile:
     """Plain steps of a distribution between two coarse solves, each of which ends in a test."""
     sweep_draws: int
     """The most draws that `sweep` works on at once, by default."""
+    sweep_bytes: int
+    """The most memory for those draws."""
     chains_at_once: int
     """Markov chains that step side by side. Each then waits for the longest trajectory."""
     host_entries: float
@@ -88,6 +90,8 @@ def _for_cpu(profile: Callable[..., DeviceProfile], memory: int) -> DeviceProfil
         taylor_numbers=2**13,
         smoothing_steps=24,
         sweep_draws=2**10,
+        # The C library maps any block of 32 MiB afresh, and filling new pages doubles the time.
+        sweep_bytes=min(24 * 2**20, memory // 4),
         chains_at_once=1,
         host_entries=math.inf,  # a view, not a copy
         solves_at_once=2**12,
@@ -114,6 +118,7 @@ def _for_gpu(profile: Callable[..., DeviceProfile], memory: int) -> DeviceProfil
         taylor_numbers=2**21,
         smoothing_steps=48,
         sweep_draws=2**17,
+        sweep_bytes=memory // 4,  # under `vmap` a loop keeps a second copy of its state
         chains_at_once=2**10,
         host_entries=2**16,
         # A quarter of the memory, at 2,048 doubles each.

@@ -22,8 +22,6 @@ from .._progress import note_progress, out_of_time, time_limit_error, without_ti
 
 __all__ = ["sweep"]
 
-# Of the memory, for a default chunk. Under `vmap` a loop keeps a second copy of its state.
-_SHARE = 0.25
 _MOST_REMEMBERED = 32  # functions, whose compiled code a later sweep reuses
 
 
@@ -43,7 +41,7 @@ def sweep(
             what it returns is kept. Reusing the same function avoids a new compilation.
         draws: an array, a dict of arrays or a DataFrame, with one row for each draw.
         chunk: how many draws each device works on at once. By default 1,024 on a CPU and 131,072 on
-            a GPU, or fewer if so many would not fit in its memory.
+            a GPU, or fewer if so many would need over 24 MiB, or a quarter of a GPU's memory.
         mesh: devices among which to split the draws.
         progress: as for `solve`, in draws done.
         time_limit: in seconds, checked between chunks. Past it the call raises `SolveError`.
@@ -95,7 +93,7 @@ def _traced_once(
     """`function` under `jit`, and the default chunk for draws of these `shapes`."""
     jitted = jax.jit(partial(function))
     one = jitted.trace(jax.tree.unflatten(structure, shapes)).jaxpr.jaxpr
-    fitting = int(_SHARE * profile.memory / max(_memory.peak_bytes(one), 1))
+    fitting = int(profile.sweep_bytes / max(_memory.peak_bytes(one), 1))
     return jitted, max(min(profile.sweep_draws, fitting), 1)
 
 

@@ -19,7 +19,9 @@ from .._errors import concrete
 from .._progress import is_watched, note_progress, out_of_time
 from .executables import Piece, not_kept, usable_options
 
-STAGE, BRIEF_STAGE = "jaxdsge_stage", "jaxdsge_brief_stage"
+# A stage is a call with this name. A brief one adds the size of its results, since it is no longer
+# brief once `vmap` has multiplied them by more than a derivative does.
+STAGE, _MOST_GROWTH = "jaxdsge_stage_", 4
 # The operations that only call a jaxpr, and the name under which each holds it.
 _CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr", "custom_vmap_call": "call"}
 
@@ -54,7 +56,7 @@ class Compiler:
 
     def is_on_host(self, operation: core.JaxprEqn) -> bool:
         name, params = operation.primitive.name, operation.params
-        if name == "jit" and params["name"] in (STAGE, BRIEF_STAGE, _iteration.REPORT):
+        if name == "jit" and params["name"].startswith((STAGE, _iteration.REPORT)):
             return True
         if name == "while" and params["cond_jaxpr"].out_avals[0].shape:  # under `vmap`
             return False
@@ -71,7 +73,14 @@ class Compiler:
             return functools.partial(_run_branch, branches)
         if params.get("name") == _iteration.REPORT:
             return _report
-        return self(params[_CALLS[name]], math.inf if params.get("name") == BRIEF_STAGE else brief)
+        return self.called(params[_CALLS[name]], params.get("name", ""), brief)
+
+    def called(self, closed: core.ClosedJaxpr, name: str, brief: float) -> Function:
+        """The function for a call with this `name`, which may be a brief stage's."""
+        if name.startswith(STAGE) and (size := name.removeprefix(STAGE)):
+            results = sum(getattr(x, "size", 1) for x in closed.out_avals)
+            brief = math.inf if results <= _MOST_GROWTH * int(size) else brief
+        return self(closed, brief)
 
     def _loop(self, operation: core.JaxprEqn, brief: float) -> Function:
         """A loop that only reports is one piece, and so quicker, unless somebody is watching."""
@@ -86,7 +95,7 @@ class Compiler:
             whole = jax.make_jaxpr(loop)(*(x.aval for x in operation.invars))
             return self._piece(whole, brief)
 
-        staged = not _jaxprs.calls(params["body_jaxpr"].jaxpr).isdisjoint((STAGE, BRIEF_STAGE))
+        staged = any(name.startswith(STAGE) for name in _jaxprs.calls(params["body_jaxpr"].jaxpr))
         if staged:
             return version(True)
         versions = [_Deferred(version, on_host) for on_host in (False, True)]

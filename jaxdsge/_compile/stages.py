@@ -2,7 +2,6 @@
 
 import contextlib
 import dataclasses
-import math
 from collections.abc import Callable, Iterator
 from contextvars import ContextVar
 from typing import ParamSpec, TypeVar
@@ -13,7 +12,7 @@ from jax.extend import core
 
 from .._errors import is_eager, is_traced
 from .executables import runs_on_one_device
-from .program import BRIEF, BRIEF_BESIDE_ITERATION, BRIEF_STAGE, STAGE, Compiler
+from .program import BRIEF, BRIEF_BESIDE_ITERATION, STAGE, Compiler
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -49,18 +48,18 @@ def stage(function: Callable[P, T], /, *args: P.args, **kwargs: P.kwargs) -> T:
     any `while_loop` or `cond` around it, so a stage in a branch compiles only when that is taken.
     In a `scan`, or under the caller's `jit`, it is only a call.
     """
-    return _stage(STAGE, lambda: function(*args, **kwargs))
+    return _stage(lambda: function(*args, **kwargs), brief=False)
 
 
 def brief_stage(function: Callable[P, T], /, *args: P.args, **kwargs: P.kwargs) -> T:
     """A `stage` that takes next to no time to run, so its machine code is not optimised.
 
-    It then compiles in a third of the time.
+    It then compiles in a third of the time. Under `vmap` it is an ordinary stage.
     """
-    return _stage(BRIEF_STAGE, lambda: function(*args, **kwargs))
+    return _stage(lambda: function(*args, **kwargs), brief=True)
 
 
-def _stage(name: str, function: Callable[[], T]) -> T:
+def _stage(function: Callable[[], T], brief: bool) -> T:
     if is_eager():
         return function()
     results: list = []
@@ -82,12 +81,13 @@ def _stage(name: str, function: Callable[[], T]) -> T:
         outputs = jax.core.eval_jaxpr(closed.jaxpr, consts)
         return [outputs[i] for i in computed.values()]
 
-    of_inputs.__name__ = name
+    size = sum(getattr(closed.out_avals[i], "size", 1) for i in computed.values())
+    of_inputs.__name__ = name = f"{STAGE}{size}" if brief else STAGE
     jitted = jax.jit(of_inputs)
     if (build := _outermost_build()) is not None:
         jaxpr = jitted.trace(*inputs).jaxpr
         if runs_on_one_device(jaxpr):
-            build.compiler(jaxpr, math.inf if name == BRIEF_STAGE else build.brief)
+            build.compiler.called(jaxpr, name, build.brief)
     outputs = dict(zip(computed, jitted(*inputs), strict=True))
     return jax.tree.unflatten(structure, [outputs.get(id(x), x) for x in leaves])
 

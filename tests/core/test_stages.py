@@ -9,9 +9,9 @@ import pytest
 from jax import lax
 
 import jaxdsge as jd
-from jaxdsge._compile import brief_stage, compiled, executables, stage, with_fallbacks
+from jaxdsge._compile import brief_stage, compiled, executables, program, stage, with_fallbacks
 from jaxdsge._progress import working
-from jaxdsge.kernels import _iteration
+from jaxdsge.kernels import _iteration, _profile
 from jaxdsge.models import brock_mirman
 
 
@@ -83,6 +83,21 @@ def test_a_stage_is_shared_between_calls(pieces):
     assert compiled(lambda x: stage(shared, x) + 1)(0.0) == 1
     assert compiled(lambda x: stage(shared, x) - 1)(0.0) == -1
     assert sum("exponential_minus_one" in text for text in pieces) == 1
+
+
+def test_a_brief_stage_is_optimised_once_it_is_batched(monkeypatch):
+    levels, real = [], program.Piece
+    monkeypatch.setattr(program, "usable_options", lambda options: options)
+    monkeypatch.setattr(program, "Piece", lambda x, options: levels.append(options) or real(x, ()))
+
+    def halvings(x):
+        return brief_stage(jax.lax.while_loop, lambda x: x > 1, lambda x: x / 2, x)
+
+    unoptimized = _profile.device_profile().unoptimized_options
+    assert compiled(halvings)(5.0) == 0.625 and levels[0] == unoptimized
+    levels.clear()
+    compiled(jax.vmap(halvings))(np.arange(100.0))
+    assert levels[0] == _profile.device_profile().quick_options
 
 
 def test_only_so_many_executables_stay_loaded(monkeypatch):

@@ -4,12 +4,13 @@ The search measures a multiplier or a costate against a floor, since it may be z
 Where marginal rewards are far below that floor, it accepts any multiplier, even a negative one.
 """
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxdsge.kernels import _stacked, _tridiagonal
+from jaxdsge.kernels import _linalg, _stacked, _tridiagonal
 
 from ..._checks import Check
 from ..._declare.optimality import Optimality
@@ -18,6 +19,9 @@ from ..accuracy import complement_sides
 from .stacked_system import StackedSystem
 
 _NOISE = 1e-6  # a shadow price below this share of the largest may be rounding
+# The size of an equation's terms is its largest change along so many random directions, which cost
+# far less than a Jacobian. That they all cancel to a hundredth has a chance of about 1e-12.
+_DIRECTIONS = 6
 
 
 def shadow_price_checks(
@@ -49,10 +53,15 @@ def shadow_price_checks(
     stack = StackedSystem(flat, foresight.terminal, combine=combine).stack
     floor = _stacked.least_size(path).at[prices].set(_NOISE * usual)
     limit = jnp.maximum(float(jnp.finfo(path.dtype).eps) ** 0.3, 100 * tolerance)
+    draws = np.random.default_rng(0).uniform(-0.5, 0.5, (3, _DIRECTIONS, flat.n_y))
+    shares, gap = (draws + np.sign(draws) / 2).astype(path.dtype), jnp.zeros((), path.dtype)
 
     def relative(point: tuple) -> Array:
-        value, blocks, _ = stack.linearize(point, jnp.zeros((), path.dtype), args)
-        return value * stack.row_scale(blocks, jnp.maximum(jnp.abs(point[1]), floor))
+        *x, t = point
+        value, slope = jax.linearize(lambda a, b, c: stack.period(a, b, c, t, gap, args), *x)
+        lag, now, lead = shares * jnp.maximum(jnp.abs(x[1]), floor)
+        changes = jax.vmap(slope)(lag[:, stack.states], now, lead[:, stack.forward])
+        return value * _linalg.reciprocal(jnp.abs(changes).max(axis=0))
 
     def clear(path: Array, _: None) -> tuple[Array, Array]:
         errors = lax.map(relative, stack.points(path, end))
