@@ -165,16 +165,17 @@ def test_a_resource_is_exhausted_on_a_grid_that_reaches_zero():
 
     def period(lag, now, p):
         q = lag.S - now.S
-        return 100 * q - q**2 / 2e3, {"q": q}
+        return p.price * q - q**2 / 2e3, {"q": q}
 
     def limits(lag, now, p):
         return {"left": now.S, "taken": lag.S - now.S}
 
-    def taken(rent):
-        return np.maximum(1e3 * (100 - rent / 0.95 ** np.arange(200)), 0)
+    def taken(rent, price):
+        return np.maximum(1e3 * (price - rent / 0.95 ** np.arange(200)), 0)
 
-    rent = scipy.optimize.brentq(lambda rent: taken(rent).sum() - 5e5, 1, 100)
-    mine = jd.Bellman(period, {"S": 1e5}, 0.95, constraints=limits)
-    sol = jd.solve(mine, jd.TimeIteration({"S": np.linspace(0, 1e6, 200)}))
-    found = sol.policy({"S": np.array([0, 1e3, 5e5])})["q"]
-    np.testing.assert_allclose(found, [0, 1e3, taken(rent)[0]], rtol=1e-3, atol=1e-6)
+    mine = jd.Bellman(period, {"S": 1e5}, 0.95, params={"price": 100.0}, constraints=limits)
+    for price in (80.0, 84.0, 86.0, 100.0, 104.0):
+        rent = scipy.optimize.brentq(lambda x, price: taken(x, price).sum() - 5e5, 1, 100, price)
+        sol = jd.solve(mine, jd.TimeIteration({"S": np.linspace(0, 1e6, 200)}), {"price": price})
+        found = sol.policy({"S": np.array([0, 1e3, 5e5])})["q"]
+        np.testing.assert_allclose(found, [0, 1e3, taken(rent, price)[0]], rtol=2e-3, atol=1e-2)

@@ -75,7 +75,13 @@ class Conditions:
             z = shocks.mean.at[exogenous.continuous].set(point[n_lag:])
             return State(point[:n_lag], exogenous.in_regime(z, regime, shocks), regime)
 
-        points = self.box.from_unit(self.space.nodes().astype(self.box.low.dtype))
+        unit = self.space.nodes().astype(self.box.low.dtype)
+        if len(self.flat.complements) > 1:
+            # At an end of a grid, two constraints may leave one point and free multipliers. Those
+            # a hair inside are the limits that the neighbouring states need.
+            hair = float(jnp.finfo(unit.dtype).eps) ** 0.6 * (np.arange(unit.shape[1]) < n_lag)
+            unit += hair.astype(unit.dtype) * (1 - 2 * unit)
+        points = self.box.from_unit(unit)
         regimes = jnp.tile(expectation.all_regimes(shocks), (len(points), 1))
         return jax.vmap(state)(jnp.repeat(points, self.regimes, axis=0), regimes)
 
