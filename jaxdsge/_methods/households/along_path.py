@@ -12,7 +12,7 @@ from ..._declare.economy import FlatEconomy
 from ..._declare.flat_household import Date
 from .asset_grid import borrowing_limit
 from .block import HouseholdBlock
-from .diagnostics import MOST_AT_EDGE
+from .equilibrium_checks import MOST_AT_EDGE
 from .general.block import GeneralBlock
 from .policies import Continuation, Policy, Step
 

@@ -14,9 +14,9 @@ from ..._compile import brief_stage, stage
 from ..._declare.general_household import GeneralHousehold
 from ..._errors import ModelError, Status, concrete, listing
 from ..._pytree import narrow
-from . import diagnostics, invariant
-from .diagnostics import MOST_AT_EDGE
+from . import equilibrium_checks, invariant
 from .equilibrium import Solved, System
+from .equilibrium_checks import MOST_AT_EDGE
 from .general import expectations
 from .general.block import Faults, GeneralBlock
 from .general.search import case_of
@@ -100,7 +100,7 @@ def _checks(
     worst |= flat.named_shocks(risks.values[age[0] if age else 0, chain])[0]
     worst |= {"age": age[0]} if age else {}
     found = _Obstacles(faults, lost.sum(), worst, households.ends)
-    at_prices = partial(diagnostics.check_at_prices, system, solved)
+    at_prices = partial(equilibrium_checks.check_at_prices, system, solved)
     obstacles = partial(_explain_obstacles, flat)
     feasible, anywhere = ~(found.stranded > _MOST_INFEASIBLE), policy.feasible.any()
     points = (*households.grids, *households.lists)
@@ -108,7 +108,7 @@ def _checks(
     improper = jnp.where(settled, faults.improper, details.faults.improper.mean())
     unplaced = households.off_grid(newborn) & flat.has_newborns
     checks = [
-        diagnostics.input_check(system, solved, risks.valid, search.ok & settled & feasible),
+        equilibrium_checks.input_check(system, solved, risks.valid, search.ok & settled & feasible),
         Check(
             jnp.array([(jnp.diff(x) > 0).all() for x in points], bool).all(),
             Status.BAD_INPUT,
@@ -126,9 +126,9 @@ def _checks(
             newborn=newborn,
             unplaced=unplaced,
         ),
-        diagnostics.chain_check(flat, risks.unique[0]),
-        diagnostics.discount_check(flat, details.discount.min()),
-        diagnostics.guess_check(system, solved),
+        equilibrium_checks.chain_check(flat, risks.unique[0]),
+        equilibrium_checks.discount_check(flat, details.discount.min()),
+        equilibrium_checks.guess_check(system, solved),
         *_schedule_checks(system, solved),
         at_prices(
             anywhere,
@@ -149,7 +149,7 @@ def _checks(
                 "leave. Check `exits`, or whatever should make leaving worth while."
             ),
         ),
-        diagnostics.markets_check(system, solved, mass, partial(_explain_gaps, flat), found),
+        equilibrium_checks.markets_check(system, solved, mass, partial(_explain_gaps, flat), found),
         at_prices(
             ~(flat.entrants(date) < 0),
             Status.MARKETS_DO_NOT_CLEAR,
@@ -179,7 +179,7 @@ def _checks(
                 * bool(flat.recursion)
             ),
         ),
-        diagnostics.freedom_check(system, solved),
+        equilibrium_checks.freedom_check(system, solved),
     ]
     if flat.ages and flat.schedules:
         checks.append(_last_loan_check(households, solved, shares))
@@ -191,7 +191,7 @@ def _schedule_checks(system: System, solved: Solved) -> list[Check]:
     if not flat.schedules:
         return []
     at_prices, names = (
-        partial(diagnostics.check_at_prices, system, solved),
+        partial(equilibrium_checks.check_at_prices, system, solved),
         listing(map(repr, flat.prices)),
     )
     value, *inside = expectations.layers(flat, policy.backward_variable)

@@ -16,7 +16,7 @@ from ..._declare.general_household import GeneralHousehold
 from ..._errors import Status, listing
 from . import initial
 from .along_path import Violations
-from .diagnostics import MOST_AT_EDGE, explain_risk
+from .equilibrium_checks import MOST_AT_EDGE, explain_risk
 from .general_diagnostics import IMPROPER
 from .transition_prices import Found
 

@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 from ..._checks import Check
 from ..._errors import Status, listing
 from ..households import along_path
-from ..households.diagnostics import MOST_AT_EDGE
+from ..households.equilibrium_checks import MOST_AT_EDGE
 from ..households.solution import StationaryRule
 from .aggregate_state import StateLayout
 from .search import Progress, Search, Trial

@@ -10,7 +10,6 @@ from jax import Array, lax
 from jaxdsge.kernels import _rational_expectations, _riccati, _stein
 
 from ..._checks import Check
-from ..._compile import stage
 from ..._declare.agent import Agent
 from ..._declare.bellman import Bellman, lacks_equations
 from ..._declare.signature import Problem, Setting
@@ -30,7 +29,7 @@ from ..perturbation.concavity import (
     rows_by_type,
 )
 from ..perturbation.first_order import first_order
-from ..steady_state.search import find_steady
+from ..steady_state.search import find_steady, local_stage
 from .rule import QuadraticRule, QuadraticValue, is_planner, outside_axes, value_states
 
 __all__ = ["LinearQuadratic"]
@@ -59,8 +58,13 @@ class LinearQuadratic(Method):
         flat, planner = problem.equilibrium().flat, is_planner(problem.flat)
         steady = find_steady(flat, params, guess)
         # Of the linearised conditions, a planner needs only the test for a kink.
-        linear = None if planner and flat.smooth else stage(first_order, flat, steady.setting)
-        found = stage(approximate, problem, steady.setting, None if linear is None else linear.rule)
+        linear = (
+            None
+            if planner and flat.smooth
+            else local_stage(flat, first_order, flat, steady.setting)
+        )
+        near = None if linear is None else linear.rule
+        found = local_stage(flat, approximate, problem, steady.setting, near)
         finite, n_own = jnp.isfinite(found.hessian), len(found.motion)
         twice_differentiable = Check(
             finite.all(),

@@ -1,4 +1,4 @@
-"""The error in mean wealth that comes from lotteries between the points of a grid."""
+"""The doubts that a default asset grid is too coarse."""
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -8,12 +8,33 @@ from jaxdsge.kernels import _two_grid
 from ..._checks import Check
 from ..._compile import stage
 from . import invariant
+from .block import HouseholdBlock
 from .equilibrium import Solved
+from .equilibrium_checks import MOST_AT_EDGE
+from .policies import Policy
 
+# Of the wealth in it. A default grid of the right scale has 0.02 to 0.04.
+_WIDEST_CELL = 0.08
 # In mean wealth at given prices. Where prices respond to supply, they absorb most of an error.
 _MOST_BIAS, _MOST_BIAS_IF_PRICES_RESPOND = 0.01, 0.05
 _SAFETY = 2.0  # against fine grids, the bias was from 0.5 to 1.3 times its rough value
 _TOLERANCE = 1e-6  # of the linear solve, whose residuals may persist for thousands of periods
+
+
+def resolution_check(households: HouseholdBlock, policy: Policy, mass: Array) -> Check:
+    """The doubt that savers crowd into the first few cells of a default grid."""
+    grid, asset = households.grid, households.flat.asset
+    a_next = policy.variables[asset]
+    savers = policy.share * mass[..., None, :, :] * (a_next > grid[0] + households.rounding)
+    cell = jnp.diff(grid)[jnp.clip(jnp.searchsorted(grid, a_next) - 1, 0, len(grid) - 2)]
+    saved, width = ((savers * x).sum(where=savers > 0) for x in (a_next - grid[0], cell))
+    coarse = (savers.sum() > MOST_AT_EDGE) & (width > _WIDEST_CELL * saved)
+    message = (
+        f"The default grid for {asset!r} is too coarse: those above its first point hold "
+        "{saved:.3g} more on average, where its points are {width:.3g} apart. It scales with the "
+        f"guess for {asset!r} in `choices`, so lower that to about their wealth, or give `grid`."
+    )
+    return Check(~coarse, None, message, saved=saved / savers.sum(), width=width / savers.sum())
 
 
 def lottery_check(solved: Solved, mass: Array, prices_respond: bool) -> Check:
