@@ -9,7 +9,7 @@ import dis
 import functools
 import hashlib
 import sys
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from types import CodeType, FunctionType, ModuleType
 from typing import Self
 
@@ -19,12 +19,15 @@ import numpy as np
 from .._errors import is_traced
 
 _PLAIN = (type(None), type(...), bool, int, float, complex, str, bytes, range)
-_PURE_PACKAGES = {"builtins", "functools", "itertools", "jax", "jaxdsge", "math", "numpy"}
+_PURE_PACKAGES = {"builtins", "collections", "functools", "itertools", "math", "typing"}
+_PURE_PACKAGES |= {"jax", "jaxdsge", "numpy"}
 # The ways out of those packages, to files, the environment, chance and hidden state.
 _IMPURE_NAMES = {
     *("__import__", "compile", "eval", "exec", "globals", "hash", "id", "input", "open", "print"),
     *("config", "fromfile", "genfromtxt", "load", "loadtxt", "memmap", "random"),
-    *("read_data", "read_mod"),
+    *("models", "read_data", "read_mod"),
+    # These may reuse the trace of a function whose globals have since changed.
+    *("checkpoint", "cond", "fori_loop", "jit", "map", "remat", "scan", "switch", "while_loop"),
 }
 _IMPURE_OPERATIONS = {"IMPORT_NAME", "STORE_ATTR", "STORE_GLOBAL"}
 _MOST_PARTS = 20_000  # which take about as long to describe as a small model takes to trace
@@ -47,7 +50,8 @@ class Declaration:
         self = super().__new__(cls)
         if isinstance(params := kwargs.get("params"), Mapping):
             kwargs["params"] = [(name, getattr(x, "shape", None)) for name, x in params.items()]
-        if first := describe((cls, args, kwargs)):
+        # `copy` and `pickle` give no arguments, and then restore the original's attributes.
+        if (args or kwargs) and (first := describe((cls, args, kwargs))):
             self._declared = (cls, args, kwargs), first
         return self
 
@@ -73,12 +77,10 @@ class _Describer:
             raise _HiddenError
         if type(x) in _PLAIN:
             return x
-        if type(x) is tuple or type(x) is list:
-            return type(x).__name__, list(map(self, x))
+        if type(x) in (tuple, list, set, frozenset) and isinstance(x, Iterable):
+            return type(x).__name__, list(map(self, x))  # a set too, in this process's order
         if type(x) is dict:
             return "dict", list(map(self, x.items()))
-        if type(x) is set or type(x) is frozenset:
-            return "set", sorted(repr(self(part)) for part in x)
         if type(x) is np.ndarray or isinstance(x, np.generic | jax.Array):
             return _array(x)
         if name := _public_name(x):
@@ -130,16 +132,18 @@ def _array(x: np.ndarray | np.generic | jax.Array) -> object:
 
 def _public_name(x: object) -> tuple[str, ...] | None:
     """Where `x` lies in a package whose functions depend on their arguments alone."""
+    if x is jax.Array:  # in annotations
+        return "name", "jax", "Array"
     if not (callable(x) or isinstance(x, ModuleType)):
         return None
     name = getattr(x, "__name__", "")
     module = name if isinstance(x, ModuleType) else getattr(x, "__module__", None)
     if not isinstance(module, str) or module.partition(".")[0] not in _PURE_PACKAGES:
         return None
-    if not _IMPURE_NAMES.isdisjoint([*module.split("."), name]):
-        raise _HiddenError
     if module.startswith("jaxdsge.models."):  # whose constants a user may change
         return None
+    if not _IMPURE_NAMES.isdisjoint([*module.split("."), name]):
+        raise _HiddenError
     found = isinstance(x, ModuleType) or getattr(sys.modules.get(module), name, None) is x
     return ("name", module, name) if found else None
 

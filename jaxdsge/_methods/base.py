@@ -18,7 +18,7 @@ from .._errors import ModelError, Status
 from .._pytree import replace
 from .._solution.rule import Rule, State
 from .._solution.solution import Solution, Solver, blank_failure
-from .._storage.fingerprint import refuse_if_changed
+from .._storage.fingerprint import refuse_if_changed, traced_digest
 from .._storage.stored import Entries, Stored
 from .fixed_costs import fixed_cost_doubts
 from .guess import Guess
@@ -94,7 +94,7 @@ class Method(Solver, abc.ABC):
     compiled,
     optimize=lambda problem, method, *_: method._optimizes(problem),
     static_argnums=(0, 4),
-    fingerprint=refuse_if_changed,
+    fingerprint=traced_digest,
 )
 def run_method(
     problem: Problem, method: Method, params: dict[str, Array], guess: Guess, blank: bool = True

@@ -1,6 +1,5 @@
 """Telling one model from another by what its functions compute, however they are written."""
 
-import hashlib
 from collections.abc import Iterator, Mapping
 from functools import partial
 from typing import Any
@@ -15,6 +14,7 @@ from jax.extend import core
 from jaxdsge.kernels import _profile
 
 from .._compile import compiled
+from .._compile.digest import digest
 from .._declare.economy import FlatEconomy
 from .._declare.exogenous import Shocks
 from .._declare.flat import FlatModel
@@ -33,7 +33,7 @@ _DISTANCES = (0.003, 0.05, 0.4)
 # Parts that only some models have. A file without one is of a model without it.
 _OPTIONAL = ("taste_scales", "controlled_chains", "recursion", "schedules")
 
-_first_numbers: WeakKeyDictionary[Problem, dict[object, str]] = WeakKeyDictionary()
+_first_numbers: WeakKeyDictionary[Problem, dict[object, int]] = WeakKeyDictionary()
 
 
 def outline(problem: Problem) -> dict[str, list]:
@@ -79,8 +79,8 @@ def probe(
     return setting, jax.vmap(at)(jnp.array(_DISTANCES))
 
 
-def refuse_if_changed(problem: Problem) -> str | None:
-    """A hash of the numbers in the model's functions. Raise if they were others at its first use.
+def refuse_if_changed(problem: Problem) -> core.ClosedJaxpr | None:
+    """A trace of the model's functions. Raise if they held other numbers at its first use.
 
     Compiled code keeps the old ones, so one object would be two models. Call it while tracing.
     """
@@ -90,8 +90,7 @@ def refuse_if_changed(problem: Problem) -> str | None:
     closed = jax.make_jaxpr(lambda p, x: _parts(flat, flat.setting(p), x))(
         flat.parameters.defaults, 0.0
     )
-    constants = [np.asarray(x).tobytes() for x in _constants(closed) if _is_number(x)]
-    numbers = hashlib.sha256(b",".join(constants)).hexdigest()
+    numbers = hash(tuple(np.asarray(x).tobytes() for x in _constants(closed) if _is_number(x)))
     first = _first_numbers.setdefault(problem, {})
     if first.setdefault((jnp.result_type(float), _profile.device_profile()), numbers) != numbers:
         raise ModelError(
@@ -99,7 +98,13 @@ def refuse_if_changed(problem: Problem) -> str | None:
             "outside them whose value is now different. Declare the model again, or better, put "
             "that number in `params`."
         )
-    return numbers
+    return closed
+
+
+def traced_digest(problem: Problem) -> str | None:
+    """A hash of what the model's functions compute, which must not have changed."""
+    closed = refuse_if_changed(problem)
+    return closed and digest(closed)
 
 
 def _constants(traced: core.ClosedJaxpr | core.Jaxpr) -> Iterator[object]:

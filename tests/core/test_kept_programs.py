@@ -1,5 +1,6 @@
 """Solves that a later process reads from disk, and the changes that must make it trace again."""
 
+import copy
 import functools
 import subprocess
 import sys
@@ -73,6 +74,19 @@ def body(x, _): return x + b, None
     assert jd.solve(decay(source, jax=jax, b=4.0)).steady_state["x"] == pytest.approx(8)
 
 
+def test_copies_of_models_without_a_description_are_not_taken_for_each_other(folder):
+    source = "f = lambda lag, now, E, p: now.x - p.a * lag.x - b.f(1.0)"
+    for f in jnp.exp, jnp.sin:
+        model = copy.copy(decay(source, b=types.SimpleNamespace(f=f)))
+        assert describe(model) is None
+        assert jd.solve(model).steady_state["x"] == pytest.approx(2 * f(1.0))
+
+
+def test_a_set_is_described_in_the_order_in_which_it_is_read():
+    assert list({0, 8}) != list({8, 0})
+    assert describe({0, 8}) != describe({8, 0})
+
+
 def enclosing(a):
     return lambda x: a * x
 
@@ -115,6 +129,8 @@ def test_whatever_a_function_reads_is_in_its_description():
         ("b.loadtxt('table')", np),
         ("b('table')", np.loadtxt),
         ("open('table')", None),
+        ("b.models.hansen.period", jd),
+        ("b.lax.cond(True, f, f)", jax),
         ("b(1)", jax.jit(enclosing(1))),
         ("b(1)", jax.custom_jvp(enclosing(1))),
         ("b[0]", np.array([object()])),
