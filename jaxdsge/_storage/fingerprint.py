@@ -104,7 +104,7 @@ def refuse_if_changed(problem: Problem) -> core.ClosedJaxpr | None:
 def traced_digest(problem: Problem) -> str | None:
     """A hash of what the model's functions compute, which must not have changed."""
     closed = refuse_if_changed(problem)
-    return closed and digest(closed)
+    return None if closed is None else digest(closed)
 
 
 def _constants(traced: core.ClosedJaxpr | core.Jaxpr) -> Iterator[object]:

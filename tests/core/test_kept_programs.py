@@ -142,7 +142,7 @@ def test_what_may_hide_a_value_has_no_description(body, b):
 
 
 class Subject(Declaration):
-    __module__ = "jaxdsge"  # as only this package's classes have a description
+    pass
 
 
 def branching(subject, x):
@@ -150,7 +150,9 @@ def branching(subject, x):
 
 
 def test_a_piece_that_was_not_kept_is_traced_when_it_is_needed(folder, monkeypatch):
-    monkeypatch.setattr(jd, "Subject", Subject, raising=False)
+    for ours in Subject, branching:  # as only the package's own are described by name
+        monkeypatch.setattr(ours, "__module__", "jaxdsge")
+        monkeypatch.setattr(jd, ours.__name__, ours, raising=False)
     traced, real = [], jax.lax.cond
     monkeypatch.setattr(jax.lax, "cond", lambda *args: traced.append(1) or real(*args))
 

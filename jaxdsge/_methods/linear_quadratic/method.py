@@ -58,11 +58,8 @@ class LinearQuadratic(Method):
         flat, planner = problem.equilibrium().flat, is_planner(problem.flat)
         steady = find_steady(flat, params, guess)
         # Of the linearised conditions, a planner needs only the test for a kink.
-        linear = (
-            None
-            if planner and flat.smooth
-            else local_stage(flat, first_order, flat, steady.setting)
-        )
+        needed = not (planner and flat.smooth)
+        linear = local_stage(flat, first_order, flat, steady.setting) if needed else None
         near = None if linear is None else linear.rule
         found = local_stage(flat, approximate, problem, steady.setting, near)
         finite, n_own = jnp.isfinite(found.hessian), len(found.motion)
