@@ -24,6 +24,7 @@ P = ParamSpec("P")
 T = TypeVar("T")
 
 _DEBUGGING = ("jax_disable_jit", "jax_debug_nans", "jax_debug_infs")
+_SMALL = 1000  # numbers, which take no time to copy
 _TRACE = "the trace"
 # In seconds. A kept program starts again if it lacks a piece, and a long one gains little.
 _LONGEST_KEPT_RUN = 30
@@ -79,7 +80,9 @@ def compiled(
 
             @functools.wraps(function)
             def flagged(*args: P.args, **kwargs: P.kwargs) -> tuple[T, dict[str, jax.Array]]:
-                return outermost(*args, **kwargs), build.sufficed
+                given = set(map(id, jax.tree.leaves((args, kwargs))))
+                own = functools.partial(_copy_if_small, given)
+                return jax.tree.map(own, outermost(*args, **kwargs)), build.sufficed
 
             note_stage("compiling")
             places = [i for i, x in enumerate(jax.tree.leaves((args, kwargs))) if is_traced(x)]
@@ -129,6 +132,12 @@ def compiled(
             return whole(options)(*args, **kwargs)
 
     return call
+
+
+def _copy_if_small(given: set[int], x: object) -> object:
+    """A piece returns an argument such as a parameter in a tenth of the time of `jnp.asarray`."""
+    is_argument = id(x) in given and is_traced(x)
+    return jnp.copy(x) if is_argument and isinstance(x, jax.Array) and x.size <= _SMALL else x
 
 
 def _options(optimized: bool) -> _profile.CompilerOptions:

@@ -159,7 +159,7 @@ def test_a_piece_that_was_not_kept_is_traced_when_it_is_needed(folder, monkeypat
     def later_process(*points):
         executables._loaded.clear()
         traced.clear()
-        call, subject = compiled(branching, static_argnums=0, fingerprint=bool), Subject()
+        call, subject = compiled(branching, static_argnums=0, fingerprint=bool), Subject(1)
         return [float(call(subject, x)) for x in points], len(traced)
 
     assert later_process(9.0) == ([3], 1)
