@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._checks import Check, Verdict, judge
-from .._compile import compiled, expect_iteration
+from .._compile import compiled
 from .._declare.bellman import lacks_equations
 from .._declare.signature import Problem, Setting, Signature
 from .._errors import ModelError, Status
@@ -101,8 +101,6 @@ def run_method(
 ) -> tuple[Solution, Verdict]:
     """The compiled solve. Unless `blank`, a failure keeps its last iterate in place of NaN."""
     refuse_if_changed(problem)
-    if method._resumable:
-        expect_iteration()
     result = method.solve(problem, params, lax.stop_gradient(guess))
     solution, verdict = conclude(problem, method, result)
     return blank_failure(solution) if blank else solution, verdict

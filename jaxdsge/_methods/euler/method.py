@@ -15,7 +15,7 @@ from jax.typing import DTypeLike
 from jaxdsge.kernels import _devices, _quadrature, _trees
 
 from ..._checks import Check, status_of
-from ..._compile import stage
+from ..._compile import expect_iteration, stage
 from ..._declare.bellman import as_model
 from ..._declare.flat import FlatModel
 from ..._declare.signature import Problem, Setting
@@ -113,6 +113,7 @@ class EulerMethod(Method):
             check_tolerances(1, tolerance=self.tolerance)
 
     def solve(self, problem: Problem, params: dict[str, Array], guess: Guess) -> Result:
+        expect_iteration()
         flat, name = as_model(problem).flat, type(self).__name__
         scheme, setting = self._discretize(flat), flat.setting(params)
         draws, n_bytes = self._draws(flat, scheme, expectation.regime_count(setting.shocks))

@@ -13,7 +13,7 @@ from jax.sharding import Mesh
 from jaxdsge.kernels import _implicit, _polynomials, _quadrature
 
 from ..._checks import Check, status_of
-from ..._compile import brief_stage, stage
+from ..._compile import brief_stage, expect_iteration, stage
 from ..._declare.bellman import as_model
 from ..._declare.flat import FlatModel
 from ..._declare.signature import Problem, Setting
@@ -152,6 +152,7 @@ class PEA(Method):
         return self.regression == "realized"
 
     def solve(self, problem: Problem, params: dict[str, Array], guess: Guess) -> Result:
+        expect_iteration()
         flat = as_model(problem).flat
         bounds = lax.stop_gradient(domain.bounds_by_axis(flat, self.bounds))
         regimes = expectation.regime_count(flat.setting(params).shocks)

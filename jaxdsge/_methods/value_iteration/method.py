@@ -19,7 +19,7 @@ from jax.sharding import Mesh
 from jax.typing import DTypeLike
 
 from ..._checks import Verdict
-from ..._compile import stage
+from ..._compile import brief_stage
 from ..._declare.bellman import Bellman
 from ..._declare.flat_bellman import FlatBellman
 from ..._declare.signature import Problem
@@ -145,7 +145,7 @@ class ValueIteration(Method):
         roles, given = result.rule.roles, read_grids(flat, self.grid)
         if not is_measured(roles, given):
             return result
-        accuracy = stage(
+        accuracy = brief_stage(
             measure_accuracy, conclude(problem, self, result)[0], lacking(roles, given)
         )
         labels = [f"foc_{roles.label(e)}" for e in entries(flat, flat.choices)]

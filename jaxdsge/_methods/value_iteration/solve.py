@@ -10,6 +10,7 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from ..._checks import status_of
+from ..._compile import expect_iteration
 from ..._declare.bellman import Bellman
 from ..._errors import ModelError, listing
 from ..._pytree import replace
@@ -71,6 +72,8 @@ def solve_problem(
     if induction := needs_induction(flat):
         roles = dataclasses.replace(roles, polynomial=False)
         refuse_large_tables(roles, dtype.itemsize)
+    if roles.interpolated or roles.free or induction:  # a plain grid may take only milliseconds
+        expect_iteration()
     local = local_solution(problem, roles, given, params, guess)
     period = PeriodReturn(roles, make_grids(roles, given, local.setting, local.bounds, dtype))
     earlier = earlier_solution(guess)
