@@ -451,3 +451,19 @@ def test_countries_whose_years_do_not_overlap_are_not_joined_in_silence(tmp_path
     path.write_text("country,year,value\nA,2001,1.5\nA,2002,2.5\nB,2003,7.5\nB,2004,8.5\n")
     with pytest.warns(jd.SolveWarning, match="'country' changes from 'A' to 'B'"):
         jd.read_data(path)
+
+
+def test_columns_choose_one_frequency_from_a_long_table_of_two(tmp_path):
+    periods = {"A": ["2000", "2001"], "Q": ["2000-Q1", "2000-Q2", "2000-Q3"]}
+    rows = [
+        f"{place},{kind},{period},{i}.5"
+        for place in ("AUS", "AUT")
+        for kind in periods
+        for i, period in enumerate(periods[kind])
+    ]
+    (path := tmp_path / "oecd.csv").write_text("\n".join(["LOCATION,FREQUENCY,TIME,Value", *rows]))
+    with pytest.raises(jd.ModelError, match="one kind with `columns`"):
+        jd.read_data(path)
+    data = jd.read_data(path, columns=["AUT, Q"])
+    assert list(data.dates) == ["2000Q1", "2000Q2", "2000Q3"]
+    assert list(data["AUT, Q"]) == [0.5, 1.5, 2.5]

@@ -95,7 +95,10 @@ def _place(dates: list[Dated | None], rows: list[str]) -> Timeline:
         lengths.pop(None, None)  # a day may stand for its month or its quarter
     if len(lengths) > 1:
         first, second, *_ = lengths.values()
-        raise ModelError(f"{first} and {second} are periods of different lengths. Keep one kind.")
+        raise ModelError(
+            f"{first} and {second} are periods of different lengths. Keep one kind, or "
+            "choose series of one kind with `columns`."
+        )
     months = 3 if all(x.months == 3 for x in known) else None
     return timeline([x.date for x in known], rows, months)
 

@@ -4,6 +4,7 @@ import math
 import os
 import re
 from collections.abc import Collection, Sequence
+from itertools import compress
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -16,7 +17,7 @@ from ..._errors import ModelError, unknown_name, warn
 from .cells import Cell, Kind, read_cells
 from .layout import Row, Table, down_the_page
 from .numbers import read_number
-from .reshape import across_the_page, unstack
+from .reshape import ABSENT, across_the_page, unstack
 
 if TYPE_CHECKING:
     from ..mod.model import DynareModel
@@ -91,7 +92,10 @@ def _read(
         series = {name: _numbers(name, chosen[name], marks[name]) for name in chosen}
         if table.dates is None:
             return Data(series)
-        return Data.placed(series, _timeline(table.dates, day_first))
+        # The OECD's files hold annual and quarterly series, of which `wanted` may choose one kind.
+        held = [any(x is not ABSENT for x in row) for row in zip(*chosen.values(), strict=True)]
+        timeline = _timeline([*compress(table.dates, held)], day_first)
+        return Data.placed({name: x[held] for name, x in series.items()}, timeline)
     except ModelError as error:
         raise ModelError(f"{path}: {error}") from None
 

@@ -16,6 +16,7 @@ from .layout import METADATA, Row, Table, count_dates, join_date
 _VALUE_NAMES = re.compile(r"(obs.?)?value", re.IGNORECASE)
 _CODE_NAMES = re.compile(r"\w+ code", re.IGNORECASE)
 _ATTRIBUTE_NAMES = re.compile(r"obs_.*|.*\b(flags?|status|comments?|remarks?)\b.*", re.IGNORECASE)
+ABSENT = Cell("", Kind.EMPTY, 0, 0)  # of a series that has no row for a period
 
 
 def across_the_page(rows: list[Row]) -> Table | None:
@@ -152,8 +153,7 @@ def unstack(table: Table) -> Table:
         if series[key].setdefault(date.text, value) is not value:
             raise ModelError(f"Duplicate date: {date} repeats row {series[key][date.text].row}.")
     names = _name_series([table.header[i] for i in keys], [*labels.values()])
-    gap = Cell("", Kind.EMPTY, 0, 0)
-    cells = [[found.get(period, gap) for period in periods] for found in series.values()]
+    cells = [[found.get(period, ABSENT) for period in periods] for found in series.values()]
     return Table(names, cells, [*periods.values()])
 
 
