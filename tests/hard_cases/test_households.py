@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import jaxdsge as jd
-from jaxdsge.models import aiyagari
+from jaxdsge.models import aiyagari, housing, huggett
 
 productivity = {"z": jd.rouwenhorst(jd.AR1(0.9, 0.05), 5)}
 capital = np.linspace(1.0, 20.0, 120)
@@ -194,3 +194,15 @@ def test_a_search_for_prices_stops_at_the_natural_limit_and_names_it():
     with pytest.raises(jd.SolveError, match="looser than the natural"):
         jd.solve(aiyagari.model, jd.Stationary(), params)
     assert jd.solve(aiyagari.model, jd.Stationary(), params, throw=False).stats["iterations"] < 100
+
+
+def test_a_search_for_prices_gives_up_where_every_household_must_lend():
+    found = jd.solve(huggett.model, jd.Stationary(), {"limit": 0.5}, throw=False)
+    assert found.status == jd.Status.MARKETS_DO_NOT_CLEAR
+    assert found.stats["iterations"] < 100
+
+
+@pytest.mark.slow
+def test_a_discount_above_one_is_named_though_some_states_have_no_choice():
+    with pytest.raises(jd.SolveError, match=r"discount factor is 1\.02"):
+        jd.solve(housing.model, jd.Stationary(grid=housing.grid(8, 16)), {"beta": 1.02})

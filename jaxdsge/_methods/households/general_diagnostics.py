@@ -19,6 +19,7 @@ from .equilibrium import Solved, System
 from .equilibrium_checks import MOST_AT_EDGE
 from .general import expectations
 from .general.block import Faults, GeneralBlock
+from .general.convergence import least_discount
 from .general.search import case_of
 
 _MOST_INFEASIBLE = 1e-7  # the share that may have no feasible choice
@@ -127,7 +128,7 @@ def _checks(
             unplaced=unplaced,
         ),
         equilibrium_checks.chain_check(flat, risks.unique[0]),
-        equilibrium_checks.discount_check(flat, details.discount.min()),
+        equilibrium_checks.discount_check(flat, least_discount(policy)),
         equilibrium_checks.guess_check(system, solved),
         *_schedule_checks(system, solved),
         at_prices(

@@ -25,6 +25,8 @@ _DEATH_RATES, _HOMOTOPY_TOLERANCE = np.array([0.0, 0.04, 2e-3, 1e-4, 5e-6, 0.0])
 _SHORTEST_STEP = 1e-5
 # A search gives up sooner if so small a relative change of prices leaves households no choice.
 _NEAR_EDGE, _SHORTEST_AT_EDGE = 1e-2, 1e-3
+# The homotopy gives up if so many steps leave them no choice before the cheap equations ever hold.
+_MOST_REFUSALS = 12
 _LONGEST_MOVE = 1e6  # of a price, over its size. A longer one divides by noise in flat supply.
 _SHORT_STEP = 0.1  # which may lead even to prices at which wealth piles up
 # Of the gaps, in a step that mends the cheap equations.
@@ -147,6 +149,7 @@ class _State(NamedTuple):
 
     Attributes:
         homotopy: the index of the death rate. Zero until the plain search has failed.
+        refusals: its steps so far that count towards `_MOST_REFUSALS`.
         fresh: whether `point` is the first at this death rate.
         closing: whether it is the last: `base` again, so that the households there are at hand.
         confirmed: whether supply has been found `afresh` at prices that cleared the markets.
@@ -158,6 +161,7 @@ class _State(NamedTuple):
     bracket: _Bracket
     jump: Array
     homotopy: Array
+    refusals: Array
     newborn_wealth: Array
     fresh: Array
     closing: Array
@@ -211,7 +215,9 @@ def clear(
         near = (jnp.abs(s.point - model.base) < _NEAR_EDGE * _scale(model.base, unit)).all()
         at_edge = trial & ~ok & near
         shortest = jnp.where(at_edge, _SHORTEST_AT_EDGE, _SHORTEST_STEP)
+        refusals = s.refusals + (mortal & trial & ~ok & ~model.balanced)
         stuck = broken | (stepping & model.differenced & (length < shortest))
+        stuck |= refusals == _MOST_REFUSALS
 
         restart, relax = stuck & may_restart & ~s.closing, solved & mortal
         confirm = solved & ~mortal & ~s.confirmed & markets.remembers
@@ -232,6 +238,7 @@ def clear(
             bracket=bracket,
             jump=jnp.where(jumps, bracket.change, s.jump),
             homotopy=jnp.where(ending, len(_DEATH_RATES) - 1, s.homotopy + (restart | relax)),
+            refusals=refusals,
             newborn_wealth=jnp.where(relax, new.assets, s.newborn_wealth),
             fresh=fresh,
             closing=ending,
@@ -262,6 +269,7 @@ def clear(
         bracket=_Bracket.none(k, n_read),
         jump=jnp.zeros(k),
         homotopy=jnp.int32(0),
+        refusals=jnp.int32(0),
         newborn_wealth=blank.assets,
         fresh=~no,
         closing=no,

@@ -8,7 +8,7 @@ from jax.typing import ArrayLike
 
 from jaxdsge.kernels import _trees
 
-from ..policies import Continuation, Step
+from ..policies import Continuation, Policy, Step
 
 TIES = 1e-7  # the error that a search among nearly equal maxima may leave
 _TIED_SWEEPS = 4  # without a new least error, after which an error within `TIES` will do
@@ -55,7 +55,7 @@ class Iterate(NamedTuple):
         other maxima, and gives up once it has stalled for `patience` sweeps."""
         improved = error < 0.99 * self.least
         stalled = jnp.where(improved, 0, self.stalled)
-        hopeless = ~step.policy.feasible.any() | (step.policy.details.discount >= 1).all()
+        hopeless = ~step.policy.feasible.any() | (least_discount(step.policy) >= 1)
         converged = (error <= tolerance) | ((error <= TIES) & (stalled >= _TIED_SWEEPS))
         done = (converged & explored) | hopeless | ~jnp.isfinite(error) | (stalled >= patience)
         return self._replace(
@@ -77,6 +77,12 @@ class Iterate(NamedTuple):
         policy = self.step.policy
         policy = policy._replace(start=policy.start._replace(rivals=self.rivals))
         return self.step._replace(policy=policy), self.expected, self.error <= max(tolerance, TIES)
+
+
+def least_discount(policy: Policy) -> Array:
+    """Among the states that have a feasible choice, and zero if none has."""
+    discount = policy.details.discount
+    return jnp.where(policy.feasible, discount, discount.max()).min()
 
 
 def shared_changes(step: Step, change: Array) -> Array:
