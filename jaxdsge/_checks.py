@@ -73,6 +73,11 @@ class Verdict:
         for doubt in self.doubts():
             warn(doubt)
 
+    def with_doubt(self, doubt: Check) -> "Verdict":
+        """This verdict, with one more check that has no status."""
+        checks = *self.checks, replace(doubt, passed=None)
+        return Verdict(self.status, jnp.append(self.passed, doubt.passed), checks)
+
     def explain(self) -> str:
         """The message of the first failure, which must be known."""
         return _explain(next(check for check in self._failed() if check.status is not None))

@@ -18,7 +18,7 @@ from .._errors import concrete
 from .._solution.expectation import draw_exogenous
 from .._solution.rule import State
 from .._solution.solution import Solution
-from .base import Method
+from .base import Method, Solve
 
 MOST_ERROR = 0.005  # relative. Against closed forms, the true error is up to twice that measured
 MOST_OUTSIDE = 0.01  # of simulated periods, that may lie outside a default domain
@@ -78,17 +78,15 @@ def fixed_simulation(
     return jax.vmap(lambda draws: lax.scan(step, first, draws)[1])(draws)
 
 
-def solve_accurately(
-    solve: Callable[[Method], tuple[Solution, Verdict]], method: Method
-) -> tuple[Solution, Verdict]:
+def solve_accurately(solve: Solve, method: Method) -> tuple[Solution, Verdict]:
     """`solve(method)`, and then its refinements, while the error is too large and still falls.
 
     A refinement has arrays of other sizes, so there is none when the error is traced.
     """
-    solution, verdict = _solve_widely(solve, method)
+    solution, verdict = method._measured(*_solve_widely(solve, method), solve)
     error = _known_error(solution)
     for finer in method._refinements(solution) if error > MOST_ERROR else ():
-        attempt = solve(finer)
+        attempt = method._measured(*solve(finer), solve)
         if not (smaller := _known_error(attempt[0])) < error:
             break
         (solution, verdict), error = attempt, smaller
@@ -97,9 +95,7 @@ def solve_accurately(
     return solution, verdict
 
 
-def _solve_widely(
-    solve: Callable[[Method], tuple[Solution, Verdict]], method: Method
-) -> tuple[Solution, Verdict]:
+def _solve_widely(solve: Solve, method: Method) -> tuple[Solution, Verdict]:
     """`solve(method)`, or the same on the first wider domain that holds the economy."""
     first = last = solve(method)
     widenings = 0

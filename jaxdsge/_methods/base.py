@@ -2,7 +2,7 @@
 
 import abc
 import dataclasses
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
 from typing import ClassVar
 
@@ -27,6 +27,8 @@ __all__ = ["Method", "Result"]
 
 # In the evidence of a loaded solution: `solver_state`, until a solve gives it back its structure.
 STORED_STATE = "stored_state"
+
+Solve = Callable[["Method"], tuple[Solution, Verdict]]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -76,6 +78,12 @@ class Method(Solver, abc.ABC):
     def _widened(self, solution: Solution, verdict: Verdict) -> "Method | None":
         """Options with a wider domain, if `solution` is known to press against its default one."""
         return None
+
+    def _measured(
+        self, solution: Solution, verdict: Verdict, solve: Solve
+    ) -> tuple[Solution, Verdict]:
+        """These two, with any error that it takes a second `solve` to measure."""
+        return solution, verdict
 
     def _refinements(self, solution: Solution) -> Iterable["Method"]:
         """Ever finer options to try if `solution` is inaccurate. None where the user chose them."""

@@ -1,5 +1,6 @@
 """Value iteration with idle choices, large units, wide default grids and tiny feasible sets."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -273,3 +274,34 @@ def test_the_error_in_a_price_schedule_is_measured():
     )
     with pytest.warns(jd.SolveWarning, match="'q' is off by"):
         jd.solve(debtor, jd.ValueIteration(shock_nodes=11))
+
+
+@pytest.mark.slow
+def test_a_recursion_is_refined_between_the_points_of_its_default_grids():
+    """With logs and full depreciation, risk aversion leaves the saving rate as it is."""
+
+    def period(lag, now, p):
+        y = jnp.exp(now.z) * lag.k**0.36 * lag.h**0.3
+        return jnp.log(y - now.k - now.h), {"rate": (now.k + now.h) / y}
+
+    def recursion(reward, lag, now, E, p):
+        return 0.04 * reward - 0.96 / 9 * jnp.log(E(lambda nxt: jnp.exp(-9 * nxt.value)))
+
+    shocks = {"z": jd.rouwenhorst(jd.AR1(0.9, 0.1), 3)}
+    model = jd.Bellman(period, {"k": 0.04, "h": 0.03}, recursion=recursion, exogenous=shocks)
+    solution = jd.solve(model, jd.ValueIteration())
+    rate = jd.simulate(solution, jax.random.key(0), 100, 20, 50)["rate"]
+    assert_allclose(rate, 0.96 * 0.66, rtol=2e-3)
+    assert len(solution.method.grid["k"]) > 25
+
+
+def test_a_kink_is_measured_between_the_points_of_a_default_grid():
+    def period(lag, now, p):
+        y = jnp.exp(now.z) * lag.k**0.36
+        return jnp.log(y - now.k) - jnp.maximum(now.k - 100, 0), {"rate": now.k / y}
+
+    model = jd.Bellman(period, {"k": 0.2}, 0.96, {"z": jd.rouwenhorst(jd.AR1(0.9, 0.05), 3)})
+    solution = jd.solve(model, jd.ValueIteration(interpolation="linear"))
+    rate = jd.simulate(solution, jax.random.key(0), 100, 20, 50)["rate"]
+    error = np.abs(rate / (0.96 * 0.36) - 1).mean()
+    assert error / 2 < solution.stats["accuracy"] < 4 * error

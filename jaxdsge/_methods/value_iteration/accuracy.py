@@ -20,6 +20,7 @@ from ..._solution.rule import State
 from ..._solution.solution import Solution
 from ..accuracy import Accuracy, fixed_simulation
 from .grids import in_fixed_supply
+from .induction.rule import InductionRule
 from .options import Given, lacking
 from .roles import Roles, entries
 from .rule import GridRule
@@ -39,7 +40,7 @@ class _Tabulated(GridRule):
 
 
 @jax.jit
-def _decide(rule: GridRule, state: State, setting: Setting) -> Array:
+def _decide(rule: GridRule | InductionRule, state: State, setting: Setting) -> Array:
     return rule.decide(state, setting, refine=False)
 
 
@@ -59,7 +60,7 @@ def measure_accuracy(solution: Solution, default: list[int]) -> Accuracy:
     """
     solution = lax.stop_gradient(solution)
     rule = _Tabulated(**vars(narrow(GridRule, solution.rule)))
-    flat, states = rule.roles.flat, _test_states(rule, solution.setting)
+    flat, states = rule.roles.flat, simulated_states(rule, solution.setting)
     choices = entries(flat, flat.choices)
     priced = in_fixed_supply(flat, solution.setting)[np.array(choices)]
     least_cost = jnp.where(priced, 0.0, _STEP_UNIT)
@@ -94,7 +95,7 @@ def measure_accuracy(solution: Solution, default: list[int]) -> Accuracy:
     return Accuracy(jnp.where(held, 0.0, errors).mean(axis=0), outside.mean(dtype=x.dtype))
 
 
-def _test_states(rule: GridRule, setting: Setting) -> State:
+def simulated_states(rule: GridRule | InductionRule, setting: Setting) -> State:
     """The ends of paths from the steady state, or without risk, the middle half of the grids."""
     flat, shocks = rule.roles.flat, setting.shocks
     low, high = (end[: flat.lags.size] for end in rule.bounds)
@@ -107,7 +108,7 @@ def _test_states(rule: GridRule, setting: Setting) -> State:
         return jax.vmap(lambda lag: first._replace(lag=lag))(lags)
 
     def next_lag(state: State) -> Array:
-        return jnp.concatenate([rule(state, setting), state.z])[flat.states]
+        return jnp.concatenate([_decide(rule, state, setting), state.z])[flat.states]
 
     paths = fixed_simulation(flat.exogenous, shocks, next_lag, first, (_PATHS, _PERIODS))
     return jax.tree.map(lambda x: x[:, -1], paths)

@@ -14,7 +14,7 @@ from typing import ClassVar
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.sharding import Mesh
 from jax.typing import DTypeLike
 
@@ -27,7 +27,7 @@ from ..._errors import ModelError, concrete, listing
 from ..._options import check_choice, check_count, check_mesh, check_tolerances
 from ..._pytree import narrow, pytree, replace, static
 from ..._solution.solution import Solution
-from ..base import Method, Result, conclude
+from ..base import Method, Result, Solve, conclude
 from ..domain import check_grid
 from ..guess import Guess
 from .accuracy import is_measured, measure_accuracy
@@ -38,6 +38,7 @@ from .options import Options, lacking, read_grids
 from .refinement import Grid, finer_grids, more_nodes, wider_grid
 from .roles import entries, has_feedback
 from .rule import GridRule
+from .shifted_grids import compared, disagreement, shifted_grid
 from .shock_nodes import finer_nodes, tests_nodes
 from .solve import solve_problem
 
@@ -171,25 +172,49 @@ class ValueIteration(Method):
         nodes = max(rule.roles.shock_sizes, default=None)
         return None if grid is None else self._on(grid, nodes, rule)
 
+    def _measured(
+        self, solution: Solution, verdict: Verdict, solve: Solve
+    ) -> tuple[Solution, Verdict]:
+        rule = solution.rule
+        assert isinstance(rule, GridRule | InductionRule)
+        roles, default = rule.roles, self._default_states(rule)
+        default = [entry for entry in default if entry in roles.interpolated]
+        if not default or is_measured(roles, read_grids(roles.flat, self.grid)):
+            return solution, verdict
+        if concrete(solution.status) != 0:
+            return solution, verdict
+        nodes = max(roles.shock_sizes, default=None)
+        other = solve(self._on(shifted_grid(rule, default), nodes, rule))[0].rule
+        assert isinstance(other, GridRule | InductionRule)
+        accuracy = disagreement(*lax.stop_gradient((rule, other, solution.setting)))
+        error = accuracy.stats["accuracy"]
+        worst = jnp.maximum(solution.stats.get("accuracy", error), error)
+        stats = {**solution.stats, "accuracy": worst, "grid_accuracy": error}
+        doubt = accuracy.check([*map(roles.label, compared(roles))], _ADVICE)
+        return replace(solution, stats=stats), verdict.with_doubt(doubt)
+
     def _refinements(self, solution: Solution) -> Iterator[Method]:
         rule = solution.rule
         assert isinstance(rule, GridRule | InductionRule)
-        if tests_nodes(rule.roles, given := read_grids(rule.roles.flat, self.grid)):
+        given = read_grids(rule.roles.flat, self.grid)
+        coarse = solution.stats.get("grid_accuracy", 0) >= solution.stats["accuracy"]
+        if tests_nodes(rule.roles, given) and not coarse:
             for count in () if self.shock_nodes else finer_nodes(rule.roles, given):
                 yield replace(narrow(ValueIteration, solution.method), shock_nodes=count)
             return
-        rule = narrow(GridRule, rule)
         for grid, nodes in finer_grids(rule, self._default_states(rule)):
             yield self._on(grid, nodes, rule)
 
-    def _default_states(self, rule: GridRule) -> list[int]:
+    def _default_states(self, rule: GridRule | InductionRule) -> list[int]:
         """Those whose grids may change. If any state must stay on its grid, there are none."""
         roles, given = rule.roles, read_grids(rule.roles.flat, self.grid)
         default = [entry for entry in lacking(roles, given) if entry in roles.own]
         free = self.search == "auto" and set(roles.indexed) <= set(default)
         return default if free or not roles.indexed else []
 
-    def _on(self, grid: Grid, shock_nodes: int | None, rule: GridRule) -> "ValueIteration":
+    def _on(
+        self, grid: Grid, shock_nodes: int | None, rule: GridRule | InductionRule
+    ) -> "ValueIteration":
         """This method with these options wherever the user chose none, in place of `rule`'s."""
         cubic = rule.roles.cubic or rule.roles.indexed
         return replace(

@@ -8,6 +8,7 @@ import numpy as np
 from ..._errors import concrete
 from .diagnostics import Motion, stuck_edges
 from .grids import resample
+from .induction.rule import InductionRule
 from .options import LONE_SPLINE_POINTS, Given
 from .roles import Roles, has_feedback, shock_entries
 from .rule import GridRule
@@ -24,7 +25,7 @@ def _spline_points(roles: Roles, entry: int) -> int:
     return LONE_SPLINE_POINTS if entry in roles.indexed else roles.shape([entry])[0]
 
 
-def wider_grid(rule: GridRule, motion: Motion, default: list[int]) -> Grid | None:
+def wider_grid(rule: GridRule | InductionRule, motion: Motion, default: list[int]) -> Grid | None:
     """The `default` states' grids, extended wherever the policy is stuck. None if it never is.
 
     Points crowd towards the end that stays, where a constraint is likely to bend the value.
@@ -56,7 +57,9 @@ def more_nodes(roles: Roles, given: Given) -> int | None:
     return max(default) if default and math.prod(default) <= _MOST_NODES else None
 
 
-def finer_grids(rule: GridRule, default: list[int]) -> Iterator[tuple[Grid, int | None]]:
+def finer_grids(
+    rule: GridRule | InductionRule, default: list[int]
+) -> Iterator[tuple[Grid, int | None]]:
     """Ever more points between which to interpolate the `default` states, and nodes for shocks."""
     roles, known = rule.roles, concrete(rule.grids.points)
     axes = len(default) + len(shock_entries(roles.flat))
