@@ -467,3 +467,11 @@ def test_columns_choose_one_frequency_from_a_long_table_of_two(tmp_path):
     data = jd.read_data(path, columns=["AUT, Q"])
     assert list(data.dates) == ["2000Q1", "2000Q2", "2000Q3"]
     assert list(data["AUT, Q"]) == [0.5, 1.5, 2.5]
+
+
+@pytest.mark.parametrize(
+    "note", ["Source dataset ID,QNA", "unit multiplier,One", "Stand vom,01.02.2024 10:00:00 Uhr"]
+)
+def test_a_note_below_the_code_does_not_name_the_series(tmp_path, note):
+    (path := tmp_path / "one.csv").write_text(f"CDID,ABMI\n{note}\n2022 Q1,10\n2022 Q2,11\n")
+    assert list(jd.read_data(path)) == ["ABMI"]

@@ -14,7 +14,8 @@ Row = list[Cell]
 METADATA = re.compile(
     r"(.*\\)?(units?( of measure)?|einheit|unité|currency|scale|multiplier|frequency|source|notes?"
     r"|collection|seasonal adjustment|factors|transform(ation)?|tcode"
-    r"|preunit|release date|next release|important notes):?",
+    r"|preunit|release date|next release|important notes|source dataset id"
+    r"|unit multiplier|decimals|time format code|last update|dimension|stand vom):?",
     re.IGNORECASE,
 )
 _UNITS = re.compile(
