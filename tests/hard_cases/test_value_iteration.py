@@ -276,6 +276,10 @@ def test_the_error_in_a_price_schedule_is_measured():
         jd.solve(debtor, jd.ValueIteration(shock_nodes=11))
 
 
+def wary(reward, lag, now, E, p):
+    return 0.04 * reward - 0.96 / 9 * jnp.log(E(lambda nxt: jnp.exp(-9 * nxt.value)))
+
+
 @pytest.mark.slow
 def test_a_recursion_is_refined_between_the_points_of_its_default_grids():
     """With logs and full depreciation, risk aversion leaves the saving rate as it is."""
@@ -284,15 +288,23 @@ def test_a_recursion_is_refined_between_the_points_of_its_default_grids():
         y = jnp.exp(now.z) * lag.k**0.36 * lag.h**0.3
         return jnp.log(y - now.k - now.h), {"rate": (now.k + now.h) / y}
 
-    def recursion(reward, lag, now, E, p):
-        return 0.04 * reward - 0.96 / 9 * jnp.log(E(lambda nxt: jnp.exp(-9 * nxt.value)))
-
     shocks = {"z": jd.rouwenhorst(jd.AR1(0.9, 0.1), 3)}
-    model = jd.Bellman(period, {"k": 0.04, "h": 0.03}, recursion=recursion, exogenous=shocks)
+    model = jd.Bellman(period, {"k": 0.04, "h": 0.03}, recursion=wary, exogenous=shocks)
     solution = jd.solve(model, jd.ValueIteration())
     rate = jd.simulate(solution, jax.random.key(0), 100, 20, 50)["rate"]
     assert_allclose(rate, 0.96 * 0.66, rtol=2e-3)
     assert len(solution.method.grid["k"]) > 25
+
+
+@pytest.mark.slow
+def test_the_default_grid_of_a_recursion_is_widened():
+    def period(lag, now, p):
+        y = jnp.exp(now.z) * lag.k**0.36
+        return jnp.log(y - now.k), {"rate": now.k / y}
+
+    model = jd.Bellman(period, {"k": 0.2}, recursion=wary, exogenous={"z": jd.AR1(0.9, 0.1)})
+    found = jd.solve(model, jd.ValueIteration()).policy({"k": 0.6}, {"z": 0.9})
+    assert_allclose(found["rate"], 0.96 * 0.36, rtol=1e-3)
 
 
 def test_a_kink_is_measured_between_the_points_of_a_default_grid():

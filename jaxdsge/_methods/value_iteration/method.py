@@ -155,7 +155,8 @@ class ValueIteration(Method):
 
     def _widened(self, solution: Solution, verdict: Verdict) -> "ValueIteration | None":
         rule = solution.rule
-        if not isinstance(rule, GridRule):
+        assert isinstance(rule, GridRule | InductionRule)
+        if rule.roles.flat.without_conditions and isinstance(rule, InductionRule):
             return None
         if concrete(solution.status) != 0:
             few = concrete(next(c.values["few"] for c in verdict.checks if "few" in c.values))
