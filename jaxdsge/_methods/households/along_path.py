@@ -112,7 +112,7 @@ def follow_path(
         unused: Any = dict.fromkeys(
             ("backward_variable", "cell", "reward", "within", "multipliers", "euler_wedge")
         )
-        details = policy.details and policy.details._replace(outlook=None, maxima=None)
+        details = policy.details and policy.details._replace(dependence=None, maxima=None)
         brief = step._replace(
             policy=policy._replace(variables=variables, details=details, **unused | {"start": None})
         )

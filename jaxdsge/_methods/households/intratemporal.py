@@ -71,7 +71,7 @@ def is_feasible(household: FlatHousehold, point: Point, h: Array) -> Array:
     return jnp.isfinite(reward) & (slack >= -1e-12 * (1 + jnp.abs(h).sum())).all()
 
 
-def _ladder(guess: np.ndarray) -> np.ndarray:
+def _starts(guess: np.ndarray) -> np.ndarray:
     """Trial points (n, n_h). Several choices climb first together, and then out of step."""
     base = np.where(guess == 0, 1.0, guess)
     rungs = np.concatenate([np.outer(_MULTIPLES, base), np.outer(_SHARES, np.ones_like(base))])
@@ -98,7 +98,7 @@ class _Search(NamedTuple):
     best: Array
     reward: Array
     radius: Array
-    rung: Array
+    restarts: Array
     active: Array
     free: Array
     blocked: Array
@@ -126,7 +126,7 @@ def search(
         feasible = jnp.isfinite(_reward_and_slack(household, point, start)[0]) & allowed
         return Within(start, active, free, feasible, jnp.array(True))
     unit = np.where(household.within_guess == 0, 1.0, np.abs(household.within_guess))
-    ladder = jnp.asarray(_ladder(household.within_guess))
+    starts = jnp.asarray(_starts(household.within_guess))
 
     def gradient_and_slack(h: Array) -> tuple[tuple, tuple]:
         of_choices = jax.value_and_grad(_reward_and_slack, argnums=2, has_aux=True)
@@ -170,11 +170,11 @@ def search(
 
         projected = jnp.clip(h, low, high)
         project = ~inside & (low <= high).all() & (projected != h).any()
-        another = jnp.clip(ladder[s.rung % len(ladder)], low, high)
+        another = jnp.clip(starts[s.restarts % len(starts)], low, high)
         retreat = jnp.where(known, s.best + (h - s.best) / 4, another)
         trial = jnp.where(good, ahead, jnp.where(project, projected, retreat))
         best = jnp.where(good, h, s.best)
-        rung = s.rung + (~good & ~project & ~known)
+        restarts = s.restarts + (~good & ~project & ~known)
         arrived = (good | known) & (jnp.abs((trial - best) / scale).max() <= _TOLERANCE)
         stops = (at_low & (lows == lows.max(axis=0, initial=-jnp.inf))) | (
             at_high & (highs == highs.min(axis=0, initial=jnp.inf))
@@ -185,11 +185,11 @@ def search(
             best=jnp.where(arrived & good, trial, best),
             reward=jnp.where(good, reward, s.reward),
             radius=jnp.where(project, s.radius, radius),
-            rung=rung,
+            restarts=restarts,
             active=jnp.where(good, first.T, s.active),
             free=jnp.where(good, free & (jnp.abs(newton) < 1e-6 * scale), s.free),
             blocked=jnp.where(good, s.blocked & (length > 1e-6), known & ~inside & ~project),
-            done=arrived | (rung > jnp.where(explore, len(ladder), 0)),
+            done=arrived | (restarts > jnp.where(explore, len(starts), 0)),
         )
 
     no = jnp.array(False)
@@ -198,7 +198,7 @@ def search(
         best=start,
         reward=jnp.array(-jnp.inf),
         radius=jnp.ones(()),
-        rung=jnp.int32(0),
+        restarts=jnp.int32(0),
         active=active,
         free=free,
         blocked=no,

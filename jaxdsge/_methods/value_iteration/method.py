@@ -32,7 +32,7 @@ from ..domain import check_grid
 from ..guess import Guess
 from .accuracy import is_measured, measure_accuracy
 from .diagnostics import Motion
-from .induction.plan import needs_induction
+from .induction.choice_order import needs_induction
 from .induction.rule import InductionRule
 from .options import Options, lacking, read_grids
 from .refinement import Grid, finer_grids, more_nodes, wider_grid

@@ -21,9 +21,9 @@ from .continuation import clip
 from .continuous_choices import make_programme
 from .derivatives import kuhn_tucker, refusal
 from .grids import Grids
+from .induction.choice_order import ChoiceOrder
 from .induction.expectations import Expectations
-from .induction.menu import Outlook
-from .induction.plan import Plan
+from .induction.menu import Tabulated
 from .induction.rule import InductionRule
 from .interpolants import next_stencils, read
 from .locate import Axis, alike, gather, lag_grids, locate, nearest, own_axis
@@ -212,11 +212,13 @@ class GridRule(ChoosingRule):
         """The same solution, as a rule that knows the value of every option."""
         roles, table = self.roles, self.table.reshape(self.roles.states, -1)
         first, value = len(roles.listed), table[None, :, len(roles.listed + roles.free)]
-        free = jnp.repeat(table[:, None, first : first + len(roles.free)], Plan(roles).branches, 1)
+        free = jnp.repeat(
+            table[:, None, first : first + len(roles.free)], ChoiceOrder(roles).branches, 1
+        )
         period = PeriodReturn(roles, self.grids._replace(setting=_trees.cast(setting, table.dtype)))
         fitted, leeway = Expectations(period).fit(value), jnp.zeros(roles.states, jnp.int8)
         return InductionRule(
-            Outlook(roles, self.grids, fitted, free, None, leeway), value, self.bounds
+            Tabulated(roles, self.grids, fitted, free, None, leeway), value, self.bounds
         )
 
     def _choose(

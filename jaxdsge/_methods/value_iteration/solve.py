@@ -22,8 +22,8 @@ from . import diagnostics
 from .continuation import Continuation
 from .fixed_points import Tables, agent_tables, equilibrium_tables, price_tables
 from .grids import make_grids, resample
+from .induction.choice_order import ChoiceOrder, needs_induction
 from .induction.iteration import takes_howard_steps
-from .induction.plan import Plan, needs_induction
 from .induction.rule import InductionRule
 from .induction.solve import refuse_large_tables, solve_by_induction
 from .interpolants import interpolant_of
@@ -113,7 +113,7 @@ def solve_problem(
 
 def _controls(options: Options, roles: Roles, dtype: DTypeLike) -> Controls:
     smooth = bool(roles.interpolated) or has_feedback(roles.flat) or needs_induction(roles.flat)
-    plain = has_feedback(roles.flat) or not takes_howard_steps(Plan(roles))
+    plain = has_feedback(roles.flat) or not takes_howard_steps(ChoiceOrder(roles))
     tolerance = options.tolerance or (_TOLERANCE if smooth else _TOLERANCE_ON_GRID)
     floor = (_ULPS if smooth else _ULPS_ON_GRID) * float(jnp.finfo(dtype).eps)
     most = options.max_iterations or (_MOST_WITHOUT_STEPS if plain else _MOST)

@@ -13,7 +13,7 @@ from ..._pytree import narrow
 from ..._solution.rule import State
 from ..._solution.solution import Solution
 from .continuation import Continuation
-from .induction.plan import needs_induction
+from .induction.choice_order import needs_induction
 from .induction.rule import InductionRule
 from .local_solution import Local
 from .period_return import PeriodReturn

@@ -40,7 +40,7 @@ class Starts(NamedTuple):
     among: Array | None = None
 
 
-class Outlook(NamedTuple):
+class Dependence(NamedTuple):
     """How today's value depends on tomorrow's: a `weight` on a `row` at the states `carried`.
 
     The arrays are (branches, n_e, n, ...).
@@ -78,7 +78,7 @@ class Details(NamedTuple):
     entry_value: Array
     discount: Array
     faults: Faults
-    outlook: Outlook | None
+    dependence: Dependence | None
     spread: Array
     maxima: search.Found | None
 
@@ -261,8 +261,8 @@ class GeneralBlock(HouseholdBlock):
             entry_value=(born * best_value).sum(),
             discount=lax.stop_gradient((chance * discount).sum(axis=0)),
             faults=lax.stop_gradient(faults),
-            outlook=lax.stop_gradient(
-                Outlook((chance * discount)[..., None] * flow.moves, case.rows, carried)
+            dependence=lax.stop_gradient(
+                Dependence((chance * discount)[..., None] * flow.moves, case.rows, carried)
             ),
             spread=spread,
             maxima=found,
@@ -383,7 +383,7 @@ class GeneralBlock(HouseholdBlock):
 
         By the envelope theorem, it has the same derivative as the step.
         """
-        weight, row, carried = step.policy.details.outlook
+        weight, row, carried = step.policy.details.dependence
         weight, row = (jnp.moveaxis(x, -1, 0) for x in (weight, row))
         point = list(jnp.moveaxis(carried, -1, 0))
         cell = _hermite.locate(self.grids, row, point)

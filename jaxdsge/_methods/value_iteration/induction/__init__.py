@@ -1,5 +1,6 @@
 """Backward induction, for taste shocks, schedules, a recursion, or risk that depends on choices.
 
-A `plan` orders the choices. `expectations` turns tomorrow's table into what today's `objective`
-needs, a `sweep` maximises that at every state, and `iteration` repeats it until the table stays.
+The choices have a `choice_order`. `expectations` turns tomorrow's table into what today's
+`objective` needs, a `sweep` maximises that at every state, and `iteration` repeats it until the
+table stays.
 """

@@ -26,7 +26,7 @@ from ..grids import Grids
 from ..period_return import PeriodReturn
 from ..policy import MOST_STEPS, Controls, Stats, evaluate_policy, typical
 from ..stages import Stages
-from .plan import Plan
+from .choice_order import ChoiceOrder
 from .sweep import Choices, Sweep
 
 _MOST_LEVELLED = 2048  # rows, beyond which their matrix would cost more than the sweeps it saves
@@ -63,8 +63,8 @@ class _Progress(NamedTuple):
     since: Array
 
 
-def takes_howard_steps(plan: Plan) -> bool:
-    return not (plan.roles.flat.schedules or plan.averages_points)
+def takes_howard_steps(order: ChoiceOrder) -> bool:
+    return not (order.roles.flat.schedules or order.averages_points)
 
 
 def find_limit(
@@ -74,7 +74,7 @@ def find_limit(
 
     If they fail it, a full search begins again from `cold`.
     """
-    if not Plan(stages.period.roles).uses_brackets(stages.controls.search):
+    if not ChoiceOrder(stages.period.roles).uses_brackets(stages.controls.search):
         return stages.run(partial(_iterate, False), start)
     most = jnp.where(trusted, stages.controls.max_iterations, 0)
     brief = stages._replace(controls=replace(stages.controls, max_iterations=most))
@@ -119,8 +119,8 @@ def _swap(choices: Choices) -> Choices:
 def _iterate(
     brackets: bool, period: PeriodReturn, share: _shares.Share, start: Iterate, controls: Controls
 ) -> tuple[Iterate, Report]:
-    roles, plan, level = period.roles, Plan(period.roles), _levelling(period)
-    howard, whole = takes_howard_steps(plan), _shares.Share(roles.box)
+    roles, order, level = period.roles, ChoiceOrder(period.roles), _levelling(period)
+    howard, whole = takes_howard_steps(order), _shares.Share(roles.box)
 
     def sweep(p: _Progress, count: Array) -> _Progress:
         old, _, last, leeway = p.last
@@ -177,7 +177,7 @@ def _distance(period: PeriodReturn, new: Array, old: Array, tolerance: float) ->
     size, change = typical(new[0]) + _least_size(period, new[0]), jnp.abs(new - old)
     error = (change[0] / (jnp.abs(new[0]) + size)).max()
     if len(new) > 1:
-        scales = jnp.array([*Plan(period.roles).scales(period.grids.setting.params), 0.0])
+        scales = jnp.array([*ChoiceOrder(period.roles).scales(period.grids.setting.params), 0.0])
         noise = _ULPS * period.eps * size / jnp.where(scales > 0, scales, jnp.inf).min()
         units = jnp.abs(new[1:]).max(axis=1) + jnp.finfo(new.dtype).tiny
         inside = (change[1:].max(axis=1) / units).max() * tolerance / (tolerance + noise)

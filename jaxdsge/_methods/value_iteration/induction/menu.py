@@ -20,15 +20,15 @@ from ..grids import Grids
 from ..locate import locate, nearest, nodes_round, own_axis
 from ..period_return import Option, Scalars
 from ..roles import Roles, entries
+from .choice_order import ChoiceOrder
 from .expectations import Expectations
 from .objective import Free, Objective
-from .plan import Plan
 
 _AT_NODE = 16  # a state within so many units in the last place of a node is at it
 
 
 @pytree
-class Outlook:
+class Tabulated:
     """What a solve leaves for choosing at any state.
 
     Attributes:
@@ -57,25 +57,29 @@ class _Best(NamedTuple):
 class Position:
     """One state, and what the agent expects there."""
 
-    def __init__(self, outlook: Outlook, state: State, setting: Setting) -> None:
-        self.outlook, self.roles, self.plan = outlook, outlook.roles, Plan(outlook.roles)
-        roles, grids = outlook.roles, outlook.grids
+    def __init__(self, tabulated: Tabulated, state: State, setting: Setting) -> None:
+        self.tabulated, self.roles, self.order = (
+            tabulated,
+            tabulated.roles,
+            ChoiceOrder(tabulated.roles),
+        )
+        roles, grids = tabulated.roles, tabulated.grids
         self.period, self.known, self.rows = locate(roles, grids, state, state.lag, setting)
         self.expectations = Expectations(self.period)
         own = [own_axis(roles, grids, entry, x) for entry, x in self.known.own.items()]
         box = roles.row_shape + roles.shape(roles.own)
         self.nodes, _, self.weights = nodes_round(box, self.rows + own, self.period.dtype)
-        self.leeway = jnp.where(self.weights != 0, outlook.leeway[self.nodes], 0).max()
+        self.leeway = jnp.where(self.weights != 0, tabulated.leeway[self.nodes], 0).max()
 
     def expected(self, indices: list[Array], now: Scalars) -> Array:
         """w, when the indexed states have these `indices` tomorrow."""
         rows, weights, _ = nodes_round(self.roles.row_shape, self.rows, self.period.dtype)
         each = jax.vmap(self.expectations.at, (None, 0, None, None))
-        return (weights[:, None] * each(self.outlook.fitted, rows, indices, now)).sum(axis=0)
+        return (weights[:, None] * each(self.tabulated.fitted, rows, indices, now)).sum(axis=0)
 
     def anywhere(self, now: Scalars) -> Array:
         """w, when they may lie between the points of their grids."""
-        roles, points = self.roles, self.outlook.grids.points
+        roles, points = self.roles, self.tabulated.grids.points
         shape = roles.shape(roles.indexed)
         axes = [_lagrange.weights(points[entry], now[entry], 2) for entry in roles.indexed]
         corners, _, weights = nodes_round(shape, axes, self.period.dtype)
@@ -86,23 +90,23 @@ class Position:
         """Of these combinations of the discrete and of the gridded choices."""
         roles = self.roles
         digits = _indexing.unravel(discrete, roles.shape(roles.discrete))
-        option = self.plan.option(digits + _indexing.unravel(gridded, roles.shape(roles.gridded)))
+        option = self.order.option(digits + _indexing.unravel(gridded, roles.shape(roles.gridded)))
         indices = self.period.next_indices(option)
         return Objective(self.period, lambda now: self.expected(indices, now)), option
 
     def search(self) -> _Best:
         """The best of each discrete option. At a node, the solve has found the gridded choices."""
-        roles, outlook, weights = self.roles, self.outlook, self.weights
+        roles, tabulated, weights = self.roles, self.tabulated, self.weights
         options, count = (math.prod(roles.shape(x)) for x in (roles.discrete, roles.gridded))
         # Where the free choices may jump between nodes, the search tries those of each.
-        rough, starts = bool(roles.listed or roles.flat.schedules), outlook.free[self.nodes]
+        rough, starts = bool(roles.listed or roles.flat.schedules), tabulated.free[self.nodes]
         if not rough:
             starts = (weights[:, None, None] * starts).sum(axis=0, keepdims=True)
         elif roles.free:
             starts = starts[jnp.argsort(-weights)[: 2 ** len(roles.interpolated)]]
 
         def at(discrete: Array, gridded: Array) -> _Best:
-            branch = _indexing.divide(discrete * count + gridded, self.plan.points)[0]
+            branch = _indexing.divide(discrete * count + gridded, self.order.points)[0]
             objective, option = self.objective(discrete, gridded)
             value, free = objective.best(self.known, option, starts[:, branch], self.leeway, rough)
             return _Best(value, gridded, free)
@@ -112,10 +116,10 @@ class Position:
             return jax.tree.map(lambda x: x[each.value.argmax()], each)
 
         every = _indexing.arange(options)
-        if outlook.gridded is None:
+        if tabulated.gridded is None:
             return jax.vmap(among_all)(every)
         between = jnp.abs(weights.max() - 1) > _AT_NODE * self.period.eps * roles.own_states
-        solved = outlook.gridded[self.nodes[weights.argmax()]]
+        solved = tabulated.gridded[self.nodes[weights.argmax()]]
         gridded = _tiles.when(between, lambda _: jax.vmap(among_all)(every).gridded, solved)
         return jax.vmap(at)(every, gridded)
 
@@ -124,7 +128,7 @@ class Position:
         roles, objective = self.roles, Objective(self.period, self.anywhere)
         moved, steps = roles.gridded + roles.free, []
         for entry in roles.gridded:
-            grid = self.outlook.grids.points[entry]
+            grid = self.tabulated.grids.points[entry]
             beside = jnp.clip(nearest(grid, now[entry])[0] + np.array([-1, 1]), 0, len(grid) - 1)
             steps.append(jnp.abs(grid[beside] - now[entry]).max())
 
@@ -138,7 +142,7 @@ class Position:
 
 
 # The state, the best choices there under one discrete option, and that option's number.
-_Chosen = tuple[tuple[Outlook, State, Setting], _Best, Array]
+_Chosen = tuple[tuple[Tabulated, State, Setting], _Best, Array]
 
 
 def _as_found(chosen: _Chosen) -> tuple[Array, Scalars, Array]:
@@ -164,8 +168,8 @@ def _followed(chosen: _Chosen, _: object = None) -> tuple[Array, Scalars, Array]
 class Menu:
     """The `values` (n_1, ..., n_k) of the discrete options at one state, and its own `value`."""
 
-    def __init__(self, outlook: Outlook, state: State, setting: Setting) -> None:
-        self.place, self.roles = (outlook, state, setting), outlook.roles
+    def __init__(self, tabulated: Tabulated, state: State, setting: Setting) -> None:
+        self.place, self.roles = (tabulated, state, setting), tabulated.roles
         self.shape = self.roles.shape(self.roles.discrete)
         self.fixed = Position(*lax.stop_gradient(self.place))
         self.params = _trees.cast(setting.params, self.fixed.period.dtype)
@@ -180,10 +184,10 @@ class Menu:
         self.value = self.choose(self.values).value
 
     def choose(self, values: Array) -> _logit.Choice:
-        return _logit.nested_logit(*self.fixed.plan.stages(values, values.ndim, self.params))
+        return _logit.nested_logit(*self.fixed.order.stages(values, values.ndim, self.params))
 
     def likeliest(self, values: Array) -> Array:
-        stages = self.fixed.plan.stages(lax.stop_gradient(values), values.ndim, self.params)
+        stages = self.fixed.order.stages(lax.stop_gradient(values), values.ndim, self.params)
         return _logit.likeliest(*stages)
 
     def permitted(self, choices: Mapping[str, Array]) -> Array:

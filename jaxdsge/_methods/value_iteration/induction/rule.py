@@ -23,16 +23,16 @@ from ..period_return import PeriodReturn
 from ..queries import ChoosingRule
 from ..roles import Roles, entries
 from ..stored_grids import grids_from_arrays, grids_to_arrays
+from .choice_order import ChoiceOrder
 from .expectations import Expectations, table_rows
-from .menu import Menu, Outlook, Position
+from .menu import Menu, Position, Tabulated
 from .objective import Objective
-from .plan import Plan
 
 
 def jump_refusal(roles: Roles, entry: int) -> ModelError:
     """The error for a derivative through a listed choice."""
     label = roles.label(entry)
-    if entry not in Plan(roles).unscaled:
+    if entry not in ChoiceOrder(roles).unscaled:
         advice = "Differentiate `probabilities` or a mean of `distribution`, or give it in `now`."
     elif entry in roles.discrete:
         advice = "Give it taste shocks, with jd.Discrete(..., scale=)."
@@ -54,28 +54,28 @@ class InductionRule(ChoosingRule):
     """
 
     kind: ClassVar[str] = "backward_induction"
-    outlook: Outlook
+    tabulated: Tabulated
     table: Array
     bounds: tuple[Array, Array]
 
     @property
     def roles(self) -> Roles:
-        return self.outlook.roles
+        return self.tabulated.roles
 
     @property
     def grids(self) -> Grids:
-        return self.outlook.grids
+        return self.tabulated.grids
 
     def __call__(self, state: State, setting: Setting) -> Array:
         return self._jumps(self.decide(state, setting), self.roles.listed)
 
     def decide(self, state: State, setting: Setting, refine: bool = True) -> Array:
         """y (n_y,) under the likeliest options. Unless `refine`, gridded choices price nothing."""
-        menu = Menu(self.outlook, state, setting)
+        menu = Menu(self.tabulated, state, setting)
         return menu.variables(menu.likeliest(menu.values), menu.value, refine)
 
     def draw(self, state: State, uniform: Array, setting: Setting) -> Array:
-        menu = Menu(self.outlook, state, setting)
+        menu = Menu(self.tabulated, state, setting)
         chances = lax.stop_gradient(menu.choose(menu.values).probabilities)
         y = menu.variables(_markov.draw(chances.ravel(), uniform), menu.value)
         return self._jumps(y, self.roles.listed)
@@ -86,7 +86,7 @@ class InductionRule(ChoosingRule):
     def given_choices(
         self, state: State, choices: Mapping[str, Array], setting: Setting
     ) -> dict[str, Array]:
-        menu, roles, flat = Menu(self.outlook, state, setting), self.roles, self.roles.flat
+        menu, roles, flat = Menu(self.tabulated, state, setting), self.roles, self.roles.flat
         values, permitted = menu.values, menu.permitted(choices)
         option = menu.likeliest(jnp.where(permitted, values, -jnp.inf))
         value = menu.choose(jnp.where(permitted, values, -jnp.inf)).value
@@ -100,7 +100,7 @@ class InductionRule(ChoosingRule):
     def chances(
         self, state: State, choices: Mapping[str, Array], setting: Setting
     ) -> dict[str, Array]:
-        menu, roles = Menu(self.outlook, state, setting), self.roles
+        menu, roles = Menu(self.tabulated, state, setting), self.roles
         permitted = menu.permitted(choices)
         joint = jnp.where(permitted, menu.choose(menu.values).probabilities, 0)
         # Bayes' rule, unless the given choices are too unlikely to have any digits.
@@ -114,11 +114,11 @@ class InductionRule(ChoosingRule):
         for i, name in enumerate(roles.flat.discrete):
             earlier = set(roles.discrete[: i + 1]) - set(given)
             marginal = joint.sum(axis=tuple(set(range(joint.ndim)) - {i}))
-            found[name] = self._jumps(marginal, tuple(earlier & set(Plan(roles).unscaled)))
+            found[name] = self._jumps(marginal, tuple(earlier & set(ChoiceOrder(roles).unscaled)))
         return found
 
     def prices(self, state: State, x: Array, setting: Setting) -> dict[str, Array]:
-        menu, flat = Position(self.outlook, state, setting), self.roles.flat
+        menu, flat = Position(self.tabulated, state, setting), self.roles.flat
         chosen = {e: x[e].astype(self.table.dtype) for e in entries(flat, flat.choices)}
         laws = {e: x[e].astype(self.table.dtype) for e in entries(flat, flat.laws)}
         objective = Objective(menu.period, lambda now: menu.anywhere(now | laws))
@@ -129,7 +129,7 @@ class InductionRule(ChoosingRule):
         return lag_grids(self.roles, self.grids)
 
     def options(self, state: State, setting: Setting, most: int) -> tuple[Array, Array]:
-        menu, plan = Menu(self.outlook, state, setting), Plan(self.roles)
+        menu, order = Menu(self.tabulated, state, setting), ChoiceOrder(self.roles)
         chances = menu.choose(menu.values).probabilities.ravel()
         if not self.roles.flat.taste_shocks:
             kept = menu.likeliest(menu.values)[None]
@@ -138,7 +138,7 @@ class InductionRule(ChoosingRule):
         else:
             kept = _indexing.arange(len(chances))
         y = jax.vmap(lambda option: menu.variables(option, menu.value))(kept)
-        return self._jumps(self._smoothed(chances[kept], setting), plan.unscaled), y
+        return self._jumps(self._smoothed(chances[kept], setting), order.unscaled), y
 
     def domain(self) -> tuple[Array, Array]:
         return self.bounds
@@ -148,10 +148,10 @@ class InductionRule(ChoosingRule):
         return {
             **grids_to_arrays(self.roles, self.grids),
             "table": self.table,
-            "expected": self.outlook.fitted,
-            "free_choices": self.outlook.free,
-            "gridded_choices": self.outlook.gridded,
-            "leeway": self.outlook.leeway,
+            "expected": self.tabulated.fitted,
+            "free_choices": self.tabulated.free,
+            "gridded_choices": self.tabulated.gridded,
+            "leeway": self.tabulated.leeway,
             "low": self.bounds[0],
             "high": self.bounds[1],
         }
@@ -166,14 +166,18 @@ class InductionRule(ChoosingRule):
         table = stored.floats("table", table_rows(roles), roles.states)
         period = PeriodReturn(roles, grids._replace(setting=_trees.cast(setting, table.dtype)))
         shape = jax.eval_shape(lambda table: Expectations(period).fit(table), table).shape
-        free = stored.floats("free_choices", roles.states, Plan(roles).branches, len(roles.free))
+        free = stored.floats(
+            "free_choices", roles.states, ChoiceOrder(roles).branches, len(roles.free)
+        )
         leeway = stored.integers("leeway", roles.states).astype(jnp.int8)
         gridded = None
         if "gridded_choices" in stored:
             options = math.prod(roles.shape(roles.discrete))
             gridded = stored.integers("gridded_choices", roles.states, options)
-        outlook = Outlook(roles, grids, stored.floats("expected", *shape), free, gridded, leeway)
-        return cls(outlook, table, bounds)
+        tabulated = Tabulated(
+            roles, grids, stored.floats("expected", *shape), free, gridded, leeway
+        )
+        return cls(tabulated, table, bounds)
 
     @classmethod
     def signature_of(cls, problem: Problem) -> Signature:

@@ -21,11 +21,11 @@ from ..period_return import Payoff, PeriodReturn
 from ..policy import Controls, Policy, Stats
 from ..roles import Roles, entries
 from ..stages import Stages
+from .choice_order import ChoiceOrder
 from .expectations import Expectations, table_rows
 from .iteration import Iterate, by_branch, differentiable, find_limit
-from .menu import Outlook
+from .menu import Tabulated
 from .objective import Free, Objective
-from .plan import Plan
 from .rule import InductionRule, jump_refusal, with_positive_scales
 from .sweep import Choices, Sweep
 
@@ -44,11 +44,11 @@ _IMPROPER = (
 
 def refuse_large_tables(roles: Roles, itemsize: int) -> None:
     """Raise if the tables by branch and state would not fit in memory."""
-    plan, rows = Plan(roles), table_rows(roles)
+    order, rows = ChoiceOrder(roles), table_rows(roles)
     each = 8 + 3 * rows + 3 * len(roles.columns) + 6 * len(roles.interpolated)
     refuse_too_large(
-        f"A grid of {roles.states:,} states, each with {plan.branches:,} combinations of options,",
-        itemsize * roles.states * (plan.branches * each + 8 * rows),
+        f"A grid of {roles.states:,} states, each with {order.branches:,} combinations of options,",
+        itemsize * roles.states * (order.branches * each + 8 * rows),
         "Use fewer points or `interpolation`, and declare the longest Discrete choice last.",
     )
 
@@ -78,7 +78,7 @@ def solve_by_induction(
     table = with_derivative(_attach, period, table, best, leeway)
     grids, fitted = period.grids.without_setting(), Expectations(period).fit(table)
     free, gridded = found.choices.free.choices, _best_gridded(roles, found.choices)
-    rule = InductionRule(Outlook(roles, grids, fitted, free, gridded, leeway), table, bounds)
+    rule = InductionRule(Tabulated(roles, grids, fitted, free, gridded, leeway), table, bounds)
 
     checks = [Check(proper, Status.BAD_INPUT, _IMPROPER)]
     if flat.schedules:
@@ -90,7 +90,7 @@ def solve_by_induction(
     )
     if not (flat.schedules or flat.recursion or flat.exogenous.controlled):
         checks += peak_checks(period, tables)
-    asked = controls.search if Plan(roles).uses_brackets(controls.search) else "auto"
+    asked = controls.search if ChoiceOrder(roles).uses_brackets(controls.search) else "auto"
     return rule, checks + diagnostics.doubts(period, tables, stats, asked), stats
 
 
@@ -102,20 +102,20 @@ def limit_from(stages: Stages, near: InductionRule) -> Array:
 
 
 def _best_gridded(roles: Roles, choices: Choices) -> Array | None:
-    """For an `Outlook`, from `choices` by (state, branch). Simulations stay on such a grid."""
+    """For `Tabulated`, from `choices` by (state, branch). Simulations stay on such a grid."""
     if not roles.gridded or roles.free or roles.interpolated:
         return None
     shape = roles.states, math.prod(roles.shape(roles.discrete)), -1
     branch = choices.value.reshape(shape).argmax(axis=-1, keepdims=True).astype(jnp.int32)
     point = jnp.take_along_axis(choices.point.reshape(shape), branch, axis=-1)
-    return (branch * Plan(roles).points + point)[..., 0]
+    return (branch * ChoiceOrder(roles).points + point)[..., 0]
 
 
 def _attach(period: PeriodReturn, table: Array, best: Choices, leeway: Array) -> Array:
     """`table` with its derivative, unless a schedule jumps with the choices."""
     roles, flat = period.roles, period.flat
     if flat.schedules:
-        read, jumping = flat.schedules.tomorrow, Plan(roles).unscaled
+        read, jumping = flat.schedules.tomorrow, ChoiceOrder(roles).unscaled
         follows = read & {*flat.outputs, *flat.prices, *(set(flat.choices) - set(flat.discrete))}
         later = [
             e
@@ -132,7 +132,7 @@ def _attach(period: PeriodReturn, table: Array, best: Choices, leeway: Array) ->
 
 def _last_period(period: PeriodReturn) -> Iterate:
     """The value is zero, the schedules too, and each choice is its first option or its guess."""
-    roles, flat, plan = period.roles, period.flat, Plan(period.roles)
+    roles, flat, order = period.roles, period.flat, ChoiceOrder(period.roles)
     expectations, value = Expectations(period), _first_value(period)
     guesses = jnp.asarray(flat.guess, period.dtype)
     first = {entry: guesses[entry] for entry in entries(flat, flat.choices)}
@@ -150,7 +150,7 @@ def _last_period(period: PeriodReturn) -> Iterate:
     count = Objective(period, jnp.zeros_like).constraints  # type: ignore[arg-type]
     free = Free(period.guess, jnp.zeros(count, period.dtype), jnp.array(True))
     choices = jax.tree.map(
-        lambda x: jnp.broadcast_to(x, (*roles.box, plan.branches, *x.shape)),
+        lambda x: jnp.broadcast_to(x, (*roles.box, order.branches, *x.shape)),
         Choices(value, jnp.int32(0), free),
     )
     return Iterate(table, table, choices, jnp.zeros(roles.box, jnp.int8))
@@ -177,10 +177,10 @@ def _carried_on(cold: Iterate, rule: InductionRule) -> Iterate:
     def like(x: Array, model: Array) -> Array:
         return x.reshape(model.shape).astype(model.dtype)
 
-    free = cold.choices.free._replace(choices=like(rule.outlook.free, cold.choices.free.choices))
+    free = cold.choices.free._replace(choices=like(rule.tabulated.free, cold.choices.free.choices))
     table = like(rule.table.T, cold.table)
     return Iterate(
-        table, table, cold.choices._replace(free=free), like(rule.outlook.leeway, cold.leeway)
+        table, table, cold.choices._replace(free=free), like(rule.tabulated.leeway, cold.leeway)
     )
 
 
@@ -188,7 +188,7 @@ def _likeliest_policy(
     period: PeriodReturn, share: _shares.Share, found: Iterate, controls: Controls
 ) -> tuple[tuple[Policy, Array], Array]:
     """That policy, which gridded choices no edge holds back, and whether its risk is proper."""
-    roles, plan = period.roles, Plan(period.roles)
+    roles, order = period.roles, ChoiceOrder(period.roles)
     _, before, choices, leeway = by_branch(found, share)
     sweep = Sweep(period, share, before, leeway)
     branches = sweep.likeliest(choices.value)
@@ -198,18 +198,18 @@ def _likeliest_policy(
     def at(index: Array) -> tuple[Policy, Array, Array]:
         branch = branches[index]
         value, point, free = jax.tree.map(lambda x: x[branch, index], choices)
-        digits = plan.digits(branch, point)
+        digits = order.digits(branch, point)
 
         def outcome(digits: list[Array], beyond: dict[int, Array]) -> Payoff:
-            number = _indexing.ravel(digits, roles.shape(plan.axes))
-            objective, known = sweep.at_state(index, *_indexing.divide(number, plan.points))
+            number = _indexing.ravel(digits, roles.shape(order.axes))
+            objective, known = sweep.at_state(index, *_indexing.divide(number, order.points))
             return objective.payoff(
-                known, period.chosen(plan.option(digits), free.choices) | beyond
+                known, period.chosen(order.option(digits), free.choices) | beyond
             )
 
         payoff, excused = outcome(digits, {}), []
         for entry in roles.gridded:
-            axis, grid = plan.axes.index(entry), period.grids.points[entry]
+            axis, grid = order.axes.index(entry), period.grids.points[entry]
             inward = digits[axis] + jnp.where(2 * digits[axis] < len(grid), 1, -1)
             inner = outcome([*digits[:axis], inward, *digits[axis + 1 :]], {})
             outer = outcome(digits, {entry: 2 * payoff.now[entry] - grid[inward]})
@@ -218,7 +218,7 @@ def _likeliest_policy(
                 same | (outer.slack < jnp.minimum(payoff.slack, 0) - 16 * period.eps).any()
             )
         policy = Policy(
-            option=_indexing.ravel(plan.option(digits), roles.shape(roles.option_axes)),
+            option=_indexing.ravel(order.option(digits), roles.shape(roles.option_axes)),
             free=free.choices,
             multipliers=free.multipliers,
             next_state=period.next_state(payoff.now),

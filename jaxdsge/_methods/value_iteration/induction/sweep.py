@@ -12,9 +12,9 @@ from jaxdsge.kernels import _brackets, _indexing, _logit, _shares, _tiles
 
 from ..period_return import AgentState, Option, PeriodReturn, Scalars
 from ..roles import entries
+from .choice_order import ChoiceOrder
 from .expectations import Expectations, table_rows
 from .objective import Free, Objective
-from .plan import Plan
 
 T = TypeVar("T")
 _NEIGHBOURS = (1, 6)  # the distances, in points of the grid, to the states whose choices are tried
@@ -41,16 +41,16 @@ class Sweep:
         self, period: PeriodReturn, share: _shares.Share, table: Array, leeway: Array
     ) -> None:
         self.period, self.roles, self.share, self.leeway = period, period.roles, share, leeway
-        self.plan, self.expectations = Plan(period.roles), Expectations(period)
+        self.order, self.expectations = ChoiceOrder(period.roles), Expectations(period)
         self.params, self.values = period.grids.setting.params, share.take(table[0])
-        self.lines = self.plan.branches * share.size // share.length
+        self.lines = self.order.branches * share.size // share.length
         self.fitted = self.expectations.fit(table)
-        self.tabulated = self._tabulate() if self.plan.by_option else None
+        self.tabulated = self._tabulate() if self.order.by_option else None
 
     def improve(self, last: Choices, brackets: bool) -> tuple[Choices, Array]:
         """The best choices, starting from the `last`, and the new table (rows, size)."""
-        plan, point = self.plan, last.point
-        if plan.searched:
+        order, point = self.order, last.point
+        if order.searched:
             search = self.search(last)
             found = search.in_brackets() if brackets else search.in_full()
             point = found.option.reshape(point.shape)
@@ -63,36 +63,36 @@ class Sweep:
             return value, free, self._integrands(known, now, line, i)
 
         value, free, integrands = self._at_each(at_best, point)
-        if plan.averages_points:
-            scale, (mean_value, means) = plan.scales(self.params)[-1], self._averages(found)
+        if order.averages_points:
+            scale, (mean_value, means) = order.scales(self.params)[-1], self._averages(found)
             value = jnp.where(scale > 0, mean_value.reshape(value.shape), value)
             integrands = jnp.where(scale > 0, means.reshape(integrands.shape), integrands)
         return Choices(value, point, free), self.combine(value, integrands)
 
     def search(self, last: Choices) -> _brackets.Search:
         """The search of the last list, in each branch."""
-        plan, starts, scale = self.plan, self._starts(last), None
+        order, starts, scale = self.order, self._starts(last), None
 
         def objective(line: Array, i: Array, point: Array) -> tuple[Array, Array]:
             objective, known, option = self._locate(line, i, point)
             value = objective.best(known, option, *starts(line, i), True)[0]
-            if not plan.averages_points:
+            if not order.averages_points:
                 return value, value
             now = objective.payoff(known, objective.listed(option)).now
             return value, self._integrands(known, now, line, i)
 
-        if plan.averages_points:
+        if order.averages_points:
             tiny = jnp.finfo(self.period.dtype).tiny ** 0.5
-            scale = jnp.maximum(plan.scales(self.params)[-1], tiny).astype(self.period.dtype)
-        cost = self.roles.cost * (1 if plan.by_option else self.expectations.risk.outcomes)
-        sizes = self.lines, self.share.length, plan.points
+            scale = jnp.maximum(order.scales(self.params)[-1], tiny).astype(self.period.dtype)
+        cost = self.roles.cost * (1 if order.by_option else self.expectations.risk.outcomes)
+        sizes = self.lines, self.share.length, order.points
         return _brackets.Search(objective, *sizes, scale, self.period.dtype, cost)
 
     def values_in_full(self, last: Choices, stride: int) -> tuple[Array, Array]:
         """The value at every `stride`th state of each line: by a full search, and in `last`."""
         search = self.search(last)
-        found, branches = search.in_full(stride), self.plan.branches
-        value = self._averages(found)[0] if self.plan.averages_points else found.top
+        found, branches = search.in_full(stride), self.order.branches
+        value = self._averages(found)[0] if self.order.averages_points else found.top
         held = last.value.reshape(self.lines, -1)[:, search.states(stride)]
         both = jnp.stack([value, held], axis=-1).reshape(branches, -1)
         value, held = self.choose(both).value.reshape(-1, 2).T
@@ -110,7 +110,7 @@ class Sweep:
 
     def follow(self, best: Choices) -> Array:
         """The table that `improve` gave with these `best` choices, with its derivatives."""
-        plan = self.plan
+        order = self.order
 
         def at(line: Array, i: Array, point: Array, free: Free, ok: Array) -> tuple[Array, Array]:
             objective, known, option = self._locate(line, i, point)
@@ -118,7 +118,7 @@ class Sweep:
             value, now, _ = objective.follow(known, option, free, leeway, ok)
             return value, jnp.where(ok, self._integrands(known, now, line, i, ok), 0)
 
-        if not plan.averages_points:
+        if not order.averages_points:
             return self.combine(*self._at_each(at, best.point, best.free, best.value > -jnp.inf))
         nothing = jax.tree.map(lambda x: x[0, 0], best.free)
         allowed = self.search(best).objective
@@ -127,17 +127,17 @@ class Sweep:
             def option(i: Array, point: Array) -> tuple[Array, Array]:
                 return at(line, i, point, nothing, allowed(line, i, point)[0] > -jnp.inf)
 
-            states, points = map(_indexing.arange, (self.share.length, plan.points))
+            states, points = map(_indexing.arange, (self.share.length, order.points))
             values, inside = jax.vmap(jax.vmap(option, (None, 0)), (0, None))(states, points)
-            value, chances = _logit.logit(values, plan.scales(self.params)[-1])
+            value, chances = _logit.logit(values, order.scales(self.params)[-1])
             return value, (chances[..., None] * inside).sum(axis=1)
 
         lines = _indexing.arange(self.lines)
-        if self.lines * self.share.length * plan.points <= _MOST_KEPT:
+        if self.lines * self.share.length * order.points <= _MOST_KEPT:
             value, inside = jax.vmap(on_line)(lines)
         else:
             value, inside = lax.map(jax.checkpoint(on_line), lines)
-        shape = plan.branches, self.share.size
+        shape = order.branches, self.share.size
         return self.combine(value.reshape(shape), inside.reshape(*shape, inside.shape[-1]))
 
     def choose(self, values: Array) -> _logit.Choice:
@@ -164,18 +164,18 @@ class Sweep:
         )[:2]
 
     def _stages(self, values: Array) -> tuple[Array, tuple[_logit.Scale, ...]]:
-        shape = self.plan.branch_shape
-        return self.plan.stages(values.T.reshape(-1, *shape), len(shape), self.params)
+        shape = self.order.branch_shape
+        return self.order.stages(values.T.reshape(-1, *shape), len(shape), self.params)
 
     def _averages(self, found: _brackets.Found) -> tuple[Array, Array]:
         assert found.total is not None and found.sums is not None
         total = jnp.where(found.total > 0, found.total, 1)
-        value = found.top + self.plan.scales(self.params)[-1] * jnp.log(total)
+        value = found.top + self.order.scales(self.params)[-1] * jnp.log(total)
         return value, found.sums / total[..., None]
 
     def _at_each(self, f: Callable[..., T], *by_programme: object) -> T:
         """`f(line, i, *by_programme)` for every branch and state."""
-        shape, length = (self.plan.branches, self.share.size), self.share.length
+        shape, length = (self.order.branches, self.share.size), self.share.length
         lined = jax.tree.map(lambda x: x.reshape(self.lines, length, *x.shape[2:]), by_programme)
 
         def on_line(line: Array) -> T:
@@ -187,34 +187,34 @@ class Sweep:
         return jax.tree.map(lambda x: x.reshape(*shape, *x.shape[2:]), found)
 
     def _index(self, line: Array, i: Array) -> Array:
-        return _indexing.divide(line, self.lines // self.plan.branches)[1] * self.share.length + i
+        return _indexing.divide(line, self.lines // self.order.branches)[1] * self.share.length + i
 
     def _locate(self, line: Array, i: Array, point: Array) -> tuple[Objective, AgentState, Option]:
         """The objective of a `point` of the last list, at state `i` of a `line`."""
-        period, plan, roles = self.period, self.plan, self.roles
-        branch, row, *digits = _indexing.unravel(line, (plan.branches, *roles.box[:-1]))
+        period, order, roles = self.period, self.order, self.roles
+        branch, row, *digits = _indexing.unravel(line, (order.branches, *roles.box[:-1]))
         known = period.own_state(row, [*digits, self.share.state(i)])
-        option = plan.option(plan.digits(branch, point))
+        option = order.option(order.digits(branch, point))
 
         def prospect(now: Scalars) -> Array:
             if self.tabulated is None:
                 return self.expectations.at(self.fitted, row, period.next_indices(option), now)
-            place = (branch * roles.rows + row) * plan.points + point
+            place = (branch * roles.rows + row) * order.points + point
             return jnp.stack([_indexing.pick(part, place) for part in self.tabulated])
 
         return Objective(period, prospect), known, option
 
     def _tabulate(self) -> list[Array]:
         """Each entry of w by (branch, row, point)."""
-        period, plan = self.period, self.plan
+        period, order = self.period, self.order
 
         def at(branch: Array, row: Array, point: Array) -> Array:
-            option = plan.option(plan.digits(branch, point))
+            option = order.option(order.digits(branch, point))
             now = period.row_state(row).now | period.listed(option)
             return self.expectations.at(self.fitted, row, period.next_indices(option), now)
 
         over = jax.vmap(jax.vmap(at, (None, None, 0), 1), (None, 0, None), 1)
-        indices = map(_indexing.arange, (plan.branches, self.roles.rows, plan.points))
+        indices = map(_indexing.arange, (order.branches, self.roles.rows, order.points))
         return [part.ravel() for part in jax.vmap(over, (0, None, None), 1)(*indices)]
 
     def _starts(self, last: Choices) -> Callable[[Array, Array], tuple[Array, Array]]:
@@ -225,7 +225,7 @@ class Sweep:
 
         def at(line: Array, i: Array) -> tuple[Array, Array]:
             index = self._index(line, i)
-            state, branch = share.state(index), line // (self.lines // self.plan.branches)
+            state, branch = share.state(index), line // (self.lines // self.order.branches)
             near = [
                 s
                 for far in _NEIGHBOURS

@@ -26,7 +26,7 @@ def needs_induction(flat: FlatBellman) -> bool:
 
 
 @dataclasses.dataclass(frozen=True)
-class Plan:
+class ChoiceOrder:
     """The listed choices are made in the order of `axes`: the discrete ones, then the gridded.
 
     The last may be `searched`. Each combination of the others is a branch, with its own best
