@@ -17,13 +17,6 @@ from jaxdsge._compile.digest import digest
 
 
 @pytest.fixture
-def folder(tmp_path, monkeypatch):
-    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
-    monkeypatch.delenv(cache.VARIABLE, raising=False)
-    return tmp_path / "jaxdsge"
-
-
-@pytest.fixture
 def compilations(monkeypatch):
     """Calls a function as a new process would, and says how many pieces it had to compile."""
     seen, real = [], executables._machine_code

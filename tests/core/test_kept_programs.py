@@ -12,15 +12,8 @@ import numpy as np
 import pytest
 
 import jaxdsge as jd
-from jaxdsge._compile import Declaration, cache, compiled, executables, kept, stage
+from jaxdsge._compile import Declaration, compiled, executables, kept, stage
 from jaxdsge._compile.description import describe
-
-
-@pytest.fixture
-def folder(tmp_path, monkeypatch):
-    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
-    monkeypatch.delenv(cache.VARIABLE, raising=False)
-    return tmp_path / "jaxdsge"
 
 
 @pytest.fixture
