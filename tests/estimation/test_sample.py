@@ -49,10 +49,11 @@ def test_the_density():
 
 
 @pytest.mark.parametrize("sampler", ["metropolis", "nuts", "smc"])
-def test_each_sampler_agrees_with_quadrature(sampler, walk):
-    post = walk
-    if sampler != "metropolis":
-        post = jd.sample(model, DATA, PRIORS, key=KEY, sampler=sampler, draws=800, chains=2)
+def test_each_sampler_agrees_with_quadrature(sampler):
+    # A random walk seldom visits the long left tail, so the error of a short one is not normal.
+    long, short = {"draws": 15_000, "warmup": 500}, {"draws": 800, "chains": 2}
+    sizes = long if sampler == "metropolis" else short
+    post = jd.sample(model, DATA, PRIORS, key=KEY, sampler=sampler, **sizes)
     assert post.ok and post.draws["rho"].max() < 1
     assert_allclose(post.log_posterior, exact(**post.draws), rtol=1e-7)
     assert_allclose(post.log_marginal, MARGINAL, atol=0.12)
