@@ -9,7 +9,11 @@ from jax import Array, lax
 from . import _filter, _linalg
 
 _DOUBLINGS = 26  # enough for roots up to 1 - 1e-6
-_SOUND_DOUBLINGS = 14  # beyond these, rounding ruins the powers of a repeated unit root
+# Rounding soon ruins the powers of a repeated unit root, so it must be seen early. A doubling adds
+# 7 times the sum for a double one, and the sum itself for a single one. These are the most that a
+# stationary variable may add from the given doubling on, which admits a double root of 1 - 1e-5.
+_MOST_ADDED = {14: 6.0, 18: 2.0}
+_ALIASED = 0.005  # of a response, after `_FREQUENCIES` periods. It doubles in the variance
 _FREQUENCIES = 2048
 
 
@@ -72,7 +76,7 @@ def variances_by_shock(law: StateSpace | Array, hp: _filter.Filter | None) -> tu
 def autocovariances(system: StateSpace, hp: _filter.Filter | None, lags: int) -> Array:
     """Each Cov(x, x(-j)) for j from 1 to `lags`: (lags, n). It means nothing for a trend."""
     if hp is not None:
-        frequency, transfer = _transfer(system, hp)
+        frequency, transfer, _ = _transfer(system, hp)
         power = (transfer**2).sum(axis=(1, 2))
         return jnp.cos(jnp.arange(1, lags + 1)[:, None] * frequency) @ power.T
     A, B, C, D = system
@@ -114,8 +118,8 @@ def _by_doubling(system: StateSpace) -> Covariances:
         new, old = jnp.abs(jnp.diag(added)), jnp.diag(cov)
         cov += added
         autocov += jnp.where(settled, 0.0, (reach @ A * spread).sum(axis=1))
-        # A random walk's sum doubles at each step, and one that grows faster is no longer trusted.
-        trending |= (step >= _SOUND_DOUBLINGS) & ~(new <= 2 * old + noise)
+        for first, most in _MOST_ADDED.items():
+            trending |= (step >= first) & ~(new <= most * old + noise)
         settled |= (
             (new <= eps * old + noise) & jnp.isfinite(old) & ~trending & (step >= longest_delay)
         )
@@ -131,23 +135,24 @@ def _by_doubling(system: StateSpace) -> Covariances:
     return Covariances(*lax.scan(unless_settled, start, jnp.arange(_DOUBLINGS + 1))[0][2:5])
 
 
-def _transfer(law: StateSpace | Array, hp: _filter.Filter) -> tuple[Array, Array]:
+def _transfer(law: StateSpace | Array, hp: _filter.Filter) -> tuple[Array, Array, Array]:
     """Frequencies, and the filtered transfer function there, whose squares sum to the variance.
 
-    It is (n, shocks, 2, frequencies), with the real part and then the imaginary.
+    It is (n, shocks, 2, frequencies), with the real part and then the imaginary. The last result
+    (n,) marks the variables whose responses outlast as many periods as there are frequencies.
     """
     count = _FREQUENCIES if isinstance(law, StateSpace) else max(2 * len(law), _FREQUENCIES)
     frequency = 2 * jnp.pi * (jnp.arange(count // 2) + 0.5) / count
     if isinstance(law, StateSpace):
-        transfer = _of_states(law)
+        transfer, lasting = _of_states(law)
     else:
-        transfer = _fourier(impulse_responses(law, count))
+        transfer, lasting = _fourier(impulse_responses(law, count)), jnp.zeros(law.shape[1], bool)
     gain = _filter.gain(frequency, 2 * np.pi / count, hp)
-    return frequency, transfer * (gain * np.sqrt(2 / count))
+    return frequency, transfer * (gain * np.sqrt(2 / count)), lasting
 
 
-def _of_states(system: StateSpace) -> Array:
-    """D + C (I - A w)⁻¹ B w, at the points of `_fourier`.
+def _of_states(system: StateSpace) -> tuple[Array, Array]:
+    """D + C (I - A w)⁻¹ B w, at the points of `_fourier`, and which responses last.
 
     There wᴺ = -1, so (I - A w)⁻¹ = (I + Aᴺ)⁻¹ Σ_{j<N} Aʲ wʲ, which a unit root leaves finite.
     """
@@ -161,7 +166,9 @@ def _of_states(system: StateSpace) -> Array:
     missed = end + folded - B
     felt = jnp.abs(C @ missed).sum(axis=1)
     ruined = (jnp.abs(missed).sum() > jnp.abs(B).sum()) & (felt > 1e-9 * felt.max(initial=0.0))
-    return jnp.where(ruined[:, None, None, None], jnp.nan, transfer)
+    peak, last = (jnp.abs(x).max(axis=(0, 2), initial=0.0) for x in (states, states[-1:]))
+    lasting = ~(jnp.abs(C) @ last <= _ALIASED * jnp.abs(C) @ peak)
+    return jnp.where(ruined[:, None, None, None], jnp.nan, transfer), lasting
 
 
 def _fourier(series: Array) -> Array:
@@ -175,10 +182,10 @@ def _fourier(series: Array) -> Array:
 
 def _by_spectrum(law: StateSpace | Array, hp: _filter.Filter) -> Covariances:
     """Integrate the filtered spectrum by the midpoint rule. Hamilton (1994), chapter 10."""
-    frequency, transfer = _transfer(law, hp)
+    frequency, transfer, lasting = _transfer(law, hp)
     cov = jnp.einsum("ikpw,jkpw->ij", transfer, transfer)
     power = (transfer**2).sum(axis=(1, 2))
     noise = (1e3 * jnp.finfo(cov.dtype).eps) ** 2 * jnp.nanmax(jnp.diag(cov), initial=0.0)
     # A unit root that the filter leaves, such as a seasonal one, fills a single frequency.
-    resolved = power.max(axis=1) <= jnp.diag(cov) / 3 + noise
+    resolved = ~lasting | (power.max(axis=1) <= jnp.diag(cov) / 3 + noise)
     return Covariances(cov, power @ jnp.cos(frequency), resolved)

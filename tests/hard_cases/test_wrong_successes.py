@@ -272,6 +272,17 @@ def test_a_repeated_unit_root_spoils_only_its_own_moments(roots, unit, order):
     np.testing.assert_allclose([std["t"], std["y"]], [np.nan, 0.75**-0.5])
 
 
+def test_roots_near_the_unit_circle_have_moments():
+    root = 0.99999  # rounding the coefficients moves its variance by some tenths of a percent
+    exact = np.sqrt((1 + root**2) / (1 - root**2) ** 3)
+    assert jd.moments(solve_trend((root, root, 0))).std["t"] == pytest.approx(exact, rel=0.01)
+    frequency = np.pi * (np.arange(10**5) + 0.5) / 10**5
+    gain = 1 - 1 / (1 + 1600 * (2 - 2 * np.cos(frequency)) ** 2)
+    exact = np.sqrt(np.mean(np.abs(gain / (1 + 0.997 * np.exp(1j * frequency))) ** 2))
+    found = jd.moments(solve_trend((-0.997, 0, 0)), hp=1600).std["t"]
+    assert found == pytest.approx(exact, rel=0.005)
+
+
 @pytest.mark.parametrize("order", [1, 2])
 def test_the_filter_removes_a_double_unit_root_but_no_seasonal_one(order):
     gap = 2 - 2 * np.cos(np.pi * (np.arange(1000) + 0.5) / 1000)
