@@ -38,7 +38,7 @@ from .options import Options, lacking, read_grids
 from .refinement import Grid, finer_grids, more_nodes, wider_grid
 from .roles import entries, has_feedback
 from .rule import GridRule
-from .shifted_grids import compared, disagreement, shifted_grid, trial_limits
+from .shifted_grids import TOLERANCE, compared, disagreement, shifted_grid
 from .shock_nodes import finer_nodes, tests_nodes
 from .solve import solve_problem
 
@@ -186,7 +186,7 @@ class ValueIteration(Method):
             return solution, verdict
         nodes = max(roles.shock_sizes, default=None)
         shifted = self._on(shifted_grid(rule, default), nodes, rule)
-        other = solve(replace(shifted, **trial_limits(solution, self.tolerance)))[0].rule
+        other = solve(replace(shifted, tolerance=max(self.tolerance or 0, TOLERANCE)))[0].rule
         assert isinstance(other, GridRule | InductionRule)
         accuracy = disagreement(*lax.stop_gradient((rule, other, solution.setting)))
         error = accuracy.stats["accuracy"]

@@ -12,7 +12,6 @@ from jax import Array
 from ..._compile import compiled
 from ..._declare.signature import Setting
 from ..._errors import concrete
-from ..._solution.solution import Solution
 from ..accuracy import Accuracy
 from .accuracy import simulated_states
 from .induction.rule import InductionRule
@@ -20,8 +19,7 @@ from .refinement import Grid
 from .roles import Roles, entries
 from .rule import GridRule
 
-_TOLERANCE = 1e-7  # ample for a comparison, where a policy may cycle about a kink
-_LEAST_SWEEPS = 32
+TOLERANCE = 1e-7  # ample for a comparison, where a policy may cycle about a kink
 
 
 def shifted_grid(rule: GridRule | InductionRule, default: list[int]) -> Grid:
@@ -32,13 +30,6 @@ def shifted_grid(rule: GridRule | InductionRule, default: list[int]) -> Grid:
         points[1:-1] = (points[:-2] + points[1:-1]) / 2
         grid[rule.roles.label(entry)] = points
     return grid
-
-
-def trial_limits(solution: Solution, tolerance: float | None) -> dict[str, float]:
-    """Options that end the second solve about as soon as `solution`'s. They take few values."""
-    sweeps = 1 << int(1.5 * concrete(solution.stats["iterations"])).bit_length()
-    tolerance = max(tolerance or 0, _TOLERANCE)
-    return {"tolerance": tolerance, "max_iterations": max(sweeps, _LEAST_SWEEPS)}
 
 
 def compared(roles: Roles) -> list[int]:
