@@ -68,7 +68,7 @@ class Entry(NamedTuple):
 
 def entry_for(key: str, device: jax.Device) -> Entry | None:
     """The entry for the program with this hash. None if the cache is off, or JAX's is in use."""
-    if not _is_wanted():
+    if not is_wanted():
         return None
     try:
         folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxdsge"
@@ -86,7 +86,8 @@ def entry_for(key: str, device: jax.Device) -> Entry | None:
     )
 
 
-def _is_wanted() -> bool:
+def is_wanted() -> bool:
+    """Whether the user has neither turned this cache off nor set up JAX's."""
     choice = os.environ.get(VARIABLE) or "on"
     if choice.lower() not in ("on", "off"):
         raise ModelError(f'{VARIABLE} must be "on" or "off", or not set. It is {choice!r}.')

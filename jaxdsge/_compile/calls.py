@@ -73,7 +73,7 @@ def compiled(
             record = None
             if fingerprint is not None:
                 facts = function, options, fallbacks - {_TRACE}, outline(args[1:], kwargs)
-                record = record_for(args[0], (facts, fingerprint(args[0])))
+                record = record_for(args[0], facts, fingerprint)
             if record and _TRACE not in fallbacks and (kept := record.read()):
                 return cast(_Staged, kept)
             build = Build(Compiler(options), fallbacks)
@@ -101,7 +101,7 @@ def compiled(
         if not is_eager_derivative(leaves):
             return whole(())(*args, **kwargs)
         with jax.core.eval_context():
-            compiler = Compiler(_options(optimized))
+            compiler = Compiler(_options(_profile.device_profile(), optimized))
         # Most stages need no derivative, and can compile from now on.
         with garbage_left_alone(), building(Build(compiler, fallbacks=None)):
             traced = whole(()).trace(*args, **kwargs).jaxpr
@@ -112,13 +112,14 @@ def compiled(
 
     @functools.wraps(function)
     def call(*args: P.args, **kwargs: P.kwargs) -> T:
+        profile = _profile.device_profile()  # first, so that JAX's caches see a change of it
         with jax.default_matmul_precision(jax.default_matmul_precision.value or "highest"):
             if any(getattr(jax.config, name) for name in _DEBUGGING):
                 return whole(())(*args, **kwargs)
             optimized = optimize(*args, **kwargs) if callable(optimize) else optimize
             if not is_eager():
                 return transformed(bool(optimized), *args, **kwargs)
-            options = _options(bool(optimized))
+            options = _options(profile, bool(optimized))
             leaves = jax.tree.leaves((args, kwargs))
             placed = any(isinstance(x, jax.Array) and x.committed for x in leaves)
             fallbacks: frozenset[str] = frozenset()
@@ -140,8 +141,7 @@ def _copy_if_small(given: set[int], x: object) -> object:
     return jnp.copy(x) if is_argument and isinstance(x, jax.Array) and x.size <= _SMALL else x
 
 
-def _options(optimized: bool) -> _profile.CompilerOptions:
-    profile = _profile.device_profile()
+def _options(profile: _profile.DeviceProfile, optimized: bool) -> _profile.CompilerOptions:
     return usable_options(profile.optimized_options if optimized else profile.quick_options)
 
 

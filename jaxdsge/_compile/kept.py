@@ -11,6 +11,7 @@ import inspect
 import io
 import pickle
 import sys
+from collections.abc import Callable
 from pathlib import Path
 
 import jax
@@ -69,12 +70,18 @@ class _Reader(pickle.Unpickler):
         return functools.reduce(getattr, path, self._subject)
 
 
-def record_for(subject: object, facts: object) -> Record | None:
-    """The record of a call that `subject` and `facts` determine. None if there can be none."""
-    if _sources() is None or (description := describe((subject, facts))) is None:
+def record_for(subject: object, facts: object, fingerprint: Callable[..., object]) -> Record | None:
+    """The record of a call that `subject` and `facts` determine. None if there can be none.
+
+    `fingerprint(subject)` takes a trace, so it is asked for last.
+    """
+    if not cache.is_wanted() or _sources() is None:
+        return None
+    if (description := describe((subject, facts))) is None:
         return None
     setting = _profile.device_profile(), jax.config.values, sys.version, np.__version__
-    entry = cache.entry_for(repr((description, setting, _sources())), _profile.default_device())
+    key = repr((description, fingerprint(subject), setting, _sources()))
+    entry = cache.entry_for(key, _profile.default_device())
     return entry and Record(entry, subject)
 
 

@@ -140,7 +140,7 @@ def _steady_state_beyond(problem: Problem, request: "_Request") -> dict[str, Arr
 @partial(compiled, static_argnums=0)
 def _stocks_at_rest(flat: FlatModel, params: dict[str, Array], guess: Guess) -> dict[str, Array]:
     """Their steady state, or NaN."""
-    found = stage(find_steady, flat, params, guess)
+    found = find_steady(flat, params, guess)
     named = flat.named(blank_unless(found.ok, found.setting.steady))
     return {name: named[name] for name in _stocks(flat)}
 
@@ -200,7 +200,7 @@ def _transition(problem: Problem, periods: int, iterative: bool, request: _Reque
     )
     foresight, horizon = _stacking(model, periods, terminal, iterative)
     exogenous_paths = unfold(flat, params, initial, announcement, horizon)
-    inherits = any(n not in initial for n in flat.lags.names if n in flat.endogenous)
+    inherits = any(name not in initial for name in _stocks(flat))
     settles = horizon > periods or bool(flat.reads.steady)
     before, after = endpoints(
         flat, params, guess, announcement, exogenous_paths, inherits and settles
