@@ -24,7 +24,8 @@ from ..._errors import ModelError, as_floats, blank_unless, concrete, listing, u
 from ..._pytree import narrow, pytree, static
 from ..._solution import plots
 from ..._solution.distribution import Distribution
-from ..._solution.rule import Rule, State
+from ..._solution.households import EconomyRule
+from ..._solution.rule import State
 from ..._solution.solution import Solution, check_solution
 from ..._solution.values import Values
 from ..._storage.stored import Entries, Stored
@@ -38,7 +39,7 @@ T = TypeVar("T")
 
 
 @pytree
-class StationaryRule(Rule):
+class StationaryRule(EconomyRule):
     """The `repeating` step of the households, and its fixed points `expected` and `end_mass`."""
 
     kind: ClassVar[str] = "stationary"
