@@ -2,7 +2,7 @@
 at all ages and in all states, to give the value that households have along a path?"""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -13,9 +13,10 @@ from jaxdsge.kernels import _interpolate, _natural_newton
 
 from .._declare.flat_household import INFEASIBLE_REWARD, FlatHousehold, Point
 from .._declare.views import Period, parameter_view
+from .._solution.households import Households
+from .._solution.solution import Solution
 
-if TYPE_CHECKING:
-    from .._methods.households.solution import EconomySolution
+Utility = Callable[[Period, Period], Array]
 
 # The logs of the factors on consumption at which values are tabulated: dense near zero.
 _LOG_FACTORS = 0.02 * np.sinh(np.linspace(-6, 6, 49))
@@ -52,23 +53,17 @@ def _saving_pleases(flat: FlatHousehold, consumption: str, point: Point, h: Arra
     return jnp.abs(on_a[0] * on_a_next[1] / (on_a_next[0] * on_a[1]) - 1) > 1e-6
 
 
-def _each_household(f: Callable, baseline: "EconomySolution") -> Array:
-    """Map f(point, h) over every age, option and state of a stationary solution."""
-    policy = baseline.rule.repeating.policy
-    return baseline.rule.households.each_household(f, baseline.date, policy, policy.within)
-
-
-def is_ambiguous(baseline: "EconomySolution", consumption: str) -> Array:
+def is_ambiguous(households: Households, consumption: str) -> Array:
     """Whether the reward alone leaves open what more consumption is worth."""
-    flat, policy = baseline.rule.households.flat, baseline.rule.repeating.policy
-    pleases = _each_household(lambda *x: _saving_pleases(flat, consumption, *x), baseline)
-    return (baseline.rule.distribution["mass"].reshape(policy.share.shape) * pleases).sum() > 1e-9
+    pleases = households.each(partial(_saving_pleases, households.flat, consumption))
+    mass = households.distribution["mass"].reshape(households.policy.share.shape)
+    return (mass * pleases).sum() > 1e-9
 
 
-def value_table(baseline: "EconomySolution", consumption: str, utility: Callable | None) -> Array:
+def value_table(baseline: Solution, consumption: str, utility: Utility | None) -> Array:
     """The value of each state of `baseline`, with a first axis of factors on consumption."""
-    rule, date = baseline.rule, baseline.date
-    flat, policy = rule.households.flat, rule.repeating.policy
+    households = Households(baseline)
+    flat, policy, date = households.flat, households.policy, households.date
 
     def reward(factor: Array, point: Point, h: Array) -> Array:
         if utility is None:
@@ -78,21 +73,15 @@ def value_table(baseline: "EconomySolution", consumption: str, utility: Callable
         given = date.params | baseline.signature.named(date.now)
         return utility(Period(given | now, "now"), parameter_view(date.params))
 
-    def rewards(factor: Array) -> Array:
-        return _each_household(lambda *x: reward(factor, *x), baseline)
-
-    plain, usual = (
-        rewards(jnp.ones(())),
-        jnp.expand_dims(policy.feasible, -3) & (policy.reward > INFEASIBLE_REWARD),
-    )
+    plain = households.each(partial(reward, jnp.ones(())))
+    usual = jnp.expand_dims(policy.feasible, -3) & (policy.reward > INFEASIBLE_REWARD)
 
     def added_value(factor: Array) -> Array:
-        more = rewards(factor) - plain
+        more = households.each(partial(reward, factor)) - plain
         more = jnp.where(usual, jnp.where(jnp.isfinite(more), more, INFEASIBLE_REWARD), 0.0)
-        flow = policy._replace(reward=(policy.share * more).sum(axis=-3, keepdims=True))
-        return rule.households.evaluate_policy(date, rule.repeating._replace(policy=flow))
+        return households.value_of(more)
 
-    value = rule.distribution["value"]
+    value = households.distribution["value"]
     value = value[..., 0, :, :] if flat.discrete else value
     return value + lax.map(added_value, np.exp(_LOG_FACTORS))
 

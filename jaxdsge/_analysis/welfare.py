@@ -1,8 +1,6 @@
 """Who gains from a change in an economy of heterogeneous households."""
 
-from collections.abc import Callable
 from functools import partial
-from typing import TYPE_CHECKING, Any, cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,18 +8,16 @@ from jax import Array
 
 from .._compile import compiled
 from .._declare.economy import Economy
-from .._declare.views import Period, blame
+from .._declare.views import blame
 from .._errors import ModelError, Status, blank_unless, concrete, first_failure, unknown_name, warn
 from .._options import check_choice
 from .._pytree import narrow
 from .._solution.distribution import Distribution
+from .._solution.households import Households
 from .._solution.solution import Solution, check_solution
 from .._solution.values import Values
 from . import consumption_equivalents as equivalents
 from .cohorts import Cohorts
-
-if TYPE_CHECKING:
-    from .._methods.households.solution import EconomySolution
 
 __all__ = ["welfare_gains"]
 
@@ -32,7 +28,7 @@ def welfare_gains(
     by: str | None = None,
     *,
     consumption: str = "c",
-    utility: Callable[[Period, Period], Any] | None = None,
+    utility: equivalents.Utility | None = None,
 ) -> Values:
     """Consumption-equivalent gains from the transition of an `Economy`, under the name "gain".
 
@@ -52,20 +48,20 @@ def welfare_gains(
     check_choice("by", by, (None, "state", "cohort"))
     check_solution(baseline)
     derived = getattr(path, "_derived", {})
-    baseline = cast("EconomySolution", baseline)
-    stationary = isinstance(baseline.problem, Economy) and not baseline.rule.averaged
+    stationary = isinstance(baseline.problem, Economy) and Households(baseline).stationary
     if "households" not in derived or not stationary:
         raise ModelError(
             "welfare_gains takes the `transition` of an Economy, and its solution by Stationary. "
             "For a Model of cohorts, use cohort_gains."
         )
-    if baseline.rule.households.solver == "general":
+    before = Households(baseline)
+    if not before.have_one_asset:
         raise ModelError(
             "welfare_gains needs a household whose one state is an asset. Compare "
             'path.households["value"] with the baseline\'s distribution["value"].'
         )
-    flat, households = baseline.signature.household, derived["households"]
-    if households["mass"].shape[:-1] != baseline.rule.end_mass.shape[:-1]:
+    flat, households = before.flat, derived["households"]
+    if households["mass"].shape[:-1] != before.policy.feasible.shape[:-1]:
         raise ModelError("`path` and `baseline` must have the same ages and idiosyncratic states.")
     if by == "cohort" and not flat.ages:
         raise ModelError('by="cohort" needs a life cycle: a Household with `ages`.')
@@ -77,26 +73,20 @@ def welfare_gains(
     newborns = derived["newborn_value"] if by == "cohort" else None
     with blame("utility"):
         result, ambiguous = _gains(
-            by,
-            consumption,
-            utility,
-            baseline,
-            households,
-            newborns,
-            path.status,
+            by, consumption, utility, baseline, households, newborns, path.status
         )
     if concrete(ambiguous):
         raise ModelError(f"The reward depends on wealth as well as on {consumption!r}. {advice}")
-    _compare_grids(flat.asset, households, baseline)
+    _compare_grids(flat.asset, households, before.grid)
     if newborns is None:
         return result
     born = np.arange(1 - narrow(int, flat.ages), len(newborns))
     return Cohorts(result, result.status, ("cohort",), {"born": born})
 
 
-def _compare_grids(asset: str, households: Distribution, baseline: "EconomySolution") -> None:
+def _compare_grids(asset: str, households: Distribution, own_grid: Array) -> None:
     """Warn if the two values have different errors of interpolation, which would count as gains."""
-    if (known := concrete((households[f"lag_{asset}"], baseline.rule.households.grid))) is None:
+    if (known := concrete((households[f"lag_{asset}"], own_grid))) is None:
         return
     points, grid = known[0].reshape(-1, known[0].shape[-1])[0], known[1]
     if points.shape != grid.shape or not np.allclose(points, grid, equal_nan=True):
@@ -111,25 +101,26 @@ def _compare_grids(asset: str, households: Distribution, baseline: "EconomySolut
 def _gains(
     by: str | None,
     consumption: str,
-    utility: Any,
-    baseline: "EconomySolution",
+    utility: equivalents.Utility | None,
+    baseline: Solution,
     households: Distribution,
     newborns: Array | None,
     status: Array,
 ) -> tuple[Values, Array]:
-    flat, mass, value = baseline.signature.household, households["mass"], households["value"]
+    before = Households(baseline)
+    flat, mass, value = before.flat, households["mass"], households["value"]
     held = f"lag_{flat.asset}"
     points = households[held].reshape(-1, mass.shape[-1])[0]
     on_own_grid = equivalents.value_table(baseline, consumption, utility)
-    table = equivalents.on_grid(on_own_grid, baseline.rule.households.grid, points)
-    ambiguous = jnp.array(False) if utility else equivalents.is_ambiguous(baseline, consumption)
+    table = equivalents.on_grid(on_own_grid, before.grid, points)
+    ambiguous = jnp.array(False) if utility else equivalents.is_ambiguous(before, consumption)
     status = first_failure(
         (status == 0, status), (baseline.ok, baseline.status), (~ambiguous, Status.BAD_INPUT)
     )
     if by == "state":
         own = {
             name: jnp.take(x, 0, 1 if flat.ages else 0) if flat.discrete else x
-            for name, x in baseline.rule.distribution.items()
+            for name, x in before.distribution.items()
             if name in flat.shocks or (flat.ages and name == "age")
         }
         own = {
@@ -143,10 +134,9 @@ def _gains(
     table, value = (table * weights).sum(axis=axes), (value * weights).sum(axis=axes)
     if newborns is not None:
         # Without the change, newborns would draw their states as they do in the baseline.
-        born = baseline.rule.households.newborns(baseline.date)
+        born = before.block.newborns(before.date)
         table = table.at[:, 0].set((on_own_grid[:, 0] * born).sum(axis=(1, 2)))
         table = table[:, np.append(np.arange(len(value) - 1, 0, -1), np.zeros(len(newborns), int))]
         value = jnp.append(value[:0:-1], newborns)
-    return Values(
-        {"gain": blank_unless(status == 0, equivalents.gains(table, value))}, status
-    ), ambiguous
+    gain = blank_unless(status == 0, equivalents.gains(table, value))
+    return Values({"gain": gain}, status), ambiguous

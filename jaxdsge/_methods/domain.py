@@ -19,6 +19,8 @@ from .._declare.signature import Setting, Signature
 from .._errors import ModelError, as_floats, concrete, listing, unknown_name
 from .._options import SMALLEST_LOGGED
 
+Interval = tuple[Array, Array]  # (low, high)
+
 # The least distance from the steady state to a bound, as a share of the state's size.
 _SLOW_STOCK, _WITHOUT_VARIANCE = 0.25, 0.02
 
@@ -143,7 +145,7 @@ def check_grid(grid: Any) -> dict[str, Any] | None:
     return checked
 
 
-def check_bounds(bounds: Any) -> dict[str, tuple[Any, Any]] | None:
+def check_bounds(bounds: Any) -> dict[str, Interval] | None:
     """The option `bounds` as {name: (low, high)}. Traced values are not checked."""
     if bounds is None:
         return None
