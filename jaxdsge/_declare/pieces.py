@@ -11,11 +11,12 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple, TypeVar
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.extend import core
+
+from jaxdsge.kernels import _jaxprs
 
 from . import dependence
 
@@ -75,26 +76,18 @@ class Switches(NamedTuple):
 def _walk(
     traced: core.ClosedJaxpr,
     inputs: Sequence[T],
-    constant: Callable[[object], T],
-    apply: Callable[[int, core.Jaxpr, core.JaxprEqn, list[T]], list[T]],
+    constant: Callable[[Array], T],
+    apply: Callable[[int, core.JaxprEqn, list[T]], list[T]],
     numbers: Iterator[int],
 ) -> list[T]:
     """Interpret `traced`, and the functions that it calls unless they are known to be smooth."""
-    jaxpr = traced.jaxpr
-    known = dict(zip(jaxpr.constvars, map(constant, traced.consts), strict=True))
-    known.update(zip(jaxpr.invars, inputs, strict=True))
 
-    def read(x: core.Var | core.Literal) -> T:
-        return constant(x.val) if isinstance(x, core.Literal) else known[x]
+    def operation(step: core.JaxprEqn, operands: list[T]) -> list[T]:
+        if (inner := _called(step)) is None:
+            return apply(next(numbers), step, operands)
+        return _walk(inner, operands, constant, apply, numbers)
 
-    for step in jaxpr.eqns:
-        operands, inner = list(map(read, step.invars)), _called(step)
-        if inner is None:
-            results = apply(next(numbers), jaxpr, step, operands)
-        else:
-            results = _walk(inner, operands, constant, apply, numbers)
-        known.update(zip(step.outvars, results, strict=True))
-    return list(map(read, jaxpr.outvars))
+    return _jaxprs.interpret(traced, inputs, constant, operation)
 
 
 def _called(step: core.JaxprEqn) -> core.ClosedJaxpr | None:
@@ -108,10 +101,7 @@ def _called(step: core.JaxprEqn) -> core.ClosedJaxpr | None:
 
 
 def _is_switch(step: core.JaxprEqn) -> bool:
-    return step.primitive.name in _SWITCHES and jnp.issubdtype(
-        step.invars[0].aval.dtype,  # type: ignore[attr-defined]
-        jnp.floating,
-    )
+    return step.primitive.name in _SWITCHES and _jaxprs.is_float(step.invars[0])
 
 
 def find_switches(traced: core.ClosedJaxpr, choices: int, states: int, results: int) -> Switches:
@@ -125,9 +115,7 @@ def find_switches(traced: core.ClosedJaxpr, choices: int, states: int, results: 
     def constant(x: object) -> _Source:
         return _Source(infinite=isinstance(x, float | np.ndarray) and not np.isfinite(x).all())
 
-    def apply(
-        number: int, _: core.Jaxpr, step: core.JaxprEqn, parts: list[_Source]
-    ) -> list[_Source]:
+    def apply(number: int, step: core.JaxprEqn, parts: list[_Source]) -> list[_Source]:
         name, none = step.primitive.name, frozenset[int]()
         if name in _COPIES:
             return parts[:1]
@@ -168,7 +156,7 @@ def on_piece(
     starts = dict(zip(switches.sizes, np.cumsum([0, *switches.sizes.values()]), strict=False))
     slacks: list[Array] = []
 
-    def apply(number: int, jaxpr: core.Jaxpr, step: core.JaxprEqn, parts: list) -> list[Array]:
+    def apply(number: int, step: core.JaxprEqn, parts: list[Array]) -> list[Array]:
         name = step.primitive.name
         if number in starts:
             like = step.outvars[0].aval
@@ -176,13 +164,9 @@ def on_piece(
             result, slack = _take_side(name, side, *parts)
             slacks.extend(map(jnp.ravel, slack))
             return [result.astype(like.dtype)]  # type: ignore[attr-defined]
-        variables = {
-            x: part for x, part in zip(step.invars, parts, strict=True) if isinstance(x, core.Var)
-        }
-        one = jaxpr.replace(constvars=[], invars=[*variables], outvars=step.outvars, eqns=[step])
-        return jax.core.eval_jaxpr(one, [], *variables.values())
+        return _jaxprs.apply(step, parts)
 
-    return _walk(traced, inputs, lambda x: x, apply, itertools.count()), slacks  # type: ignore[arg-type, return-value]
+    return _walk(traced, inputs, lambda x: x, apply, itertools.count()), slacks
 
 
 def _take_side(

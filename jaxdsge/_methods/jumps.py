@@ -6,7 +6,7 @@ are read from the traced reward, and Newton's method finds their roots.
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,13 +14,15 @@ import numpy as np
 from jax import Array, lax
 from jax.extend import core
 
+from jaxdsge.kernels import _jaxprs, _newton
+
 from .._checks import Check
 from .._declare import dependence
 from .._errors import Status
 
 _JUMPS = {*dependence.COMPARISONS, "sign"}
 _SWITCHES = _JUMPS | {"abs", "max", "min"}
-_NEWTON_STEPS = 40  # each halves the distance to a double root, as in i**2 > 0
+_NEWTON_STEPS = 60  # each gains one of the 53 bits of a double root, as in i**2 > 0
 # In units in the last place: a difference that counts as zero, and a step across a switch.
 _ZERO, _ACROSS = 8, 256
 _LEAST_JUMP = 0.01  # as a share of a peak's height. With less, the peak is a cusp.
@@ -28,6 +30,7 @@ NARROW = 0.25  # a peak is isolated if it ends within this share of a grid's cel
 NARROW_WITHOUT_GRID = 1e-3  # or within this share of the choice's size
 
 Reward = Callable[[Array], Array]
+_Value = tuple[Array, bool]  # and whether x moves it
 
 
 class Peak(NamedTuple):
@@ -57,28 +60,18 @@ def _difference(a: Array, b: Array) -> Array:
 
 
 def _run(
-    traced: Any, inputs: Sequence[tuple[Any, bool]], gaps: list[tuple[str, Array]]
-) -> list[tuple[Any, bool]]:
-    """Evaluate `traced` on pairs (value, whether x moves it), and append to `gaps` on the way."""
-    jaxpr = traced.jaxpr
-    known = {v: (x, False) for v, x in zip(jaxpr.constvars, traced.consts, strict=True)}
-    known |= zip(jaxpr.invars, inputs, strict=True)
+    traced: core.ClosedJaxpr, inputs: Sequence[_Value], gaps: list[tuple[str, Array]]
+) -> list[_Value]:
+    """Evaluate `traced`, and append to `gaps` on the way."""
 
-    def read(v: Any) -> tuple[Any, bool]:
-        return (v.val, False) if isinstance(v, core.Literal) else known[v]
-
-    for step in jaxpr.eqns:
-        name, pairs = step.primitive.name, [read(v) for v in step.invars]
-        moved = any(moves for _, moves in pairs)
+    def operation(step: core.JaxprEqn, pairs: list[_Value]) -> list[_Value]:
+        name, moved = step.primitive.name, any(moves for _, moves in pairs)
         if moved and name == "jit" and step.params["name"] not in dependence.SMOOTH_INSIDE:
-            known |= zip(step.outvars, _run(step.params["jaxpr"], pairs, gaps), strict=True)
-            continue
-        free = list(dict.fromkeys(v for v in step.invars if not isinstance(v, core.Literal)))
-        alone = jaxpr.replace(constvars=[], invars=free, outvars=step.outvars, eqns=[step])
-        results = core.jaxpr_as_fun(core.ClosedJaxpr(alone, []))(*(known[v][0] for v in free))
-        dtype = step.invars[0].aval.dtype if moved else bool
-        if name in {"add", "sub", *_SWITCHES} and jnp.issubdtype(dtype, jnp.floating):
-            a, b = (jnp.asarray(x, dtype) for x, _ in [*pairs, (0, False)][:2])
+            return _run(step.params["jaxpr"], pairs, gaps)
+        operands = [x for x, _ in pairs]
+        results = _jaxprs.apply(step, operands)
+        if moved and name in {"add", "sub", *_SWITCHES} and _jaxprs.is_float(step.invars[0]):
+            a, b = (jnp.asarray(x, jnp.result_type(*operands)) for x in [*operands, 0][:2])
             gap = _difference(a, -b if name == "add" else b)
             if name in _SWITCHES:
                 gaps.append((name, gap.ravel()))
@@ -86,8 +79,9 @@ def _run(
                 results = [step.primitive.bind(gap, jnp.zeros_like(gap))]
             elif name not in _SWITCHES:
                 results = [gap]
-        known |= {v: (x, moved) for v, x in zip(step.outvars, results, strict=True)}
-    return [read(v) for v in jaxpr.outvars]
+        return [(x, moved) for x in results]
+
+    return _jaxprs.interpret(traced, inputs, lambda x: (x, False), operation)
 
 
 def _trace(reward: Reward, x: Array) -> _Traced | None:
@@ -111,13 +105,17 @@ def _roots(gaps: Callable[[Array], Array], start: Array) -> Array:
     """A root of each of the `gaps` (m,) of a number, or NaN where none is found."""
 
     def root(k: Array) -> Array:
-        def newton(x: Array) -> Array:
-            gap, slope = jax.jvp(lambda x: gaps(x)[k], (x,), (jnp.ones_like(x),))
-            return x - gap / jnp.where(slope == 0, jnp.inf, slope)
+        def gap(x: Array) -> Array:
+            return gaps(x)[k]
 
-        x = lax.stop_gradient(lax.fori_loop(0, _NEWTON_STEPS, lambda _, x: newton(x), start))
-        found = jnp.abs(gaps(x)[k]) <= jnp.finfo(x.dtype).eps ** 0.5 * jnp.abs(gaps(start)[k])
-        return jnp.where(found, newton(jnp.where(found, x, start)), jnp.nan)
+        def step(x: Array, _: Array | None = None) -> Array:
+            value, slope = jax.jvp(gap, (x,), (jnp.ones_like(x),))
+            return -value / jnp.where(slope == 0, jnp.inf, slope)
+
+        end = _newton.newton(gap, start, tolerance=0, max_iterations=_NEWTON_STEPS, direction=step)
+        found = end.error <= jnp.finfo(start.dtype).eps ** 0.5 * jnp.abs(gap(start))
+        x = jnp.where(found, lax.stop_gradient(end.x), start)
+        return jnp.where(found, x + step(x), jnp.nan)  # whose last step carries the derivative
 
     return jax.vmap(root)(jnp.arange(jax.eval_shape(gaps, start).size))
 

@@ -1,10 +1,12 @@
 """Rewards that jump, households who gather at a kink, and choices that some option leaves idle."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import jaxdsge as jd
+from jaxdsge._methods import jumps
 from jaxdsge.models import aiyagari, housing, huggett
 
 productivity = {"z": jd.rouwenhorst(jd.AR1(0.9, 0.05), 5)}
@@ -52,6 +54,22 @@ def test_value_iteration_refuses_inaction_off_the_grid(adjusts, interpolation):
     method = jd.ValueIteration(grid={"k": capital}, interpolation=interpolation)
     with pytest.raises(jd.SolveError, match=r"jumps by 0\.05 .* 'k'.*jd\.Discrete"):
         jd.solve(jd.Bellman(period, {"k": 5.0}, 0.95, productivity), method)
+
+
+@pytest.mark.parametrize(
+    "adjusts", [lambda k, idle: (k - idle) ** 2 > 0, lambda k, idle: abs(jnp.log(k / idle)) > 1e-9]
+)
+def test_inaction_is_found_at_a_double_root_and_where_a_full_step_is_undefined(adjusts):
+    def peak(idle):
+        def reward(k):
+            return -k[0] - 0.05 * adjusts(k[0], idle)
+
+        return jumps.missed_peak(reward, jnp.sum, 3.7 * idle[None], jnp.array([0.01]))
+
+    idle = jnp.linspace(1, 20, 50)
+    found = jax.jit(jax.vmap(peak))(idle)
+    assert found.missed.all()
+    np.testing.assert_allclose(found.point[:, 0], idle, rtol=1e-8)
 
 
 @pytest.mark.slow
