@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
-from jax.scipy.linalg import solve_triangular
 from jax.typing import ArrayLike
 
 from . import _profile
@@ -20,6 +19,20 @@ class Solved(NamedTuple):
     ok: Array
     error: Array
     iterations: Array
+
+
+class _Arnoldi(NamedTuple):
+    """The orthonormal rows V of `basis` that are `filled`, with A V[:-1]ᵀ = Vᵀ H.
+
+    The first is the residual, whose length is `start`. The best step has the coordinates
+    `start` H⁺ e₁, and leaves the part of `start` e₁ that is normal to H's columns.
+    """
+
+    filled: Array
+    basis: Array
+    start: Array
+    inverse: Array  # H⁺
+    normal: Array
 
 
 def gmres(
@@ -38,35 +51,30 @@ def gmres(
     size = jnp.linalg.norm(b)
     b = b / jnp.where(size > 0, size, 1.0)
     m = max(min(restart, b.size), 1)
-    identity = jnp.eye(m + 1, dtype=b.dtype)
 
     def cycle(outer: tuple) -> tuple:
         x, _, used, _ = outer
 
-        def extend(inner: tuple) -> tuple:
-            j, basis, triangle, rotation, _ = inner
-            w = ravel_pytree(times(unflatten(jnp.where(j == 0, x, basis[j - 1]))))[0]
-            w, column = _orthogonalize(basis, j, jnp.where(j == 0, b - w, w))
+        def extend(s: _Arnoldi) -> _Arnoldi:
+            j, last = s.filled, _row(s.basis, jnp.maximum(s.filled - 1, 0))
+            w = ravel_pytree(times(unflatten(jnp.where(j == 0, x, last))))[0]
+            w, column = _orthogonalize(s.basis, j, jnp.where(j == 0, b - w, w))
             length = jnp.linalg.norm(w)
-            basis = basis.at[j].set(w / jnp.where(length > 0, length, 1.0))
-            column = column.at[j].set(length)
-            rotation = jnp.where(j == 0, rotation, _rotate(rotation, rotation @ column, j))
-            triangle = triangle.at[:, j].set(rotation @ column)
-            return j + 1, basis, triangle, rotation, jnp.abs(triangle[0, 0] * rotation[j, 0])
+            w /= jnp.where(length > 0, length, 1.0)
+            basis = lax.dynamic_update_index_in_dim(s.basis, w, j, 0, allow_negative_indices=False)
+            start = jnp.where(j == 0, length, s.start)
+            return _Arnoldi(j + 1, basis, start, *_with_column(s, column, length))
 
-        def unfinished(inner: tuple) -> Array:
+        def unfinished(s: _Arnoldi) -> Array:
             # Aim below the tolerance, so that rounding does not force another cycle.
-            j, error = inner[0], inner[-1]
+            j, error = s.filled, jnp.abs(s.start * s.normal[0])
             goal = jnp.where(j == 1, 1.0, 0.5) * tolerance
             return (j == 0) | ((j <= m) & (error > goal) & (used + j < max_iterations))
 
-        empty = jnp.zeros((m + 1, b.size), b.dtype)
-        first = jnp.int32(0), empty, 0 * identity, identity, jnp.ones((), b.dtype)
-        j, basis, triangle, rotation, _ = lax.while_loop(unfinished, extend, first)
-        filled = jnp.arange(m) < j - 1
-        square = jnp.where(filled, triangle[:m, 1:], identity[:m, :m])
-        step = solve_triangular(square, jnp.where(filled, triangle[0, 0] * rotation[:m, 0], 0.0))
-        return x + jnp.append(step, 0) @ basis, triangle[0, 0], used + j, j > 1
+        shapes = (m + 1, b.size), (), (m + 1, m + 1), (m + 1,)
+        empty = _Arnoldi(jnp.int32(0), *(jnp.zeros(shape, b.dtype) for shape in shapes))
+        s = lax.while_loop(unfinished, extend, empty)
+        return x + s.start * s.inverse[:, 0] @ s.basis, s.start, used + s.filled, s.filled > 1
 
     first = jnp.zeros_like(b), jnp.ones((), b.dtype), jnp.int32(0), jnp.array(True)
     x, error, used, _ = lax.while_loop(lambda outer: outer[-1], cycle, first)
@@ -82,8 +90,8 @@ def _orthogonalize(basis: Array, filled: Array, w: Array) -> tuple[Array, Array]
 
     def subtract(i: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         w, parts = carry
-        part = basis[i] @ w
-        return w - part * basis[i], parts.at[i].set(part)
+        part = _row(basis, i) @ w
+        return w - part * _row(basis, i), jnp.where(jnp.arange(len(parts)) == i, part, parts)
 
     if len(w) > _profile.device_profile().orthogonalize_at_once:
         return lax.fori_loop(0, filled, subtract, (w, jnp.zeros(len(basis), w.dtype)))
@@ -93,12 +101,21 @@ def _orthogonalize(basis: Array, filled: Array, w: Array) -> tuple[Array, Array]
     return w - second @ basis, first + second
 
 
-def _rotate(rotation: Array, column: Array, j: Array) -> Array:
-    """`rotation`, followed by the Givens rotation that clears entry j of `column`."""
-    length = jnp.hypot(column[j - 1], column[j])
-    cos, sin = column[j - 1] / length, column[j] / length
-    upper, lower = rotation[j - 1], rotation[j]
-    return rotation.at[j - 1].set(cos * upper + sin * lower).at[j].set(cos * lower - sin * upper)
+def _with_column(s: _Arnoldi, column: Array, length: Array) -> tuple[Array, Array]:
+    """`inverse` and `normal`, once H has gained this `column`, with `length` beneath it.
+
+    Greville (1960), "Some applications of the pseudoinverse of a matrix".
+    """
+    j, rows = s.filled, jnp.arange(len(column), dtype=s.filled.dtype)
+    along = jnp.where(j == 0, 1.0, s.normal @ column)
+    size = jnp.where(j == 0, 1.0, jnp.sqrt(along**2 + length**2))
+    outside = jnp.where(rows == j, length, along * s.normal) / size**2  # of H's span
+    inverse = s.inverse + ((rows == j - 1) - s.inverse @ column)[:, None] * outside
+    return inverse, jnp.where(rows == j, along, -length * s.normal) / size
+
+
+def _row(matrix: Array, i: Array) -> Array:
+    return lax.dynamic_index_in_dim(matrix, i, keepdims=False, allow_negative_indices=False)
 
 
 def solve(

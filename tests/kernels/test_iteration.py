@@ -80,5 +80,18 @@ def test_gmres_differentiates_a_fixed_point_in_both_modes():
         assert jax.jit(derivative(total))(0.9) == pytest.approx(exact, rel=1e-8)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_gmres_solves_ill_conditioned_and_indefinite_systems(seed):
+    """On a rotation of the entries GMRES gains nothing until its last step."""
+    generator = np.random.default_rng(seed)
+    left, right = np.linalg.qr(generator.normal(size=(2, 30, 30)))[0]
+    solve = jax.jit(lambda a, b: _krylov.gmres(lambda x: a @ x, b, tolerance=1e-7))
+    graded = left * np.geomspace(1, 1e-8, 30) @ right
+    for a, b in (graded, generator.normal(size=30)), (np.roll(np.eye(30), 1, 0), np.eye(30)[seed]):
+        found = solve(a, b)
+        assert found.ok and found.iterations <= 64
+        np.testing.assert_allclose(a @ found.x, b, atol=1e-6)
+
+
 def test_a_singular_system_gives_nan():
     assert np.isnan(_krylov.solve(lambda x: x * jnp.array([1.0, 0.0]), jnp.ones(2))).all()
