@@ -23,6 +23,11 @@ from .._writing import write_files
 
 VARIABLE = "JAXDSGE_CACHE"
 MOST_BYTES = 2**30  # about a thousand solves
+# Of that, what a process may add between two looks at the whole folder. A look at a full one takes
+# 0.2 s, and a solve writes dozens of files.
+_SLACK = 1 / 32
+
+_room: dict[Path, float] = {}  # the bytes that may go into a folder before the next look
 
 
 class Entry(NamedTuple):
@@ -62,8 +67,12 @@ class Entry(NamedTuple):
         """Keep `content`, whole or not at all, and make room for it."""
         with contextlib.suppress(OSError, ValueError):
             packed = zlib.compress(content, level=1)
-            write_files(self.path.parent, {self.path.name: packed}, durable=False)
-            _trim(self.path.parent)
+            folder = self.path.parent
+            write_files(folder, {self.path.name: packed}, durable=False)
+            _room[folder] = _room.get(folder, 0) - len(packed)
+            if _room[folder] < 0:
+                _room[folder] = _SLACK * MOST_BYTES
+                _trim(folder, MOST_BYTES - _room[folder])
 
 
 def entry_for(key: str, device: jax.Device) -> Entry | None:
@@ -112,11 +121,15 @@ def _warn_once(folder: Path) -> None:
     )
 
 
-def _trim(folder: Path) -> None:
-    """Keep the most recently used files that fit in `MOST_BYTES`, counting any left by a kill."""
-    files = {path: path.stat() for path in folder.rglob("*") if path.is_file()}
+def _trim(folder: Path, most_bytes: float) -> None:
+    """Keep the most recently used files that fit, counting any left by a kill."""
+    files = {}
+    for path in folder.rglob("*"):
+        with contextlib.suppress(FileNotFoundError):  # another writer has moved it
+            if stat.S_ISREG((facts := path.stat()).st_mode):
+                files[path] = facts
     total = 0
     for path in sorted(files, key=lambda path: files[path].st_mtime, reverse=True):
         total += files[path].st_size
-        if total > MOST_BYTES:
+        if total > most_bytes:
             path.unlink(missing_ok=True)

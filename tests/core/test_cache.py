@@ -92,8 +92,18 @@ def test_the_least_recently_used_entries_go_first(folder, monkeypatch):
         (folder / name).write_bytes(bytes(100))
         os.utime(folder / name, (used, used))
     monkeypatch.setattr(cache, "MOST_BYTES", 250)
-    cache._trim(folder)
-    assert sorted(entry.name for entry in folder.iterdir()) == ["a", "c"]
+    cache.Entry(folder / "e", None).write_bytes(b"")
+    assert sorted(entry.name for entry in folder.iterdir()) == ["a", "c", "e"]
+
+
+def test_the_cap_holds_without_a_look_at_the_folder_for_each_file(folder, monkeypatch):
+    looks, trim, generator = [], cache._trim, np.random.default_rng(0)
+    monkeypatch.setattr(cache, "MOST_BYTES", 32_000)
+    monkeypatch.setattr(cache, "_trim", lambda *args: looks.append(trim(*args)))
+    for name in range(400):
+        cache.Entry(folder / str(name), None).write_bytes(generator.bytes(100))
+        assert sum(entry.stat().st_size for entry in folder.iterdir()) <= 32_000
+    assert len(looks) < 50
 
 
 def test_a_folder_that_others_can_write_is_not_used(compilations, folder):
