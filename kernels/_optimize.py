@@ -5,7 +5,7 @@ Heer and Maussner (2009), "Dynamic general equilibrium modeling", section 11.6.
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -14,10 +14,12 @@ from jax.typing import ArrayLike
 
 from . import _linalg
 from ._iteration import iterate
-from ._newton import backtrack
 from ._trees import choose
 
 Function = Callable[[Array], Array]
+T = TypeVar("T")
+
+_MOST_TRIALS = 30  # for each step on average, which halving makes a billionth as long
 
 
 class Minimum(NamedTuple):
@@ -57,19 +59,63 @@ def gauss_newton(
     It stops when a full step would move no x[i] by more than `tolerance` (1 + |x[i]|).
     """
 
-    def advance(carry: tuple, _: Array) -> tuple:
-        x, fx = carry[:2]
-        q, r = jnp.linalg.qr(jax.jacfwd(f)(x))
-        step = -_linalg.solve(r, q.T @ fx)
-        settled = (jnp.abs(step) <= tolerance * (1 + jnp.abs(x))).all()
-        length, trial, moved = backtrack(f, x, fx, step, least_gain=0.0)
-        x, fx = jnp.where(moved, x + length * step, x), jnp.where(moved, trial, fx)
-        return x, fx, settled, moved
+    def linearize(x: Array, _: None) -> tuple[Array, Array, None]:
+        jacobian, residuals = jax.jacfwd(lambda x: (f(x),) * 2, has_aux=True)(x)
+        return jacobian, residuals, None
 
-    x0 = jnp.asarray(x0, float)
-    start = x0, f(x0), jnp.array(False), jnp.array(True)
-    (x, fx, settled, _), _ = iterate(advance, start, lambda c: ~c[2] & c[3], max_iterations)
-    return Minimum(x, fx @ fx, settled)
+    end = descend(linearize, jnp.asarray(x0, float), None, tolerance, max_iterations)
+    settled = _is_short(end.step, end.x, tolerance)
+    x = jnp.where(settled, end.x + end.step, end.x)
+    return Minimum(x, jnp.sum(f(x) ** 2), settled)
+
+
+class Descent(NamedTuple, Generic[T]):
+    """The last point accepted, with its sum of squares and the Gauss-Newton step from it."""
+
+    x: Array
+    carried: T
+    cost: Array
+    step: Array
+    share: Array  # of the step, to try next
+    accepted: Array  # how many points, with the start
+    ended: Array  # because that much of the step is too short to matter
+
+
+def descend(
+    linearize: Callable[[Array, T], tuple[Array, Array, T]],
+    x0: Array,
+    carried: T,
+    tolerance: ArrayLike,
+    max_steps: ArrayLike,
+    shrink: int = 2,
+) -> Descent[T]:
+    """Gauss-Newton steps from `x0`, each divided by `shrink` until the sum of squares falls.
+
+    `linearize(x, carried)` gives the Jacobian, the residuals (m,) and what to carry to the next
+    point, such as the start of an inner solve. It is traced once. NaN marks a point to avoid.
+    """
+
+    def advance(s: Descent[T], _: Array) -> Descent[T]:
+        x = s.x + s.share * s.step
+        jacobian, residuals, carried = linearize(x, s.carried)
+        q, r = jnp.linalg.qr(jacobian.reshape(len(residuals), -1))
+        step = -_linalg.solve(r, residuals @ q).reshape(x.shape)
+        cost, one = residuals @ residuals, jnp.ones_like(s.share)
+        taken = Descent(x, carried, cost, step, one, s.accepted + 1, s.ended)
+        better = (cost <= s.cost) | (s.accepted == 0)
+        s = choose(better, taken, s._replace(share=s.share / shrink))
+        return s._replace(ended=_is_short(s.share * s.step, s.x, tolerance))
+
+    def unfinished(s: Descent[T]) -> Array:
+        return ~s.ended & (s.accepted <= max_steps) & jnp.isfinite(s.step).all()
+
+    zero = jnp.zeros((), x0.dtype)
+    first = Descent(x0, carried, zero, jnp.zeros_like(x0), zero, jnp.int32(0), jnp.array(False))
+    return iterate(advance, first, unfinished, _MOST_TRIALS * (max_steps + 1))[0]
+
+
+def _is_short(step: Array, x: Array, tolerance: ArrayLike) -> Array:
+    return (jnp.abs(step) <= tolerance * (1 + jnp.abs(x))).all()
 
 
 def genetic_search(

@@ -1,25 +1,17 @@
 """The least-squares criterion: the polynomial rule with the smallest mean squared residual."""
 
-from typing import NamedTuple
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy.linalg import solve_triangular
 
-from jaxdsge.kernels import _implicit, _iteration, _trees
+from jaxdsge.kernels import _implicit, _optimize
 
 from .conditions import Conditions, scale_of
 
 _MOST_STEPS = 100
-
-
-class _Descent(NamedTuple):
-    coefficients: Array  # the last ones accepted
-    y: Array  # what the equations give at each node under them
-    cost: Array
-    step: Array  # to subtract next
+_LOOSER = 5  # than the tolerance of the rule, whose error the residuals carry
+_SHRINK = 4  # of a step that fails. Each trial solves the equations at every node
 
 
 def least_squares(conditions: Conditions, start: Array, tolerance: Array) -> tuple[Array, Array]:
@@ -34,35 +26,23 @@ def least_squares(conditions: Conditions, start: Array, tolerance: Array) -> tup
         return _exactly(conditions, frozen.expected(start), start), jnp.array(True)
     unit = jnp.tile(scale[forward], conditions.regimes)  # of each column of coefficients
 
-    def unfinished(s: _Descent) -> Array:
-        return jnp.abs(s.step).max() > 10 * tolerance
-
-    def advance(s: _Descent, count: Array) -> _Descent:
-        s = s._replace(step=jnp.where(count == 0, 0, s.step))  # the first trial is the start
-        trial = s.coefficients - s.step
-        solved = frozen.solve_nodes(trial * unit, s.y, s.y, scale)
+    def linearize(x: Array, y: Array) -> tuple[Array, Array, Array]:
+        solved = frozen.solve_nodes(x * unit, y, y, scale)
         jacobian, errors = jax.jacfwd(
             lambda x: (_errors(frozen, x * unit, solved.y),) * 2, has_aux=True
-        )(trial)
-        q, r = jnp.linalg.qr(jacobian.reshape(len(errors), -1))
-        step = solve_triangular(r, errors @ q).reshape(trial.shape)
-        taken = _Descent(trial, solved.y, errors @ errors, step)
-        better = solved.ok.all() & (taken.cost <= s.cost)
-        return _trees.choose(better, taken, s._replace(step=s.step / 4))
+        )(x)
+        return jacobian, jnp.where(solved.ok.all(), errors, jnp.nan), solved.y
 
     guess = frozen.expected(start) / unit
-    first = _Descent(guess, start, jnp.array(jnp.inf, start.dtype), jnp.ones_like(guess))
-    last, _ = _iteration.iterate(advance, first, unfinished, _MOST_STEPS)
+    last = _optimize.descend(linearize, guess, start, _LOOSER * tolerance, _MOST_STEPS, _SHRINK)
 
     def stationarity(x: Array, args: tuple[Conditions, Array, Array]) -> Array:
         conditions, y, unit = args
         return jax.grad(lambda x: (_errors(conditions, x * unit, y) ** 2).sum())(x)
 
-    expected = unit * _implicit.implicit(
-        stationarity, last.coefficients, (conditions, last.y, unit)
-    )
-    y = _exactly(conditions, expected, last.y).at[:, forward].set(_at_nodes(conditions, expected))
-    return y, jnp.isfinite(last.cost) & (jnp.abs(last.step).max() <= 10 * tolerance)
+    expected = unit * _implicit.implicit(stationarity, last.x, (conditions, last.carried, unit))
+    y = _exactly(conditions, expected, last.carried)
+    return y.at[:, forward].set(_at_nodes(conditions, expected)), last.ended
 
 
 def _errors(conditions: Conditions, expected: Array, y: Array) -> Array:
