@@ -37,10 +37,15 @@ def bracket(grid: Array, x: ArrayLike, few: bool = False) -> tuple[Array, Array]
     grid, x = jnp.asarray(grid), jnp.asarray(x)
     if len(grid) == 1:
         return jnp.zeros(x.shape, jnp.int32), 0 * x
+    return _locate(grid, x, few)[:2]
+
+
+def _locate(grid: Array, x: Array, few: bool = False) -> tuple[Array, Array, Array]:
+    """`bracket` in two points or more, and the cell's width."""
     cell = _last_below(lax.stop_gradient(grid[:-1]), lax.stop_gradient(x), few)
     left = take(grid, cell)
     width = take(grid, cell + 1) - left
-    return cell, (x - left) / jnp.where(width == 0, _NARROW, width)
+    return cell, (x - left) / jnp.where(width == 0, _NARROW, width), width
 
 
 def take(values: Array, index: Array | np.ndarray) -> Array:
@@ -72,14 +77,13 @@ def stencil(
 
     A cubic runs on for `reach` times the last cell's width before it follows its tangent.
     """
-    grid = jnp.asarray(grid)
-    cell, t = bracket(grid, x)
+    grid, x = jnp.asarray(grid), jnp.asarray(x)
     if len(grid) == 1:
-        return cell, jnp.stack([1 + t], axis=-1)
+        return jnp.zeros(x.shape, jnp.int32), 1 + 0 * x[..., None]
+    cell, t, width = _locate(grid, x)
     if kind == "linear":
         return cell, jnp.stack([1 - t, t], axis=-1)
     # Cubic Hermite weights on (value, slope) at both ends of the cell.
-    width = grid[cell + 1] - grid[cell]
     u = jnp.where(t < -reach, -reach, jnp.where(t > 1 + reach, 1 + reach, t))[..., None]
     constant, linear, square, cube = _HERMITE.astype(t.dtype)
     value = constant + u * (linear + u * (square + u * cube))
@@ -144,7 +148,7 @@ def refit(fitters: Sequence[Fitter], values: Array) -> Array:
 def evaluate(
     grids: Sequence[Array],
     coefficients: Array,
-    point: Array,
+    point: Array | Sequence[Array],
     kind: Kind = "linear",
     reach: float = 0.0,
 ) -> Array:
@@ -156,6 +160,7 @@ def evaluate(
         coefficients,
         [start for start, _ in stencils] + [jnp.int32(0)] * len(rest),
         [len(weights) for _, weights in stencils] + list(rest),
+        allow_negative_indices=False,
     )
     for _, weights in stencils:
         block = sum((weights[i] * block[i] for i in range(1, len(weights))), weights[0] * block[0])

@@ -28,7 +28,7 @@ _CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr", "custom_vmap_call": "
 # The most numbers that a piece may compute and yet be left unoptimised, which compiles in a third
 # of the time. They cost about 0.1 ms, or 2 ms in a call that iterates for far longer than that.
 BRIEF, BRIEF_BESIDE_ITERATION = 30_000, 10_000_000
-_USUAL_ITERATIONS = 10  # over which the pieces in a loop share that
+_USUAL_ITERATIONS = 5  # over which the pieces in a loop share that
 _SHORT = 1000  # numbers in an array, too few to gain from being vectorised
 
 Atom = core.Var | core.Literal

@@ -12,8 +12,8 @@ from ..._pytree import replace
 from ..._solution.rule import State
 from ..accuracy import Accuracy, complement_sides, linking_variables
 from .conditions import Conditions, scale_of
-from .domain_search import simulated_states
-from .iteration import Attempt, iterate
+from .domain_search import DomainSolution, simulated_states
+from .iteration import iterate
 
 _POINTS = 128  # simulated states at which the rule is tested
 _BEYOND = 1.04  # where the edges are probed, in half-widths of the box from its middle
@@ -35,8 +35,8 @@ _DENSE_NODES, _DENSE_REACH = {1: 301, 2: 41}, 5.0
 _MOST_DENSE_OUTCOMES = 500_000  # at all the nodes, in a solve by that rule: about 100 MB
 
 
-def measure_accuracy(conditions: Conditions, y: Array, centre: Array, attempt: Attempt) -> Accuracy:
-    """Test the rule ŷ with the values `y` at the nodes, over a simulation from `centre` (n_x,).
+def measure_accuracy(conditions: Conditions, found: DomainSolution, centre: Array) -> Accuracy:
+    """Test the rule ŷ that was `found`, over a simulation from `centre` (n_x,).
 
     One part of the error is T(ŷ) - ŷ, by one Newton step on the period's equations. That misses
     an error in the tails, however large, which reaches the centre through many periods'
@@ -44,8 +44,9 @@ def measure_accuracy(conditions: Conditions, y: Array, centre: Array, attempt: A
     to find, the model is solved again on other ranges, and the rules are compared. A kink or a jump
     inside E is tested in the same two ways, with many more nodes for the shocks.
     """
+    attempt, y = found.attempt, found.attempt.solved.y
     flat, fitted, expected = conditions.flat, conditions.fit(y), conditions.expected(y)
-    visited, solved = simulated_states(conditions, fitted, centre), attempt.ok
+    visited, solved = found.visited or simulated_states(conditions, fitted, centre), attempt.ok
     states = jax.tree.map(lambda x: x[:: len(x) // _POINTS][:_POINTS], visited)
     edges = _at_edges(conditions, states)
     both = jax.tree.map(lambda a, b: jnp.concatenate([a, b]), states, edges)

@@ -42,7 +42,7 @@ def start_from(
     The result is not `warm`, and so is ignored, if that solve failed or had to shrink the box.
     """
     coarse, budget = replace(conditions, space=space), jnp.where(budget > 0, _MOST_ITERATIONS, 0)
-    (box, attempt, _), _ = search_domain(coarse, free, start, tolerance, budget, None)
+    (box, attempt, *_), _ = search_domain(coarse, free, start, tolerance, budget, None)
     y = replace(coarse, box=box).at_nodes_of(conditions.space, attempt.solved.y)
     whole = ((box.low <= conditions.box.low) & (box.high >= conditions.box.high)).all()
     path = Continuation.towards(y, start.centre, jnp.full_like(start.pseudo_time_step, _STEP))

@@ -35,7 +35,7 @@ class Conditions:
 
     A node is a node of `space` in one joint state of the chains, which moves fastest. The
     `expected` coefficients describe only the variables that are read inside E. The nodes are
-    dealt among the devices of `mesh`.
+    dealt among the devices of `mesh`. The methods under `jit` have many callers, and one trace.
     """
 
     flat: FlatModel = static()
@@ -95,6 +95,7 @@ class Conditions:
         """What agents need to know of the rule that takes the values `y` (nodes, n_y)."""
         return self.fit(y[:, self.forward])
 
+    @jax.jit
     def evaluate(self, coefficients: Array, state: State) -> Array:
         """The fitted functions (n,) at one state."""
         values = self.space.evaluate(coefficients, self._unit(state.lag, state.z))
@@ -169,11 +170,14 @@ class Conditions:
     def _next_lag(self, y: Array, state: State) -> Array:
         return jnp.concatenate([y, state.z])[self.flat.states]
 
+    @jax.jit
     def _next_policy(self, expected: Array, lag: Array, outcomes: expectation.Outcomes) -> Array:
         """Next period's fitted functions (outcomes, n_forward). They are linear in `expected`."""
         z = outcomes.z[: len(self.draws.weights)]  # every regime repeats the continuous part
-        units = jax.vmap(self._unit, (None, 0))(lag, z)
-        values = self.space.evaluate_across(expected, units[0, : len(lag)], units[:, len(lag) :])
+        of_lags = Box(*(side[: len(lag)] for side in self.box))
+        low, high = self.box.low[len(lag) :], self.box.high[len(lag) :]  # never in logs
+        of_shocks = (z[:, self.flat.exogenous.continuous] - low) / (high - low)
+        values = self.space.evaluate_across(expected, of_lags.to_unit(lag), of_shocks)
         values = values.reshape(len(z), self.regimes, len(self.forward))
         return values.swapaxes(0, 1).reshape(len(outcomes.z), len(self.forward))
 
@@ -191,6 +195,7 @@ class Conditions:
         residuals = self.flat.residuals(state.lag, now, expect, self.setting).astype(y.dtype)
         return residuals if self.margins is None else residuals - self.margins.residual
 
+    @jax.jit
     def _linearize(
         self, y: Array, state: State, expected: Array, outcomes: expectation.Outcomes
     ) -> tuple[Array, Array]:

@@ -1,12 +1,13 @@
 """The search for a box that can be solved and that holds the ergodic set."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxdsge.kernels import _iteration, _trees
 
@@ -71,12 +72,14 @@ class ResumeState(NamedTuple):
 class DomainSolution(NamedTuple):
     """The last box solved, and the share of simulated periods outside its default bounds.
 
-    After an interruption the box is the one in hand.
+    After an interruption the box is the one in hand. `visited` are the rule's `simulated_states`,
+    if the search needed them.
     """
 
     box: Box
     attempt: Attempt
     outside: Array
+    visited: State | None
 
 
 class _Search(NamedTuple):
@@ -142,18 +145,24 @@ def search_domain(
 
         new, outside = after_failure(s._replace(continuation=path), ~found.solved.ok), best.outside
         done = found.ok | best.attempt.ok | (new.shrinks > _MOST_SHRINKS * free.any())
+        visited = None
         if movable.any():
             fitted = here.fit(found.solved.y)
-            wider, outside = _widen(s.box, simulated_states(here, fitted, centre).lag, movable)
+            visited = simulated_states(here, fitted, centre)
+            wider, outside = _widen(s.box, visited.lag, movable)
             if flat.complements:
                 chosen = jnp.hstack([found.solved.y, here.nodes().z])[:, flat.states]
                 low, high = map(jnp.where, _constrained_ends(s.box, chosen), s.box, wider)
                 wider = wider._replace(low=low, high=high)
             grows = found.ok & ((wider.low < s.box.low) | (wider.high > s.box.high)).any()
-            wider = with_logs(wider)
-            y = jax.vmap(here.evaluate, (None, 0))(fitted, replace(here, box=wider).nodes())
-            onward = Continuation.towards(y, centre, step)
-            new = _trees.choose(grows, s._replace(box=wider, continuation=onward, warm=grows), new)
+
+            def widened() -> ResumeState:
+                box = with_logs(wider)
+                y = jax.vmap(here.evaluate, (None, 0))(fitted, replace(here, box=box).nodes())
+                onward = Continuation.towards(y, centre, step)
+                return s._replace(box=box, continuation=onward, warm=grows)
+
+            new = lax.cond(grows, partial(stage, widened), lambda: new)
             done &= ~grows
         new, paused = new._replace(boxes=s.boxes + 1), found.interrupted
         done = (done | (new.boxes >= _MOST_BOXES)) & ~paused
@@ -163,7 +172,7 @@ def search_domain(
         latest = jnp.where(paused, path.trial, found.solved.y)
         found = found._replace(solved=found.solved._replace(y=latest))
         keeps = found.ok | paused | (used == 0)
-        best = _trees.choose(keeps, DomainSolution(reached, found, outside), best)
+        best = _trees.choose(keeps, DomainSolution(reached, found, outside, visited), best)
         best = best._replace(attempt=best.attempt._replace(iterations=found.iterations))
         return _Search(new._replace(warm=new.warm & ~done), best, done | paused)
 
@@ -174,7 +183,11 @@ def search_domain(
     if earlier is not None and _shapes(earlier) == _shapes(first):
         resumed = earlier._replace(box=_trees.choose(free, earlier.box, box))
         first = _trees.choose(earlier.warm, resumed, first)
-    nothing = DomainSolution(box, not_attempted(y), jnp.zeros((), centre.dtype))
+    blank = None
+    if movable.any():
+        one = _first_state(conditions, centre)
+        blank = jax.tree.map(lambda x: jnp.broadcast_to(x, (_PATHS * _PERIODS, *x.shape)), one)
+    nothing = DomainSolution(box, not_attempted(y), jnp.zeros((), centre.dtype), blank)
     last, _ = _iteration.iterate(
         try_box, _Search(first, nothing, no), lambda search: ~search.ended, _MOST_BOXES
     )
@@ -200,10 +213,14 @@ def _simulate(conditions: Conditions, rule: Array, centre: Array) -> State:
         now = jnp.concatenate([conditions.evaluate(rule, state), state.z])
         return jnp.clip(now[flat.states], low, high)
 
-    z = centre[flat.n_y :]
-    first = State(centre[flat.states], z, exogenous.nearest_regime(z, shocks))
+    first = _first_state(conditions, centre)
     paths = fixed_simulation(exogenous, shocks, next_lag, first, (_PATHS, _PERIODS))
     return jax.tree.map(lambda x: x.reshape(_PATHS * _PERIODS, *x.shape[2:]), paths)
+
+
+def _first_state(conditions: Conditions, centre: Array) -> State:
+    flat, shocks, z = conditions.flat, conditions.setting.shocks, centre[conditions.flat.n_y :]
+    return State(centre[flat.states], z, flat.exogenous.nearest_regime(z, shocks))
 
 
 def _constrained_ends(box: Box, lags: Array) -> tuple[Array, Array]:

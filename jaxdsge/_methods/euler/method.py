@@ -158,8 +158,8 @@ class EulerMethod(Method):
 
         found, resume_state = stage(_devices.in_groups_under_vmap, search, n_bytes)
         conditions = replace(conditions, box=found.box)
-        measure = partial(measure_accuracy, conditions, found.attempt.solved.y, start.centre)
-        accuracy = stage(_devices.in_groups_under_vmap, partial(measure, found.attempt), n_bytes)
+        measure = partial(measure_accuracy, conditions, found, start.centre)
+        accuracy = stage(_devices.in_groups_under_vmap, measure, n_bytes)
         y, fitted = self._finish(conditions, found, tolerance)
         refine = not flat.smooth if self.refine is None else self.refine
         rule = FittedRule.through(y, conditions, refine)

@@ -208,7 +208,8 @@ class Splines(Space):
         split, options = len(shared), (self.kind, self.reach)
         reads = len(rest) * (4 if self.kind == "cubic" else 2) ** rest.shape[1]
         if math.prod(coefficients.shape[split:-1]) > reads:
-            return super().evaluate_across(coefficients, shared, rest)
+            whole = functools.partial(_interpolate.evaluate, self.grids, coefficients)
+            return jax.vmap(lambda own: whole([*shared, *own], *options))(rest)
         section = _interpolate.evaluate(self.grids[:split], coefficients, shared, *options)
         return jax.vmap(lambda x: _interpolate.evaluate(self.grids[split:], section, x, *options))(
             rest
