@@ -6,7 +6,7 @@ import inspect
 import math
 import warnings
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +16,8 @@ from jax.extend import core
 from jax.typing import ArrayLike
 
 __all__ = ["ModelError", "SolveError", "SolveWarning", "Status"]
+
+T = TypeVar("T")
 
 with jax.core.eval_context():
     _EAGER = core.get_opaque_trace_state()
@@ -93,22 +95,22 @@ def listing(names: Iterable[str], most: int = 30) -> str:
     return ", ".join(names[:most]) + (", ..." if len(names) > most else "")
 
 
-def as_floats(value: Any, what: str) -> Any:
+def as_floats(value: object, what: str) -> Any:
     """`value` as a float array: NumPy's unless it is already JAX's. `what` names it in errors."""
     try:
-        if isinstance(value, str | bytes) or value is None or np.iscomplexobj(_sample(value)):
+        if isinstance(value, str | bytes) or value is None or _is_complex(value):
             raise TypeError
         if isinstance(value, Array) and value.dtype == jnp.result_type(float):
             return jax.lax.convert_element_type(value, value.dtype) if value.weak_type else value
-        if any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(value)):
+        if any(map(is_traced, jax.tree.leaves(value))):
             return jnp.asarray(value, dtype=jnp.result_type(float))
         return np.asarray(value, dtype=jnp.result_type(float))
     except (TypeError, ValueError):
         raise ModelError(f"{what} must be a number or an array of them, not {value!r}.") from None
 
 
-def _sample(value: Any) -> Any:
-    return value if hasattr(value, "dtype") else 0.0
+def _is_complex(value: object) -> bool:
+    return hasattr(value, "dtype") and np.iscomplexobj(value)
 
 
 def is_eager() -> bool:
@@ -143,7 +145,12 @@ def first_failure(*checks: tuple[ArrayLike, ArrayLike]) -> Array:
     return result
 
 
-def blank_unless(ok: ArrayLike, tree: Any) -> Any:
+def any_of(flags: T) -> T:
+    """Whether each of a tree's `flags` is ever true along its first axis."""
+    return jax.tree.map(lambda x: x.any(axis=0), flags)
+
+
+def blank_unless(ok: ArrayLike, tree: T) -> T:
     """`tree` with NaN floats where `ok` is false. Multiplying makes the gradient NaN too."""
     factor = jnp.where(ok, 1.0, jnp.nan)
 

@@ -1,7 +1,7 @@
 """Checks of the options that many calls share."""
 
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 
 import jax
 import numpy as np
@@ -50,6 +50,11 @@ def read_log(log: object) -> tuple[str, ...] | bool:
     if not isinstance(names, Collection) or not all(isinstance(name, str) for name in names):
         raise ModelError(f"`log` must be True, False or a list of names, not {log!r}.")
     return tuple(names) or False
+
+
+def read_names(names: Iterable[str] | None, default: Iterable[str] = ()) -> list[str]:
+    """An option that takes one name or several, as a list. None gives the `default`."""
+    return [names] if isinstance(names, str) else list(default if names is None else names)
 
 
 def refuse_too_large(what: str, n_bytes: float, advice: str) -> None:

@@ -1,6 +1,7 @@
 """Frozen dataclasses that pass through `jit`, `vmap` and `grad`."""
 
 import dataclasses
+from collections.abc import Iterable
 from typing import Any, TypeVar, dataclass_transform
 
 import jax
@@ -32,7 +33,7 @@ def pytree(cls: type[T]) -> type[T]:
     def flatten(self: T) -> tuple[list, tuple]:
         return [getattr(self, name) for name in traced], tuple(getattr(self, n) for n in fixed)
 
-    def unflatten(fixed_values: tuple, traced_values: Any) -> T:
+    def unflatten(fixed_values: tuple, traced_values: Iterable[object]) -> T:
         self = object.__new__(made)
         vars(self).update(zip(fixed + traced, (*fixed_values, *traced_values), strict=True))
         return self
@@ -51,7 +52,7 @@ def narrow(kind: type[T], value: object) -> T:
     return value
 
 
-def replace(tree: T, **changes: Any) -> T:
+def replace(tree: T, **changes: object) -> T:
     """A copy of a `pytree` dataclass with some fields changed, and nothing checked."""
     copy = object.__new__(type(tree))
     vars(copy).update(vars(tree) | changes)

@@ -1,35 +1,42 @@
 """A cross-section of generations, read by age."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from .._compile import compiled
 from .._declare.views import blame, check_names
 from .._errors import ModelError, as_floats, concrete, unknown_name
+from .._options import read_names
 from .._solution import plots
 from .._solution.distribution import Distribution
 from .._solution.ergodic import GriddedRule
 from .._solution.solution import Solution
 from .._solution.values import Values
+from .._types import ByName, Floats, Names
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 __all__ = ["by_age"]
 
-Statistic = Callable[[Array, Array], Any]
+Statistic = Callable[[Array, Array], ArrayLike]
 
 
 @jax.tree_util.register_pytree_with_keys_class
 class Profiles(Values):
     """Values whose first axis runs over ages."""
 
-    def plot(self, names: Sequence[str] | str | None = None) -> Any:
+    def plot(self, names: Names | None = None) -> "Figure":
         """A matplotlib figure of each of `names` against age."""
-        names = [names] if isinstance(names, str) else names or list(self)
+        names = read_names(names) or list(self)
         figure, axes = plots.panels(names)
         for panel, name in zip(axes, names, strict=True):
             draw_entries(panel, np.arange(len(self[name])), name, self[name])
@@ -40,18 +47,18 @@ class Profiles(Values):
         return super().__repr__() if concrete(dict(self)) is None else repr(self.to_frame())
 
 
-def draw_entries(panel: Any, across: np.ndarray, name: str, values: Any) -> None:
+def draw_entries(panel: "Axes", across: np.ndarray, name: str, values: Floats) -> None:
     """A line for each entry of `values` (len(across), ...), with a legend if there are a few."""
     columns = Values({name: values}, axes=("row",))._columns()
     lines = [panel.plot(across, x, marker="." * (len(across) < 40))[0] for x in columns.values()]
-    panel.xaxis.get_major_locator().set_params(integer=True)
+    panel.locator_params("x", integer=True)
     if 1 < len(lines) <= 10:
         for text in panel.legend(lines, columns, frameon=False, fontsize="x-small").get_texts():
             text.set_parse_math(False)
 
 
 def by_age(
-    result: Any, names: Sequence[str] | str | None = None, statistic: Statistic | None = None
+    result: Solution | ByName, names: Names | None = None, statistic: Statistic | None = None
 ) -> Values:
     """Age profiles {name: (ages, ...)}: means over the households of each age, or a `statistic`.
 
@@ -86,23 +93,22 @@ def by_age(
             "This is no distribution of households with `ages`. For the steady state of a cohort "
             "model, give the `names` of the arrays that run over age, and no `statistic`."
         )
-    if names is None:
-        names = [name for name in result if name != "age"]
-    chosen = {name: _read(result, name) for name in ([names] if isinstance(names, str) else names)}
+    every = (name for name in result if name != "age")
+    chosen = {name: _read(result, name) for name in read_names(names, every)}
     if not chosen:
         raise ModelError("`names` must hold at least one variable.")
     with blame("statistic"):
-        found = _summarise(statistic, chosen, result["mass"]) if people else _pad(chosen)
+        found = _summarise(statistic, chosen, _read(result, "mass")) if people else _pad(chosen)
     return Profiles({name: found[name] for name in chosen}, status, ("age",))
 
 
-def _check_ages_first(people: Mapping[str, Any]) -> None:
+def _check_ages_first(people: ByName) -> None:
     age = concrete(_read(people, "age"))
     if age is not None and (np.abs(age.T - np.arange(len(age))) > 1e-6).any():
         raise ModelError("The first axis of a distribution must run over the ages 0, 1, 2, ...")
 
 
-def _read(result: Mapping[str, Any], name: str) -> Any:
+def _read(result: ByName, name: str) -> Array:
     if name not in result:
         raise unknown_name(name, result, "variable")
     values = as_floats(result[name], repr(name))

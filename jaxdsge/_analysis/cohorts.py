@@ -1,8 +1,7 @@
 """Paths of age-indexed variables, read by year of birth."""
 
-from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
@@ -22,9 +21,17 @@ from .._errors import (
     concrete,
     unknown_name,
 )
+from .._options import read_names
 from .._solution import plots
 from .._solution.values import Values
+from .._types import ByName, Names, Numbers
 from .ages import draw_entries
+from .consumption_equivalents import Utility
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+    from pandas import DataFrame
 
 __all__ = ["by_cohort", "cohort_gains"]
 
@@ -33,14 +40,14 @@ __all__ = ["by_cohort", "cohort_gains"]
 class Cohorts(Values):
     """Values whose first axis runs over cohorts. `born` holds the period of each one's birth."""
 
-    def to_frame(self) -> Any:
+    def to_frame(self) -> "DataFrame":
         """A pandas DataFrame, indexed by the period of birth."""
         frame = super().to_frame().rename(dict(enumerate(np.asarray(self.born, int))), level=0)
         return frame.rename_axis(["born", *self._axes[1:]])
 
-    def plot(self, names: Sequence[str] | str | None = None) -> Any:
+    def plot(self, names: Names | None = None) -> "Figure":
         """A matplotlib figure: each of `names` by birth, or over the lives of a few cohorts."""
-        names = [names] if isinstance(names, str) else names or list(self)
+        names = read_names(names) or list(self)
         figure, axes = plots.panels(names)
         born = np.asarray(self.born, int)
         for panel, name in zip(axes, names, strict=True):
@@ -59,17 +66,17 @@ class Cohorts(Values):
         return super().__repr__() if concrete(dict(self)) is None else repr(self.to_frame())
 
 
-def _draw_lives(panel: Any, born: np.ndarray, lives: np.ndarray) -> None:
+def _draw_lives(panel: "Axes", born: np.ndarray, lives: np.ndarray) -> None:
     """Cohorts a third of a life apart around period 0, and the last that is seen whole."""
     ages = lives.shape[1]
     wanted = [*np.round(np.arange(-2, 2) * ages / 3), born[-1] - ages + 1]
     for colour, row in enumerate(np.flatnonzero(np.isin(born, wanted))):
         lines = panel.plot(lives[row].reshape(ages, -1), color=f"C{colour}", zorder=20 - colour)
         lines[0].set_label(f"born in {born[row]}")
-    panel.xaxis.get_major_locator().set_params(integer=True)
+    panel.locator_params("x", integer=True)
 
 
-def by_cohort(path: Mapping[str, Any], names: Sequence[str] | str) -> Values:
+def by_cohort(path: ByName, names: Names) -> Values:
     """The lives of all who are alive along `path`, as {name: (cohorts, ages, ...)}, and `.born`.
 
     Entries are NaN before period 0, after the path ends, and beyond a variable's last age.
@@ -78,7 +85,7 @@ def by_cohort(path: Mapping[str, Any], names: Sequence[str] | str) -> Values:
         path: the result of `transition` or `irf`.
         names: variables of shape (periods, ages, ...), whose first age is that of birth.
     """
-    series = {name: _by_age(path, name) for name in ([names] if isinstance(names, str) else names)}
+    series = {name: _by_age(path, name) for name in read_names(names)}
     if not series:
         raise ModelError("`names` must hold at least one variable.")
     periods, ages = (max(x.shape[axis] for x in series.values()) for axis in (0, 1))
@@ -88,11 +95,11 @@ def by_cohort(path: Mapping[str, Any], names: Sequence[str] | str) -> Values:
 
 
 def cohort_gains(
-    utility: Callable[[Period, Period], Any],
-    path: Mapping[str, Any],
-    baseline: Mapping[str, Any],
-    discount: Any,
-    params: Mapping[str, Any] | None = None,
+    utility: Utility,
+    path: ByName,
+    baseline: ByName,
+    discount: Numbers,
+    params: ByName | None = None,
     *,
     consumption: str = "c",
 ) -> Values:
@@ -110,18 +117,19 @@ def cohort_gains(
         params: what `utility` reads from `p`.
         consumption: the variable, of shape (ages, ...), in which the gain is measured.
     """
-    periods, ages = _by_age(path, consumption).shape[:2]
+    consumed = _by_age(path, consumption)
+    periods, ages = consumed.shape[:2]
     baseline, params = check_names(baseline, "`baseline`"), check_names(params, "`params`")
-    if np.shape(baseline.get(consumption, 0.0)) != np.shape(path[consumption])[1:]:
+    if as_floats(baseline.get(consumption, 0.0), "`baseline`").shape != consumed.shape[1:]:
         raise ModelError(f"`baseline` must be a steady state that holds {consumption!r} by age.")
-    discount = as_floats(discount, "`discount`")
-    if discount.shape not in ((), (ages - 1,)):
+    weights = as_floats(discount, "`discount`")
+    if weights.shape not in ((), (ages - 1,)):
         raise ModelError(
-            f"`discount` has shape {discount.shape}. With {ages} ages it must be a number, or have "
+            f"`discount` has shape {weights.shape}. With {ages} ages it must be a number, or have "
             f"{ages - 1} entries: entry j leads from age j to j + 1."
         )
     with blame("utility"):
-        gain, solved = _gains(utility, consumption, dict(path), baseline, discount, params)
+        gain, solved = _gains(utility, consumption, dict(path), baseline, weights, params)
     born, status = np.arange(1 - ages, periods - ages + 1), getattr(path, "status", 0)
     if (known := concrete((status, solved))) and known[0] == 0 and not known[1].all():
         raise SolveError(
@@ -132,7 +140,7 @@ def cohort_gains(
     return Cohorts({"gain": gain}, status, ("cohort",), {"born": born})
 
 
-def _by_age(path: Any, name: str) -> Any:
+def _by_age(path: ByName, name: str) -> Array:
     if name not in check_names(path, "`path`"):
         raise unknown_name(name, path, "variable")
     series = as_floats(path[name], repr(name))
@@ -155,7 +163,7 @@ def _lives(series: dict[str, Array], periods: int, ages: int) -> dict[str, Array
 
 @partial(compiled, static_argnums=(0, 1))
 def _gains(
-    utility: Any, consumption: str, path: dict, baseline: dict, discount: Array, params: dict
+    utility: Utility, consumption: str, path: dict, baseline: dict, discount: Array, params: dict
 ) -> tuple[Array, Array]:
     periods, ages = path[consumption].shape[:2]
 

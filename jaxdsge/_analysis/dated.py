@@ -93,8 +93,3 @@ class Series(Values):
         columns = dict(list(self._columns().items())[:_MOST_COLUMNS])
         index = self._rows.index(len(next(iter(columns.values()))))
         return tables.table([self._rows.name, *columns], zip(index, *columns.values(), strict=True))
-
-
-def chosen(names: Sequence[str] | str | None, known: Iterable[str]) -> list[str]:
-    """The `names` that a caller gave to `plot`, by default all that are `known`."""
-    return [names] if isinstance(names, str) else list(names or known)

@@ -13,10 +13,11 @@ from jaxdsge.kernels import _covariance, _filter, _moving_average
 
 from .._compile import compiled
 from .._declare.signature import Signature
-from .._errors import ModelError, blank_unless, concrete, listing, unknown_name, warn
+from .._errors import ModelError, blank_unless, concrete, listing, warn
 from .._options import check_count, read_log
 from .._solution.simulate import refuse_long_paths
 from .._solution.solution import Solution, check_solution
+from .._types import ByName
 from .dated import Rows
 from .decomposition_results import Decomposition
 from .estimation.laws import linear_law
@@ -83,10 +84,8 @@ def variance_shares(
         parts, stationary = _covariance.variances_by_shock(law, hp)
     else:
         squares = _covariance.impulse_responses(law, max(horizons)) ** 2
-        parts, stationary = (
-            squares.cumsum(axis=0)[np.array(horizons) - 1],
-            jnp.ones(len(shown), bool),
-        )
+        parts = squares.cumsum(axis=0)[np.array(horizons) - 1]
+        stationary = jnp.ones(len(shown), bool)
     total = parts.sum(axis=-1)
     size = jnp.maximum(solution.setting.steady[shown] ** 2, total.max(initial=0, where=stationary))
     varies = stationary & (total > (100 * jnp.finfo(total.dtype).eps) ** 2 * size)
@@ -101,8 +100,8 @@ def variance_shares(
 
 def shock_decomposition(
     solution: Solution,
-    data: Mapping[str, ArrayLike],
-    noise: Mapping[str, ArrayLike] | None = None,
+    data: ByName,
+    noise: ByName | None = None,
     *,
     groups: Mapping[str, Collection[str]] | None = None,
     log: Collection[str] | bool | None = None,
@@ -130,18 +129,11 @@ def shock_decomposition(
 
 def shock_entries(flat: Signature, shocks: object, option: str) -> list[int]:
     """Where the `shocks` of an option lie in z. Each is a name, or an entry such as "z[2]"."""
-    layout = flat.exogenous.layout
-    entries: list[int] = []
+    layout, kind = flat.exogenous.layout, f"shock in {option}:"
     names = [shocks] if isinstance(shocks, str) else shocks
     if not isinstance(names, Collection) or not len(names):
         raise ModelError(f"{option} must be a list of shocks, not {shocks!r}.")
-    for name in names:
-        if name not in (*layout.names, *layout.labels):
-            raise unknown_name(name, layout.names, f"shock in {option}:")
-        entries += (
-            layout.indices([name]).tolist() if name in layout else [layout.labels.index(name)]
-        )
-    return list(dict.fromkeys(entries))
+    return list(dict.fromkeys(entry for name in names for entry in layout.entries(name, kind)))
 
 
 def _read_groups(flat: Signature, groups: object) -> tuple[list[str], np.ndarray]:

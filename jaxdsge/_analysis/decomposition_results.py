@@ -1,6 +1,6 @@
 """What `variance_decomposition` and `shock_decomposition` return."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
 
 import jax
@@ -9,11 +9,13 @@ from jax import Array
 
 from .._declare.layout import Layout
 from .._declare.signature import Title
-from .._errors import concrete, is_traced, unknown_name
+from .._errors import concrete, is_traced
+from .._options import read_names
 from .._pytree import pytree, replace, static
 from .._solution import plots, tables
 from .._solution.values import Values
-from .dated import Rows, Series, chosen
+from .._types import Names
+from .dated import Rows, Series
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -24,7 +26,7 @@ _LETTERS_ACROSS = 60  # that fit below a panel
 
 
 @pytree
-class Decomposition(Mapping, tables.Tabular):
+class Decomposition(tables.ByVariable[Values]):
     """`result["y"]["e"]`: the part of a variable that a shock, or a group of them, accounts for.
 
     Attributes:
@@ -52,8 +54,7 @@ class Decomposition(Mapping, tables.Tabular):
         return self.rows.dates if self.rows else None
 
     def __getitem__(self, name: str) -> Values:
-        if name not in self.layout:
-            raise unknown_name(name, self.layout.names, "variable")
+        self.layout.check([name])
         array = self.array if is_traced(self.array) else np.asarray(self.array)
         own = array[..., self.layout.slices[name]]
         own = own.reshape(own.shape[:-1] + self.layout.shapes[name])
@@ -64,17 +65,6 @@ class Decomposition(Mapping, tables.Tabular):
             return Values(parts, self.status)._described(self._titles)
         titles = {**self._titles, "": tables.title_of(name, self._titles)}
         return Parts(parts, self.rows, self.status)._described(titles)
-
-    def __getattr__(self, name: str) -> Values:
-        if name.startswith("_") or "layout" not in vars(self):
-            raise AttributeError(name)
-        return self[name]
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self.layout.names)
-
-    def __len__(self) -> int:
-        return len(self.layout.names)
 
     @property
     def _titles(self) -> Mapping[str, Title]:
@@ -99,12 +89,9 @@ class Decomposition(Mapping, tables.Tabular):
         frame = pd.DataFrame(rows).set_index([*range(len(keys))])
         return frame.set_axis(self.parts, axis=1).rename_axis(keys)
 
-    def plot(self, names: Sequence[str] | str | None = None) -> "Figure":
+    def plot(self, names: Names | None = None) -> "Figure":
         """A matplotlib figure of stacked bars, for `names`, by default all."""
-        names = chosen(names, self)
-        for name in names:
-            if name not in self.layout:
-                raise unknown_name(name, self.layout.names, "variable")
+        self.layout.check(names := read_names(names) or list(self))
         entries = self.layout.indices(names)
         array, labels = np.asarray(self.array)[..., entries], np.take(self.layout.labels, entries)
         bars, parts = (plots.titled([*x], self._titles) for x in (labels, self.parts))
@@ -129,9 +116,9 @@ class Decomposition(Mapping, tables.Tabular):
 class Parts(Series):
     """The parts of one variable, whose own title is that of the empty name."""
 
-    def plot(self, names: Sequence[str] | str | None = None) -> "Figure":
+    def plot(self, names: Names | None = None) -> "Figure":
         """A matplotlib figure of `names`, by default all, as stacked bars."""
-        names = chosen(names, self)
+        names = read_names(names) or list(self)
         array = np.array([np.reshape(self[name], (len(self[name]), -1)) for name in names])
         title, count = tables.title_of("", self._titles).words, array.shape[2]
         titles = [title] if count == 1 else [f"{title}[{i}]" for i in range(count)]

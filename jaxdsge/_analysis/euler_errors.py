@@ -1,22 +1,22 @@
 """The residuals of a model's equations under an approximate solution."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxdsge.kernels import _devices
+from jaxdsge.kernels import _devices, _quadrature
 
 from .._compile import compiled
 from .._declare.economy import Economy
 from .._declare.signature import Signature
-from .._errors import ModelError, blank_unless, concrete, listing, warn
-from .._methods.domain import axis_indices, bounds_by_axis, check_bounds
+from .._errors import ModelError, any_of, blank_unless, concrete, listing, warn
+from .._methods.domain import Bounds, Interval, axis_indices, bounds_by_axis, check_bounds
 from .._options import check_count, refuse_too_large
 from .._solution.conditions import conditions_of
 from .._solution.expectation import all_regimes, innovation_rule, regime_count
@@ -26,8 +26,12 @@ from .._solution.rule import State
 from .._solution.simulate import check_key
 from .._solution.solution import Solution, check_solution
 from .._solution.values import Values
+from .._types import ByName, Floats
 
 __all__ = ["euler_errors"]
+
+T = TypeVar("T")
+Rows = TypeVar("Rows")
 
 _PATHS, _BURN_IN = 10, 200
 _RULES_AT_ONCE = 2048
@@ -36,10 +40,10 @@ _COPIES = 3  # of the variables at each point: its state, its values and its res
 
 def euler_errors(
     solution: Solution,
-    bounds: Mapping[str, Any] | None = None,
+    bounds: Bounds | None = None,
     *,
-    lag: Mapping[str, Any] | None = None,
-    now: Mapping[str, Any] | None = None,
+    lag: ByName | None = None,
+    now: ByName | None = None,
     points: int = 1000,
     key: Array | None = None,
     shock_nodes: int | None = None,
@@ -99,7 +103,12 @@ def euler_errors(
 
 @partial(compiled, static_argnums=(4, 5))
 def _errors(
-    solution: Solution, box: Any, given: Any, key: Array, points: int, shock_nodes: int | None
+    solution: Solution,
+    box: dict[int, Interval] | None,
+    given: tuple[dict, dict] | None,
+    key: Array,
+    points: int,
+    shock_nodes: int | None,
 ) -> tuple[Values, Array, Incidents | None]:
     flat, conditions, incidents = solution.signature, conditions_of(solution), None
     if given is not None:
@@ -127,12 +136,12 @@ def _errors(
     return Values(named, solution.status, axes), ~jnp.isfinite(residuals).all(axis=0), incidents
 
 
-def map_in_batches(function: Callable, points: Any, cost: int) -> Any:
+def map_in_batches(function: Callable[[Rows], T], points: Rows, cost: int) -> T:
     """`vmap` in bounded memory, where one point takes `cost` evaluations of the rule."""
     return _devices.map_in_chunks(function, points, max(_RULES_AT_ONCE // cost, 1))
 
 
-def _accurate_rule(flat: Signature, nodes: int | None) -> Any:
+def _accurate_rule(flat: Signature, nodes: int | None) -> _quadrature.Quadrature:
     count = len(flat.exogenous.continuous)
     if nodes is None and count > 3:
         return innovation_rule(count, kind="monomial5" if count <= 12 else "monomial3")
@@ -154,13 +163,11 @@ def _simulated_states(solution: Solution, key: Array, points: int) -> tuple[Stat
         return states_along(solution, path[_BURN_IN:]), incidents
 
     states, incidents = jax.vmap(one_path)(jnp.arange(_PATHS))
-    return (
-        jax.tree.map(lambda a: a.reshape(_PATHS * kept, a.shape[2])[:points], states),
-        jax.tree.map(lambda flags: flags.any(axis=0), incidents),
-    )
+    states = jax.tree.map(lambda a: a.reshape(_PATHS * kept, a.shape[2])[:points], states)
+    return states, any_of(incidents)
 
 
-def _whole_domain(solution: Solution) -> dict[int, tuple[Array, Array]]:
+def _whole_domain(solution: Solution) -> dict[int, Interval]:
     rest = solution.setting.steady[solution.signature.states]
     width = 0.1 * jnp.where(jnp.abs(rest) > 1e-8, jnp.abs(rest), 1.0)
     low, high = solution.rule.domain() or (rest - width, rest + width)
@@ -169,7 +176,7 @@ def _whole_domain(solution: Solution) -> dict[int, tuple[Array, Array]]:
     return {axis: (low[axis], high[axis]) for axis in range(len(rest))}
 
 
-def _states_in(solution: Solution, box: dict[int, Any], key: Array, points: int) -> State:
+def _states_in(solution: Solution, box: dict[int, Interval], key: Array, points: int) -> State:
     """States whose axes in `box` vary, the first one slowest, in each regime."""
     flat, shocks, count = solution.signature, solution.setting.shocks, len(box)
     rest = solution.setting.steady[axis_indices(flat)]
@@ -178,7 +185,7 @@ def _states_in(solution: Solution, box: dict[int, Any], key: Array, points: int)
         sample = rest[None]
     else:
         ticks = np.linspace(0, 1, side)
-        shares: Any = jax.random.uniform(key, (points, count))
+        shares: Floats = jax.random.uniform(key, (points, count))
         if side >= 3:
             shares = np.stack(np.meshgrid(*[ticks] * count, indexing="ij"), -1).reshape(-1, count)
         low, high = (jnp.stack(ends) for ends in zip(*box.values(), strict=True))
@@ -190,7 +197,9 @@ def _states_in(solution: Solution, box: dict[int, Any], key: Array, points: int)
     return State(lag, jax.vmap(flat.exogenous.in_regime, (0, 0, None))(z, regime, shocks), regime)
 
 
-def _given_states(solution: Solution, lag: Any, now: Any) -> tuple[State, tuple[int, ...]]:
+def _given_states(
+    solution: Solution, lag: dict[str, Array], now: dict[str, Array]
+) -> tuple[State, tuple[int, ...]]:
     flat, steady = solution.signature, solution.setting.steady
     if any({big, little} <= set(lag) for big, little in flat.aliases.items()):
         raise ModelError("Errors are those of the equilibrium: give an aggregate's lag only once.")

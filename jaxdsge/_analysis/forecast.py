@@ -1,6 +1,6 @@
 """Forecasts of a linear solution, or over a posterior, with conditions."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection
 from functools import partial
 from typing import NamedTuple
 
@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.typing import ArrayLike
 
 from jaxdsge.kernels import _covariance, _forecast, _kalman, _moving_average
 
@@ -25,7 +24,6 @@ from .._errors import (
     first_failure,
     is_traced,
     listing,
-    unknown_name,
 )
 from .._options import SMALLEST_LOGGED, check_count, read_log, refuse_too_large
 from .._pytree import narrow, pytree, replace, static
@@ -33,6 +31,7 @@ from .._solution.linear_rule import to_deviations
 from .._solution.paths import Scenario, run_path
 from .._solution.simulate import read_initial
 from .._solution.solution import Solution, check_solution
+from .._types import ByName
 from .dated import Rows, Series
 from .decomposition import shock_entries
 from .estimation.criteria import Objective
@@ -72,13 +71,13 @@ class _Answer(NamedTuple):
 
 def forecast(
     source: Solution | Posterior,
-    data: Mapping[str, ArrayLike] | None = None,
+    data: ByName | None = None,
     periods: int = 12,
     *,
-    conditions: Mapping[str, ArrayLike] | None = None,
+    conditions: ByName | None = None,
     controls: Collection[str] | None = None,
-    initial: Mapping[str, ArrayLike] | None = None,
-    noise: Mapping[str, ArrayLike] | None = None,
+    initial: ByName | None = None,
+    noise: ByName | None = None,
     log: Collection[str] | bool | None = None,
     draws: int = 500,
     throw: bool = True,
@@ -134,8 +133,8 @@ def _ask(
     flat: Signature,
     periods: int,
     seen: Observations | None,
-    initial: Mapping[str, ArrayLike] | None,
-    conditions: Mapping[str, ArrayLike] | None,
+    initial: ByName | None,
+    conditions: ByName | None,
     controls: Collection[str] | None,
     log: Collection[str] | bool | None,
 ) -> _Question:
@@ -162,15 +161,14 @@ def _ask(
 
 
 def _read_conditions(
-    flat: Signature, conditions: object, periods: int
+    flat: Signature, conditions: ByName | None, periods: int
 ) -> tuple[tuple[int, ...], Array | np.ndarray]:
     """The entries of x that have conditions, and their levels (periods until the last, c)."""
     shown, paths = flat.shown, {}
-    if hasattr(conditions, "columns"):
-        conditions = dict(conditions)  # type: ignore[call-overload]
+    if conditions is not None and hasattr(conditions, "columns"):
+        conditions = dict(conditions)
     for name, value in check_names(conditions, "`conditions`").items():
-        if name not in shown and name not in shown.labels:
-            raise unknown_name(name, shown.names, "variable in `conditions`:")
+        entries = shown.entries(name, "variable in `conditions`:")
         shape, path = shown.shapes.get(name, ()), as_floats(value, f"The conditions on {name!r}")
         if path.ndim != len(shape) + 1 or path.shape[1:] != shape or not 0 < len(path) <= periods:
             raise ModelError(
@@ -179,7 +177,6 @@ def _read_conditions(
             )
         if not is_traced(path) and np.isinf(path).any():
             raise ModelError(f"A condition on {name!r} is infinite. Mark a free period with NaN.")
-        entries = shown.indices([name]) if name in shown else [shown.labels.index(name)]
         for entry, column in zip(entries, path.reshape(len(path), -1).T, strict=True):
             if (row := int(flat.shown_indices[entry])) in paths:
                 raise ModelError(f"Two conditions stand for the variable {name!r}.")
@@ -195,11 +192,8 @@ def _last_state(
     solution: Solution, seen: Observations, periods: int
 ) -> tuple[Array, _kalman.Belief]:
     """The slopes (periods, n_x, s) of the coming x in the last state, and what is known of it."""
-    law, observed, y = (
-        linear_law(solution),
-        observed_law(solution, seen),
-        deviations(solution, seen),
-    )
+    law, observed = linear_law(solution), observed_law(solution, seen)
+    y = deviations(solution, seen)
     if isinstance(observed, _kalman.System):
         A, _, C, _ = narrow(_covariance.StateSpace, law)
         reach = lax.scan(lambda rows, _: (rows @ A, rows), C, length=periods)[1]
@@ -221,9 +215,8 @@ def _path_from(solution: Solution, initial: dict[str, Array], periods: int) -> A
         return run_path(solution, scenario, still, None)[0]
 
     logged = getattr(solution.rule, "logged", None)
-    return jax.jvp(path, (steady,), (to_deviations(flat.assign(steady, initial), steady, logged),))[
-        1
-    ]
+    change = to_deviations(flat.assign(steady, initial), steady, logged)
+    return jax.jvp(path, (steady,), (change,))[1]
 
 
 def _answer(solution: Solution, question: _Question) -> _Answer:

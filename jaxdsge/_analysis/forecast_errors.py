@@ -2,7 +2,6 @@
 
 from collections.abc import Collection
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,8 +10,8 @@ from jax import Array, lax
 from jax.scipy.special import gammainc
 
 from .._compile import compiled
-from .._errors import ModelError, blank_unless, unknown_name
-from .._options import check_count, refuse_too_large
+from .._errors import ModelError, any_of, blank_unless, unknown_name
+from .._options import check_count, read_names, refuse_too_large
 from .._solution.conditions import conditions_of
 from .._solution.expectation import innovation_rule, regime_count
 from .._solution.paths import (
@@ -74,7 +73,7 @@ def den_haan_marcet(
     for name, count, least in [("paths", paths, 1), ("burn_in", burn_in, 0), ("lags", lags, 1)]:
         check_count(name, count, least)
     flat, conditions = solution.signature, conditions_of(solution)
-    tested = _names(equations, conditions.expecting)
+    tested = read_names(equations, conditions.expecting)
     for name in tested:
         if name not in conditions.expecting:
             raise unknown_name(name, conditions.expecting, "equation with an expectation:")
@@ -82,7 +81,7 @@ def den_haan_marcet(
         raise ModelError(
             "Without shocks or expectations there are no forecast errors. Use euler_errors."
         )
-    known = _names(instruments, (*flat.lags.names, *flat.exogenous.layout.names))
+    known = read_names(instruments, (*flat.lags.names, *flat.exogenous.layout.names))
     rows = conditions.equations.indices(tested)
     columns = flat.variables.indices(map(flat.canonical, known))
     check_count("periods", periods, 2 * len(rows) * (1 + lags * len(columns)))
@@ -93,10 +92,6 @@ def den_haan_marcet(
     )
     report_incidents(solution, Incidents(incidents.not_finite, None, None))
     return result
-
-
-def _names(names: Any, default: tuple[str, ...]) -> tuple[str, ...]:
-    return default if names is None else (names,) if isinstance(names, str) else tuple(names)
 
 
 @partial(compiled, static_argnums=4)
@@ -133,7 +128,7 @@ def _test(
         return *_statistic((expected + surprise) * uncertain, jnp.hstack(known)), incidents
 
     statistic, freedom, incidents = lax.map(one_path, jnp.arange(paths))
-    incidents = jax.tree.map(lambda flags: flags.any(axis=0), incidents)
+    incidents = any_of(incidents)
     share = gammainc(freedom / 2, statistic / 2)
     defined = jnp.where(jnp.isnan(share), jnp.nan, 1.0)
     found = {

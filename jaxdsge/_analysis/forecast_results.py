@@ -1,6 +1,6 @@
 """What `forecast` returns."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
 import jax.numpy as jnp
@@ -11,11 +11,12 @@ from jax.scipy.special import ndtr, ndtri
 from .._compile import compiled
 from .._declare.layout import Layout
 from .._declare.signature import Title
-from .._errors import concrete, unknown_name
-from .._options import check_tolerances
+from .._errors import concrete
+from .._options import check_tolerances, read_names
 from .._pytree import pytree, replace, static
 from .._solution import plots, tables
-from .dated import Rows, Series, chosen
+from .._types import Names
+from .dated import Rows, Series
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -56,6 +57,7 @@ def root(variance: Array) -> Array:
 
 @compiled
 def _quantile(mixture: Mixture, share: Array | np.float64) -> Array:
+    """By a fixed count of halvings: unlike `bisect`, that takes whole arrays and passes `grad`."""
     centres, spreads = mixture.centres, mixture.spreads
     own = centres + ndtri(share) * spreads
     members = -3  # the axis, which a batch of forecasts puts after its own
@@ -144,14 +146,11 @@ class Forecast(tables.Tabular):
         frames = {name: series.to_frame().unstack() for name, series in self._columns().items()}
         return pd.DataFrame(frames).rename_axis(["name", self.mean._rows.name])
 
-    def plot(self, names: Sequence[str] | str | None = None) -> "Figure":
+    def plot(self, names: Names | None = None) -> "Figure":
         """A matplotlib figure of fans after the data, for `names`: by default those observed."""
         history, layout = np.asarray(self.history), self.layout
         observed = [x for x, span in layout.slices.items() if np.isfinite(history[:, span]).any()]
-        names = chosen(names, observed or layout.names)
-        for name in names:
-            if name not in layout:
-                raise unknown_name(name, layout.names, "variable")
+        layout.check(names := read_names(names) or observed or layout.names)
         periods, entries = self.mixture.centres.shape[1], layout.indices(names)
         history = history[-max(_PAST_SHOWN, 3 * periods) :]
         ahead = len(history) + np.arange(periods)

@@ -1,22 +1,24 @@
 """Measures of inequality, for an economy's `distribution` or for a sample."""
 
-from collections.abc import Mapping
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 
 from .._compile import compiled
 from .._errors import ModelError, as_floats, concrete
 from .._solution import plots
+from .._types import ByName, Numbers
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 __all__ = ["gini", "lorenz", "plot_lorenz", "quantile_shares"]
 
 
-def gini(x: ArrayLike, mass: ArrayLike | None = None) -> Array:
+def gini(x: Numbers, mass: Numbers | None = None) -> Array:
     """The Gini coefficient E|x - x'| / (2 E x). It may exceed one if some `x` are negative.
 
     Args:
@@ -26,7 +28,7 @@ def gini(x: ArrayLike, mass: ArrayLike | None = None) -> Array:
     return _gini(*_read(x, mass))
 
 
-def lorenz(x: ArrayLike, mass: ArrayLike | None = None, at: ArrayLike | None = None) -> Array:
+def lorenz(x: Numbers, mass: Numbers | None = None, at: Numbers | None = None) -> Array:
     """The share of all `x` that the poorest hold, for each share of the population in `at`.
 
     By default `at` runs from 0 to 1 in 101 steps. The other arguments are those of `gini`.
@@ -35,7 +37,7 @@ def lorenz(x: ArrayLike, mass: ArrayLike | None = None, at: ArrayLike | None = N
     return _lorenz(*_read(x, mass), at, False)
 
 
-def quantile_shares(x: ArrayLike, mass: ArrayLike | None = None, groups: Any = 5) -> Array:
+def quantile_shares(x: Numbers, mass: Numbers | None = None, groups: int | Numbers = 5) -> Array:
     """The share of all `x` that each group holds, from the poorest to the richest.
 
     `groups` is the number of equal groups, or the shares of the population that divide them:
@@ -50,7 +52,7 @@ def quantile_shares(x: ArrayLike, mass: ArrayLike | None = None, groups: Any = 5
     return _lorenz(*_read(x, mass), cuts, True)
 
 
-def plot_lorenz(variables: Mapping[str, ArrayLike], mass: ArrayLike | None = None) -> Any:
+def plot_lorenz(variables: ByName, mass: Numbers | None = None) -> "Figure":
     """A matplotlib figure of the Lorenz curve of each of `variables`, {label: array}."""
     figure, (panel,) = plots.panels(["Lorenz curves"])
     at = np.linspace(0, 1, 101)
@@ -63,9 +65,9 @@ def plot_lorenz(variables: Mapping[str, ArrayLike], mass: ArrayLike | None = Non
     return figure
 
 
-def _read(x: Any, mass: Any) -> tuple[Any, Any]:
-    x = as_floats(x, "`x`")
-    mass = np.ones(x.shape) if mass is None else as_floats(mass, "`mass`")
+def _read(numbers: Numbers, given: Numbers | None) -> tuple[Array, Array]:
+    x = as_floats(numbers, "`x`")
+    mass = as_floats(np.ones(x.shape) if given is None else given, "`mass`")
     if mass.shape != x.shape or not x.size:
         raise ModelError(f"`x` and `mass` need one shape, not empty: {x.shape} and {mass.shape}.")
     known = concrete((x, mass))
@@ -79,8 +81,8 @@ def _read(x: Any, mass: Any) -> tuple[Any, Any]:
     return x, mass
 
 
-def _read_shares(shares: Any, name: str) -> Any:
-    shares = as_floats(shares, f"`{name}`")
+def _read_shares(given: Numbers, name: str) -> Array:
+    shares = as_floats(given, f"`{name}`")
     known = concrete(shares)
     if known is not None and not ((known >= 0) & (known <= 1)).all():
         raise ModelError(f"`{name}` must hold shares of the population, from 0 to 1.")

@@ -1,8 +1,8 @@
 """What `moments` returns."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,11 +12,15 @@ from jax.tree_util import Partial
 
 from .._declare.layout import Layout
 from .._declare.signature import Title
-from .._errors import blank_unless, concrete, unknown_name
+from .._errors import blank_unless, concrete, is_traced
 from .._pytree import pytree, static
 from .._solution import naming, plots, tables
 from .._solution.rule import PopulationMoments
 from .._solution.values import Values
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+    from pandas import DataFrame
 
 __all__ = ["Moments"]
 
@@ -51,34 +55,20 @@ class Statistics(NamedTuple):
 
 
 @pytree
-class Correlations(Mapping, tables.Tabular):
+class Correlations(tables.ByVariable[Values]):
     """`corr["c"]["y"]`, whose shape is that of c followed by that of y."""
 
     layout: Layout = static()
     matrix: Array
 
     def __getitem__(self, name: str) -> Values:
-        if name not in self.layout:
-            raise unknown_name(name, self.layout.names, "variable")
-        traced = isinstance(self.matrix, jax.core.Tracer)
-        rows = (self.matrix if traced else np.asarray(self.matrix))[
-            ..., self.layout.slices[name], :
-        ]
+        self.layout.check([name])
+        matrix = self.matrix if (traced := is_traced(self.matrix)) else np.asarray(self.matrix)
+        rows = matrix[..., self.layout.slices[name], :]
         rows = rows.reshape(*rows.shape[:-2], *self.layout.shapes[name], self.layout.size)
         return Values(self.layout.unpack(rows if traced else jax.device_put(rows)))
 
-    def __getattr__(self, name: str) -> Values:
-        if name.startswith("_") or "layout" not in vars(self):
-            raise AttributeError(name)
-        return self[name]
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self.layout.names)
-
-    def __len__(self) -> int:
-        return len(self.layout.names)
-
-    def to_frame(self) -> Any:
+    def to_frame(self) -> "DataFrame":
         """The whole matrix as a pandas DataFrame."""
         import pandas
 
@@ -116,16 +106,16 @@ class Moments(tables.Tabular):
     def _columns(self) -> dict[str, dict[str, np.ndarray]]:
         return {name: getattr(self, name)._columns() for name in ("mean", "std", "autocorr")}
 
-    def to_frame(self) -> Any:
+    def to_frame(self) -> "DataFrame":
         """A pandas DataFrame with a row for each variable. `corr` has a `to_frame` of its own."""
         import pandas
 
         return pandas.DataFrame(self._columns(), dtype=float).rename_axis("name")
 
-    def _shown_frame(self) -> Any:
+    def _shown_frame(self) -> "DataFrame":
         return self.to_frame().apply(lambda column: tables.without_rounding(column.to_numpy()))
 
-    def plot(self, names: Sequence[str] | None = None) -> Any:
+    def plot(self, names: Sequence[str] | None = None) -> "Figure":
         """A matplotlib figure of the standard deviations of `names`, by default all."""
         names = list(names or self.std)
         pairs = zip(plots.titled(names, self._titles), names, strict=True)

@@ -1,14 +1,14 @@
 """Means, standard deviations and correlations, of a solution or of data."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.tree_util import Partial
+from jax.typing import ArrayLike
 
 from jaxdsge.kernels import _filter
 
@@ -21,20 +21,16 @@ from .._errors import (
     concrete,
     first_failure,
     listing,
-    unknown_name,
     warn,
 )
 from .._options import SMALLEST_LOGGED, check_count, read_log
 from .._solution.naming import named
-from .._solution.paths import (
-    Incidents,
-    report_incidents,
-    status_after,
-)
+from .._solution.paths import Incidents, report_incidents, status_after
 from .._solution.rule import PopulationMoments
 from .._solution.simulate import check_key, is_large
 from .._solution.solution import Solution, check_solution
 from .._solution.values import Values
+from .._types import ByName
 from .moment_results import Moments, Statistics, summarise
 from .sample_moments import of_cycle, of_simulation, take_logs
 
@@ -50,8 +46,8 @@ class NonpositiveLogError(ModelError):
 
 
 def moments(
-    source: Solution | Mapping[str, Any],
-    hp: Any = None,
+    source: Solution | ByName,
+    hp: ArrayLike | None = None,
     log: Collection[str] | bool = False,
     *,
     key: Array | None = None,
@@ -115,7 +111,7 @@ def moments(
     return named(result)._described(source.signature.titles)
 
 
-def read_smoothing(hp: Any) -> Any:
+def read_smoothing(hp: ArrayLike | None) -> Array | None:
     if hp is None or hp is False:
         return None
     smoothing = as_floats(hp, "`hp`")
@@ -125,7 +121,7 @@ def read_smoothing(hp: Any) -> Any:
     return smoothing
 
 
-def _read_data(data: Any) -> tuple[Layout, list[Any]]:
+def _read_data(data: ByName) -> tuple[Layout, list[Array]]:
     """The layout of the variables, and each one's series as (paths, periods, ...)."""
     if not hasattr(data, "items"):
         raise ModelError(f"Expected a solution or {{name: series}}, not {type(data).__name__}.")
@@ -158,15 +154,13 @@ def _asked(layout: Layout, log: Log, positive: Array) -> Array:
     """Which entries the caller wants in logs."""
     if isinstance(log, bool):
         return positive & log
-    for name in log:
-        if name not in layout:
-            raise unknown_name(name, layout.names, "variable in `log`:")
+    layout.check(log, "variable in `log`:")
     return jnp.asarray(np.isin(np.arange(layout.size), layout.indices(log)))
 
 
 @partial(compiled, static_argnums=(0, 3))
 def _of_data(
-    layout: Layout, series: list[Array], hp: Any, log: Log
+    layout: Layout, series: list[Array], hp: Array | None, log: Log
 ) -> tuple[Moments | Partial, Array]:
     x = jnp.concatenate([s.reshape(*s.shape[:2], -1) for s in series], axis=2)
     seen = ~jnp.isnan(x)
@@ -199,7 +193,11 @@ def _shared_correlations(level: Array, cycle: Array, seen: Array) -> Array:
 
 @partial(compiled, optimize=lambda *args: args[4] and is_large(*args[4][:2]), static_argnums=(2, 4))
 def _of_solution(
-    solution: Solution, hp: Any, log: Log, key: Array | None, sizes: tuple[int, int, int] | None
+    solution: Solution,
+    hp: Array | None,
+    log: Log,
+    key: Array | None,
+    sizes: tuple[int, int, int] | None,
 ) -> tuple[Moments | Partial, Array, Array, Incidents | None]:
     flat, setting = solution.signature, solution.setting
     shown = flat.shown_indices

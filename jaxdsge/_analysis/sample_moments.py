@@ -1,15 +1,16 @@
 """Moments of simulated samples, in memory that grows with neither their number nor length."""
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from jaxdsge.kernels import _filter, _logarithm
 
+from .._errors import any_of
 from .._solution.paths import (
     Cursor,
     Incidents,
@@ -23,6 +24,8 @@ from .._solution.rule import PopulationMoments
 from .._solution.simulate import path_key
 from .._solution.solution import Solution
 from .moment_results import Statistics
+
+_Flags = tuple[Array, Incidents]  # logged variables that were not positive, and all else
 
 _FILTER_MARGIN = 100  # periods at each end of a long run, which the filter distorts
 LONGEST_STRETCH = 2**17  # a longer sample is filtered in stretches, whose moments are pooled
@@ -48,7 +51,11 @@ def of_cycle(mean: Array, cycle: Array, seen: Array | None = None) -> Population
 
 
 def of_simulation(
-    solution: Solution, hp: Any, logged: Array, key: Array | None, sizes: Any
+    solution: Solution,
+    hp: Array | None,
+    logged: Array,
+    key: Array | None,
+    sizes: tuple[int, int, int] | None,
 ) -> tuple[Statistics, Array, Incidents]:
     """Averages of each sample's statistics, or without `sizes`, those of all samples pooled.
 
@@ -62,7 +69,9 @@ def of_simulation(
     length = periods // (later + 1)
     first = periods - later * length
 
-    def stretch(cursor: Cursor, key: Any, start: Any, dropped: int, kept: int) -> tuple:
+    def stretch(
+        cursor: Cursor, key: Array | None, start: ArrayLike, dropped: int, kept: int
+    ) -> tuple:
         news = walk.news(*draw_innovations(solution, key, dropped + kept, start + 1))
         cursor, x, incidents = walk.advance(cursor, news)
         x = x[dropped:, solution.signature.shown_indices]
@@ -72,7 +81,7 @@ def of_simulation(
         found = of_cycle(mean, cycle[margin : kept - margin])
         return cursor, (found, (logged & (x <= 0).any(axis=0), incidents))
 
-    def of_path(index: Array) -> tuple[PopulationMoments, Any]:
+    def of_path(index: Array) -> tuple[PopulationMoments, _Flags]:
         own = path_key(key, index)
         normal, uniform = draw_innovations(solution, own, 1)
         news = jax.tree.map(lambda a: a[0], walk.news(normal, uniform))
@@ -85,9 +94,9 @@ def of_simulation(
         _, rest = lax.scan(lambda at, start: stretch(at, own, start, 0, length), cursor, starts)
         each, flags = jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), head, rest)
         shares = np.array([first] + [length] * later) / periods
-        return _pool(each, shares, hp), jax.tree.map(lambda a: a.any(axis=0), flags)
+        return _pool(each, shares, hp), any_of(flags)
 
-    def statistics_of_path(index: Array) -> tuple[Statistics, Any]:
+    def statistics_of_path(index: Array) -> tuple[Statistics, _Flags]:
         found, flags = of_path(index)
         return Statistics.of(found), flags
 
@@ -99,7 +108,7 @@ def of_simulation(
     return statistics, flags[0], flags[1]
 
 
-def _pool(each: PopulationMoments, shares: Any, hp: Any) -> PopulationMoments:
+def _pool(each: PopulationMoments, shares: np.ndarray, hp: Array | None) -> PopulationMoments:
     """The moments of several samples taken as one. Their `shares` of it sum to one."""
     parts = each.mean, each.cov, jnp.nan_to_num(each.autocov)
     mean, cov, autocov = (jnp.tensordot(shares, a, 1) for a in parts)

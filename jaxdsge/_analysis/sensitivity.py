@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Collection, Iterator, Mapping
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
@@ -11,19 +11,34 @@ from jax import Array
 
 from .._compile import compiled
 from .._declare.layout import Layout, join, shapes_of
-from .._errors import ModelError, as_floats, blank_unless, concrete, listing, unknown_name, warn
+from .._declare.signature import Problem
+from .._errors import (
+    ModelError,
+    as_floats,
+    blank_unless,
+    concrete,
+    is_traced,
+    listing,
+    warn,
+)
 from .._methods.base import Method
 from .._methods.solve import solve
+from .._options import read_names
 from .._pytree import pytree, replace, static
 from .._solution import plots, tables
 from .._solution.solution import Solution
 from .._solution.values import Values
+from .._types import ByName, Floats
 from .identification import flat_directions
 from .targets import named_leaves, path_name
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+    from pandas import DataFrame
+
 __all__ = ["Sensitivity", "sensitivity"]
 
-Targets = Callable[[Solution], Any] | Collection[str] | None
+Targets = Callable[[Solution], object] | Collection[str] | None
 
 
 @pytree
@@ -73,13 +88,12 @@ class Sensitivity(Mapping, tables.Tabular):
         return self.parameters.labels
 
     @property
-    def _matrix(self) -> Any:
+    def _matrix(self) -> Floats:
         matrix = self.elasticity if self.relative else self.jacobian
-        return matrix if isinstance(matrix, jax.core.Tracer) else np.asarray(matrix)
+        return matrix if is_traced(matrix) else np.asarray(matrix)
 
     def __getitem__(self, target: str) -> Values:
-        if target not in self.targets:
-            raise unknown_name(target, self.targets.names, "target")
+        self.targets.check([target], "target")
         rows = self._matrix[..., self.targets.slices[target], :]
         shape = *rows.shape[:-2], *self.targets.shapes[target], self.parameters.size
         return Values(self.parameters.unpack(rows.reshape(shape)))
@@ -93,14 +107,14 @@ class Sensitivity(Mapping, tables.Tabular):
     def __len__(self) -> int:
         return len(self.targets.names)
 
-    def to_frame(self) -> Any:
+    def to_frame(self) -> "DataFrame":
         """A pandas DataFrame with a row for each target and a column for each parameter."""
         import pandas
 
         index = pandas.Index(self.targets.labels, name="target")
         return pandas.DataFrame(self._matrix, index, self._labels)
 
-    def plot(self) -> Any:
+    def plot(self) -> "Figure":
         """A matplotlib figure with a panel of bars for each target."""
         figure, axes = plots.panels(self.targets.labels)
         for panel, row in zip(axes, self._matrix, strict=True):
@@ -122,10 +136,10 @@ class Sensitivity(Mapping, tables.Tabular):
 
 
 def sensitivity(
-    model: Any,
+    model: Problem,
     targets: Targets = None,
     method: Method | None = None,
-    params: Mapping[str, Any] | None = None,
+    params: ByName | None = None,
     *,
     free: Collection[str] | None = None,
     throw: bool = True,
@@ -146,13 +160,13 @@ def sensitivity(
     if isinstance(targets, Method | Mapping):
         raise ModelError("`targets` is a function of a solution, or a list of variables.")
     solution = solve(model, method, params, throw=throw)
-    names = tuple(solution.params if free is None else [free] if isinstance(free, str) else free)
+    names = tuple(read_names(free, solution.params))
     for name in names:
         model.flat.parameters.check_free(name)
     if not names:
         raise ModelError("There are no parameters to vary.")
     if not callable(targets) and targets is not None:
-        targets = (targets,) if isinstance(targets, str) else tuple(targets)
+        targets = tuple(read_names(targets))
     assert isinstance(solution.method, Method)  # with any refinement of the default grids
     table = _differentiate(model, targets, names, solution.method, solution)
     known = concrete(table)
@@ -172,7 +186,7 @@ def sensitivity(
 
 @partial(compiled, static_argnums=(0, 1, 2))
 def _differentiate(
-    model: Any, targets: Targets, names: tuple[str, ...], method: Method | None, start: Solution
+    model: Problem, targets: Targets, names: tuple[str, ...], method: Method | None, start: Solution
 ) -> Sensitivity:
     parameters = Layout(shapes_of({name: start.params[name] for name in names}))
     shapes: dict[str, tuple[int, ...]] = {}

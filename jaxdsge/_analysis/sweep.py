@@ -5,7 +5,7 @@ import math
 import operator
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -22,18 +22,21 @@ from .._progress import note_progress, out_of_time, time_limit_error, without_ti
 
 __all__ = ["sweep"]
 
+T = TypeVar("T")
+Draws = TypeVar("Draws")
+
 _MOST_REMEMBERED = 32  # functions, whose compiled code a later sweep reuses
 
 
 def sweep(
-    function: Callable,
-    draws: Any,
+    function: Callable[..., T],
+    draws: object,
     *,
     chunk: int | None = None,
     mesh: Mesh | None = None,
     progress: bool | None = None,
     time_limit: float | None = None,
-) -> Any:
+) -> T:
     """`jax.vmap(function)(draws)`, a chunk at a time. As under `vmap`, a failed solve gives NaN.
 
     Args:
@@ -69,7 +72,7 @@ def sweep(
         return _in_rounds(lambda share: _sweep(function, share, chunk, mesh), draws, n, rounds)
 
 
-def _in_rounds(run: Callable[[Any], Any], draws: Any, n: int, rounds: int) -> Any:
+def _in_rounds(run: Callable[[Draws], T], draws: Draws, n: int, rounds: int) -> T:
     """`run` on equal shares of the `n` draws, so that it is compiled once."""
     size, results = math.ceil(n / rounds), []
     for done in range(0, n, size):
@@ -111,6 +114,6 @@ def _as_arrays(draws: Any) -> Any:
 
 
 @partial(compiled, optimize=True, static_argnums=(0, 2, 3))
-def _sweep(function: Callable, draws: Any, chunk: int, mesh: Mesh | None) -> Any:
+def _sweep(function: Callable[[Draws], T], draws: Draws, chunk: int, mesh: Mesh | None) -> T:
     in_chunks = partial(_devices.map_in_chunks, function, width=chunk)
     return _devices.over_devices(in_chunks, mesh)(draws)

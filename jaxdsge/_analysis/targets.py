@@ -1,15 +1,20 @@
 """The numbers in whatever a user's function of a solution returns, by name."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any, TypeAlias
 
 import numpy as np
+from jax.typing import ArrayLike
 
 from .._declare.layout import entry_labels
 from .._errors import ModelError, unknown_name
+from .._types import Numbers
 from .moment_results import Moments
 
-Path = tuple[Any, ...]
+Path = tuple[Hashable, ...]
+
+
+Targets: TypeAlias = Numbers | Moments | Mapping[Any, "Targets"] | Sequence["Targets"]
 
 
 def path_name(path: Path) -> str:
@@ -51,5 +56,5 @@ def leaf_labels(leaves: Mapping[Path, Any]) -> list[str]:
     return [x for name, shape in zip(names, shapes, strict=True) for x in entry_labels(name, shape)]
 
 
-def _has_parts(x: Any) -> bool:
+def _has_parts(x: ArrayLike | Mapping | Moments) -> bool:
     return isinstance(x, Mapping | Moments) or np.ndim(x) > 0

@@ -16,6 +16,7 @@ from jaxdsge.models import aiyagari, brock_mirman, hansen, zero_lower_bound
 from .._declare.signature import Problem
 from .._methods.base import Method
 from .._progress import note_progress
+from .output import first_line
 
 _ASSETS = {"a": np.geomspace(0.25, 200.25, 60) - 0.25}
 _CAPITAL = {"k": np.linspace(0.14, 0.19, 20_000)}
@@ -112,8 +113,7 @@ def compare(name: str, sides: Sequence[Side]) -> Verdict:
             with jax.default_device(device), _profile.use_profile(profile):
                 results.append(np.asarray(check.run(), float))
         except Exception as error:  # whatever it is, the other checks are still wanted
-            summary = f"{type(error).__name__}: {error}".splitlines()[0]
-            return Verdict(name, np.nan, check.tolerance, False, f"On {where}, {summary}")
+            return Verdict(name, np.nan, check.tolerance, False, f"On {where}, {first_line(error)}")
     difference = relative_difference(*results)
     return Verdict(name, difference, check.tolerance, difference <= check.tolerance)
 

@@ -3,7 +3,7 @@
 import argparse
 import contextlib
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
@@ -15,6 +15,11 @@ from .._progress import note_progress
 from .._solution import plots, tables
 from . import output
 from .timing import measure
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from .workloads import Workload
 
 HELP = "time the main kinds of work at growing sizes, on the CPU and on a GPU"
 Row = dict[str, Any]
@@ -35,13 +40,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         action="store_true",
         help="instead of timing, compare every method's answer on a GPU with that on the CPU",
     )
-    parser.add_argument("--json", action="store_true", help="print JSON")
-    parser.add_argument(
-        "--out",
-        type=Path,
-        metavar="DIR",
-        help=f"where to write bench.json and bench.png (default: {_FOLDER}), or check.json",
-    )
+    written = f"where to write bench.json and bench.png (default: {_FOLDER}), or check.json"
+    output.add_arguments(parser, written)
 
 
 def run(args: argparse.Namespace) -> int:
@@ -112,7 +112,7 @@ def _bench(args: argparse.Namespace) -> int:
     return 1 if any(row["agree"] is False for row in rows) else 0
 
 
-def backends(only: str | None) -> dict[str, Any]:
+def backends(only: str | None) -> dict[str, jax.Device]:
     """The first device of each backend that JAX finds."""
     found = {}
     for backend in [only] if only else ["cpu", "gpu"]:
@@ -121,7 +121,7 @@ def backends(only: str | None) -> dict[str, Any]:
     return found
 
 
-def _time(name: str, workload: Any, size: int, devices: dict[str, Any]) -> Row:
+def _time(name: str, workload: "Workload", size: int, devices: dict[str, jax.Device]) -> Row:
     """One size on every backend. With a single backend, `agree` is None.
 
     In a comparison each backend runs its own algorithms, whichever the user selected.
@@ -135,7 +135,7 @@ def _time(name: str, workload: Any, size: int, devices: dict[str, Any]) -> Row:
         profile = backend if len(devices) > 1 else _profile.device_profile().name
         with jax.default_device(device), _profile.use_profile(profile):
             timing = measure(workload.prepare(size), seconds=0.5)
-        row[backend] = {"seconds": timing.warm, "compile": max(timing.first - timing.warm, 0.0)}
+        row[backend] = {"seconds": timing.warm, "compile": timing.compiling}
         row[backend]["profile"] = profile
         answers.append(np.asarray(timing.result))
     if len(answers) > 1:
@@ -159,7 +159,7 @@ def _text(rows: list[Row], backends: list[str], args: argparse.Namespace) -> str
     return f"{table}\n\n{alone}Wrote bench.json and bench.png to {args.out}."
 
 
-def _plot(rows: list[Row], backends: list[str]) -> Any:
+def _plot(rows: list[Row], backends: list[str]) -> "Figure":
     names = list(dict.fromkeys(row["work"] for row in rows))
     figure, axes = plots.panels(names)
     for name, panel in zip(names, axes, strict=True):

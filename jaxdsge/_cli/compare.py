@@ -4,19 +4,19 @@ import argparse
 import contextlib
 import dataclasses
 import math
-import time
 import warnings
-from collections.abc import Iterator
-from pathlib import Path
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import jax
 import numpy as np
+from jax.typing import ArrayLike
 
 from .._analysis.euler_errors import euler_errors
 from .._analysis.moments import moments
 from .._declare.bellman import Bellman
 from .._declare.model import Model
+from .._declare.signature import Problem
 from .._errors import ModelError, SolveError, SolveWarning
 from .._methods.base import Method
 from .._methods.catalogue import applicable_methods
@@ -26,7 +26,10 @@ from .._options import SMALLEST_LOGGED
 from .._progress import note_progress
 from .._solution import tables
 from .._solution.simulate import simulate
+from .._solution.solution import Solution
+from .._types import ByName
 from . import load, output
+from .timing import measure
 
 HELP = "solve a model by every method that applies, and compare times, errors and moments"
 
@@ -62,9 +65,7 @@ class Trial:
                 yield
             except Exception as error:
                 expected = isinstance(error, ModelError | SolveError)
-                reason = (
-                    str(error) if expected else f"{type(error).__name__}: {error}".splitlines()[0]
-                )
+                reason = str(error) if expected else output.first_line(error)
                 if self.solution is None:
                     self.failure = reason
                 else:
@@ -89,8 +90,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="N",
         help="the filter's smoothing: 1600 by default, 0 for none",
     )
-    parser.add_argument("--json", action="store_true", help="print JSON")
-    parser.add_argument("--out", type=Path, metavar="DIR", help="also write CSV files and a plot")
+    output.add_arguments(parser, "also write CSV files and a plot")
 
 
 def run(args: argparse.Namespace) -> int:
@@ -127,21 +127,14 @@ def _methods(loaded: load.Loaded, asked: list[str] | None) -> dict[str, Method]:
     return methods
 
 
-def _try(name: str, model: Any, method: Method, params: dict[str, Any]) -> Trial:
+def _try(name: str, model: Problem, method: Method, params: ByName) -> Trial:
     """Solve twice, to tell compiling from solving. Then simulate, and measure the errors."""
     trial = Trial(name)
     with trial.attempt("solution"):
-        times = [time.perf_counter()]
-        for _ in range(2):
-            solution = jax.block_until_ready(solve(model, method, params))
-            times.append(time.perf_counter())
-        first, second = np.diff(times)
-        trial.solution, trial.seconds, trial.compile_seconds = (
-            solution,
-            second,
-            max(first - second, 0),
-        )
-    if trial.solution is None:
+        timing = measure(lambda: solve(model, method, params), seconds=0, least=1)
+        trial.solution, trial.seconds = timing.result, timing.warm
+        trial.compile_seconds = timing.compiling
+    if (solution := trial.solution) is None:
         return trial
     random = solution.signature.exogenous.layout.size > 0
     if random and solution.rule.dynamic:
@@ -166,7 +159,7 @@ def _visited(trial: Trial) -> tuple[dict, dict]:
     )
 
 
-def _near_rest(solution: Any) -> dict:
+def _near_rest(solution: Solution) -> dict[str, np.ndarray]:
     """`lag` within a tenth of the steady state."""
     generator, lag = np.random.default_rng(0), {}
     for name in solution.signature.lags.names:
@@ -281,7 +274,7 @@ class Comparison:
         return files
 
 
-def _by_label(solution: Any, values: Any) -> dict[str, float]:
+def _by_label(solution: Solution, values: Mapping[str, ArrayLike]) -> dict[str, float]:
     """One number for each entry of each variable, such as "k[0]"."""
     shown = solution.signature.shown
     entries = np.concatenate([np.ravel(values[name]) for name in shown.names])

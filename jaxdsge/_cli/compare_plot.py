@@ -1,6 +1,6 @@
 """The figure of `jaxdsge compare`: rules, their differences, errors and times."""
 
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -8,6 +8,10 @@ from .._analysis.euler_errors import euler_errors
 from .._declare.bellman import Bellman
 from .._declare.model import Model
 from .._solution import plots
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 _POINTS, _MOST_VARIABLES, _ROUNDING = 61, 3, 1e-16
 _STYLES = ["-", "--", "-.", ":"]
@@ -22,7 +26,7 @@ class Line(NamedTuple):
     now: dict[str, np.ndarray]
 
 
-def figure_of(trials: list[Any]) -> Any:
+def figure_of(trials: list[Any]) -> "Figure":
     """A matplotlib figure of the solved `trials`."""
     line = _line(trials)
     names = [] if line is None else _variables(trials)
@@ -67,7 +71,7 @@ def figure_of(trials: list[Any]) -> Any:
     return figure
 
 
-def _dots(panel: Any, trials: list[Any], values: list[list[float]]) -> None:
+def _dots(panel: "Axes", trials: list[Any], values: list[list[float]]) -> None:
     for i, row in enumerate(values):
         panel.semilogx(np.maximum(row, _ROUNDING), [i] * len(row), "o-", color=f"C{i}")
     panel.set_yticks(range(len(trials)), [trial.name for trial in trials], fontsize="small")
@@ -75,7 +79,7 @@ def _dots(panel: Any, trials: list[Any], values: list[list[float]]) -> None:
     panel.tick_params(axis="x", which="minor", labelbottom=False)
 
 
-def _means(panel: Any, trials: list[Any]) -> None:
+def _means(panel: "Axes", trials: list[Any]) -> None:
     labels = [label for label in trials[0].mean if all(label in t.mean for t in trials)][:12]
     means = np.array([[trial.mean[label] for label in labels] for trial in trials])
     for i, row in enumerate(means - means.mean(axis=0)):
@@ -87,9 +91,8 @@ def _variables(trials: list[Any]) -> list[str]:
     """The first few that every method determines."""
     flat = trials[0].solution.signature
     names = [name for name in flat.shown.names if name in flat.endogenous]
-    return [n for n in names if all(n in t.solution.signature.shown for t in trials)][
-        :_MOST_VARIABLES
-    ]
+    shared = [n for n in names if all(n in t.solution.signature.shown for t in trials)]
+    return shared[:_MOST_VARIABLES]
 
 
 def _line(trials: list[Any]) -> Line | None:

@@ -2,7 +2,6 @@
 
 import argparse
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -17,6 +16,7 @@ from .._solution import tables
 from .._solution.simulate import irf, simulate
 from .._solution.solution import Solution
 from .._solution.values import Values
+from .._types import ByName
 from . import load, output
 from .report import Report
 
@@ -24,7 +24,7 @@ _COLUMNS_PER_TABLE = 8
 _MOST_SERIES = 16  # that are printed period by period
 
 
-def report(args: argparse.Namespace, params: dict[str, Any]) -> "StochasticReport | PathReport":
+def report(args: argparse.Namespace, params: ByName) -> "StochasticReport | PathReport":
     """Solve the file. An option on the command line wins over the file's."""
     model = read_for(SOLVE, Path(args.model), load.read_defines(args.define), params)
     name, command = Path(args.model).stem, model.command
@@ -53,15 +53,14 @@ class StochasticReport(Report):
     def __init__(self, name: str, solution: Solution, hp: float, sample: int | None) -> None:
         self.command = command = narrow(DynareModel, solution.problem).command
         super().__init__(name, solution, hp, sample, command.variables, command.loglinear)
-        moving = np.asarray(solution.setting.shocks.loading).any(axis=0)
-        shocks = np.compress(moving, self.flat.exogenous.layout.names).tolist()
+        shocks = moving_shocks(solution)
         wanted = [shock for shock in command.shocks if shock in shocks and command.irf]
         self._responses = {shock: response_to(solution, shock, command) for shock in wanted}
 
     def responses(self) -> dict[str, Values]:
         return self._responses
 
-    def data(self) -> dict[str, Any]:
+    def data(self) -> dict[str, object]:
         order = getattr(self.solution.method, "order", None)
         return super().data() | {"order": order, "irf": self._responses}
 
@@ -82,6 +81,12 @@ class StochasticReport(Report):
         return "\n\n".join(parts)
 
 
+def moving_shocks(solution: Solution) -> list[str]:
+    """Those that have a variance."""
+    moving = np.asarray(solution.setting.shocks.loading).any(axis=0)
+    return np.compress(moving, solution.signature.exogenous.layout.names).tolist()
+
+
 def response_to(solution: Solution, shock: str, command: Command, size: float = 1.0) -> Values:
     """Deviations from the path without the shock: of logs under `loglinear`."""
     levels = irf(solution, shock, command.irf, size)
@@ -96,10 +101,10 @@ def response_to(solution: Solution, shock: str, command: Command, size: float = 
 class PathReport:
     """A perfect-foresight path, as text, data or files."""
 
-    def __init__(self, name: str, path: Values, params: dict[str, Any]) -> None:
+    def __init__(self, name: str, path: Values, params: ByName) -> None:
         self.name, self.path, self.params = name, path, params
 
-    def data(self) -> dict[str, Any]:
+    def data(self) -> dict[str, object]:
         return {
             "model": self.name,
             "method": "PerfectForesight",

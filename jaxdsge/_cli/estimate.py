@@ -12,6 +12,7 @@ import jaxdsge as jd
 
 from .._errors import ModelError
 from .._methods.base import Method
+from .._pytree import narrow
 from . import load, output
 
 if TYPE_CHECKING:  # every command imports this module, so it loads no estimation
@@ -41,8 +42,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--day-first", action=argparse.BooleanOptionalAction, help="whether 01/04/2001 is in April"
     )
-    parser.add_argument("--json", action="store_true", help="print JSON")
-    parser.add_argument("--out", type=Path, metavar="DIR", help="also write CSV files and plots")
+    output.add_arguments(parser)
 
 
 def run(args: argparse.Namespace) -> int:
@@ -61,20 +61,26 @@ def run(args: argparse.Namespace) -> int:
         fit = jd.estimate(loaded.model, data, method=method, **options, **search)
     else:
         from .._files.mod.estimation_plan import fit_at_the_start
+        from .._files.mod.model import DynareModel
 
-        fit = fit_at_the_start(loaded.model, data, method, options)
+        fit = fit_at_the_start(narrow(DynareModel, loaded.model), data, method, options)
     report = fit_data(loaded.name, fit, data)
     if args.out is not None:
         output.write_files(args.out, _files(fit, data, options["log"], report))
-    span = f", {data.dates[0]} to {data.dates[-1]}" if data.dates else ""
     kind = "by posterior mode" if options["priors"] else "by maximum likelihood"
     kind = kind if searches else "at its starting values (mode_compute=0)"
-    title = f"{loaded.name}, {kind} on {', '.join(data)}: {report['periods']} periods{span}"
+    title = f"{loaded.name}, {kind} on {', '.join(data)}: {extent(data)}"
     print(output.to_json(report) if args.json else f"{title}\n\n{fit}")
     return 0
 
 
-def fit_data(name: str, fit: Fit, data: Data) -> dict[str, Any]:
+def extent(data: Data) -> str:
+    """The number of periods, and any first and last date."""
+    span = f", {data.dates[0]} to {data.dates[-1]}" if data.dates else ""
+    return f"{len(next(iter(data.values())))} periods{span}"
+
+
+def fit_data(name: str, fit: Fit, data: Data) -> dict[str, object]:
     """What `--json` prints."""
     periods = len(next(iter(data.values())))
     report = {"model": name, "observed": list(data), "periods": periods, "ok": fit.ok}
@@ -167,7 +173,7 @@ def _method(loaded: load.Loaded, name: str | None) -> Method:
     return jd.SequenceSpace(grid=getattr(loaded.method, "grid", None))
 
 
-def _files(fit: Fit, data: Data, log: bool, report: dict[str, Any]) -> dict[str, bytes]:
+def _files(fit: Fit, data: Data, log: bool, report: dict[str, object]) -> dict[str, bytes]:
     smoothed = jd.smooth(fit.solution, data, fit.noise, log=log)
     files = {
         "fit.json": output.to_json(report).encode(),

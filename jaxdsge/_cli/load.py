@@ -27,7 +27,7 @@ class Loaded(NamedTuple):
     """A model, its name, and the method that its file prefers, if any."""
 
     name: str
-    model: Any
+    model: Problem
     method: Method | None
 
 
@@ -76,7 +76,7 @@ def load_model(spec: str) -> Loaded:
     return Loaded(path.stem, model, method)
 
 
-def _run_file(path: Path) -> dict[str, Any]:
+def _run_file(path: Path) -> dict[str, object]:
     """Run a user's file, which may import its neighbours. What it prints goes to stderr."""
     folder, stdout = str(path.resolve().parent), sys.stdout
     sys.path.insert(0, folder)
@@ -96,7 +96,7 @@ def _run_file(path: Path) -> dict[str, Any]:
         sys.path.remove(folder)
 
 
-def read_settings(settings: list[str]) -> dict[str, Any]:
+def read_settings(settings: list[str]) -> dict[str, float]:
     """{parameter: value} from each NAME=VALUE."""
     params = {}
     for setting in settings:
@@ -112,7 +112,7 @@ def read_settings(settings: list[str]) -> dict[str, Any]:
     return params
 
 
-def read_defines(definitions: list[str]) -> dict[str, Any]:
+def read_defines(definitions: list[str]) -> dict[str, object]:
     """{macro variable: value} from each NAME=VALUE."""
     from .._files.mod.macros import macro_value
 
@@ -120,7 +120,7 @@ def read_defines(definitions: list[str]) -> dict[str, Any]:
     return {name.strip(): macro_value(text or "1") for name, _, text in pairs}
 
 
-def method_named(name: str) -> Any:
+def method_named(name: str) -> type[Method]:
     """The method's class. Case, hyphens and underscores do not matter."""
     from .._methods.catalogue import METHODS
 
@@ -141,7 +141,7 @@ def _on_the_files_grid(method: Any, loaded: Loaded) -> Method:
 
 def choose_method(loaded: Loaded, name: str | None = None, order: int | None = None) -> Method:
     """The method asked for; else the file's own; else perturbation, or the first that applies."""
-    method: Any = loaded.method
+    method = loaded.method
     wanted = method_named(name) if name else Perturbation if order is not None else None
     if wanted is not None and not isinstance(method, wanted):
         method = _on_the_files_grid(wanted(), loaded)

@@ -7,7 +7,7 @@ import os
 import sys
 import warnings
 from collections.abc import Sequence
-from typing import Any, NoReturn
+from typing import NoReturn
 
 import jax
 
@@ -16,6 +16,7 @@ from jaxdsge.kernels import _profile
 from .._compile import cache
 from .._errors import ModelError, SolveError
 from .._progress import working
+from .output import first_line
 
 # Each is a module here with HELP, add_arguments(parser) and run(args) -> exit code.
 COMMANDS = (
@@ -74,8 +75,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     except Exception as error:
         if os.environ.get("JAXDSGE_TRACEBACK"):
             raise
-        summary = f"{type(error).__name__}: {error}".splitlines()[0]
-        return _fail(f"{summary} (set JAXDSGE_TRACEBACK=1 to see where)", FAILED)
+        return _fail(f"{first_line(error)} (set JAXDSGE_TRACEBACK=1 to see where)", FAILED)
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -99,7 +99,7 @@ def _version() -> str:
     return f"jaxdsge {__version__}"
 
 
-def _device(kind: str | None) -> Any:
+def _device(kind: str | None) -> jax.Device | None:
     try:
         return None if kind is None else jax.devices(kind)[0]
     except RuntimeError:
@@ -108,7 +108,7 @@ def _device(kind: str | None) -> Any:
         ) from None
 
 
-def _show_warning(message: Any, *_: Any, **__: Any) -> None:
+def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
     print(f"warning: {message}", file=sys.stderr)
 
 

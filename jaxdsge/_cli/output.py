@@ -1,23 +1,41 @@
 """JSON, CSV and figures, written whole or not at all."""
 
+import argparse
 import io
 import json
 import math
 import os
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from .._errors import ModelError
 from .._writing import write_files as write_files
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+    from pandas import DataFrame
 
-def to_json(value: Any) -> str:
+
+def add_arguments(
+    parser: argparse.ArgumentParser, written: str = "also write CSV files and plots"
+) -> None:
+    """`--json`, and `--out`, whose help says what is `written`."""
+    parser.add_argument("--json", action="store_true", help="print JSON")
+    parser.add_argument("--out", type=Path, metavar="DIR", help=written)
+
+
+def first_line(error: Exception) -> str:
+    """An unexpected `error` in one line."""
+    return f"{type(error).__name__}: {error}".splitlines()[0]
+
+
+def to_json(value: object) -> str:
     """Strict JSON: arrays become lists, and NaN or infinity null."""
 
-    def plain(x: Any) -> Any:
+    def plain(x: object) -> object:
         if isinstance(x, Mapping):
             return {str(name): plain(item) for name, item in x.items()}
         if hasattr(x, "dtype"):
@@ -29,17 +47,17 @@ def to_json(value: Any) -> str:
     return json.dumps(plain(value), indent=2, allow_nan=False)
 
 
-def to_csv(frame: Any) -> bytes:
+def to_csv(frame: "DataFrame") -> bytes:
     """A DataFrame as CSV. A name that a spreadsheet would run as a formula gets a leading quote."""
 
-    def as_text(label: Any) -> Any:
+    def as_text(label: object) -> object:
         risky = isinstance(label, str) and label.startswith(("=", "+", "-", "@", "\t", "\r"))
         return f"'{label}" if risky else label
 
     return frame.map(as_text).rename(index=as_text, columns=as_text).to_csv().encode()
 
 
-def to_png(figure: Any) -> bytes:
+def to_png(figure: "Figure") -> bytes:
     """A matplotlib figure as PNG. Closes the figure."""
     from matplotlib import pyplot
 

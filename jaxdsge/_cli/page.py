@@ -3,7 +3,10 @@
 import base64
 from collections.abc import Iterable, Mapping
 from html import escape
-from typing import Any
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from .._published.catalogue import Outcome
 
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; margin: 2em auto; max-width: 62em; padding: 0 1em;
@@ -22,7 +25,7 @@ figure { margin: 2em 0 } img { max-width: 100% } nav li { margin: .1em 0 }
 HEADER = ("result", "published", "ours", "tolerance", "verdict")
 
 
-def report_page(summary: str, outcomes: list[Any], figures: Mapping[str, bytes]) -> str:
+def report_page(summary: str, outcomes: list["Outcome"], figures: Mapping[str, bytes]) -> str:
     """`outcomes` as tables, after `figures`, which is {caption: PNG}."""
     links = (
         f'<li><a href="#{escape(x.name)}">{escape(x.source)}</a>{"" if x.holds else ": FAILS"}'
@@ -53,7 +56,7 @@ def figure(caption: str, image: bytes) -> str:
     return f'<figure><img src="{source}" alt="{text}"><figcaption>{text}</figcaption></figure>'
 
 
-def _section(outcome: Any) -> str:
+def _section(outcome: "Outcome") -> str:
     rows = [f"<tr>{_cells('th', HEADER)}</tr>"]
     for check, following in zip(outcome.checks, [*outcome.checks[1:], None], strict=False):
         rows.append(f'<tr class="{check.verdict}">{_cells("td", check.cells())}</tr>')

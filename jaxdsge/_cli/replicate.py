@@ -8,13 +8,18 @@ from collections.abc import Callable, Container
 from functools import partial
 from itertools import groupby
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 from .._errors import ModelError, SolveError, warn
 from .._options import check_count
 from .._progress import note_progress
 from .._solution import tables
 from . import output, page, workers
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from .._published.catalogue import Outcome
 
 HELP = "recompute published results, and compare"
 
@@ -44,7 +49,7 @@ def run(args: argparse.Namespace) -> int:
     groups = {group: list(names) for group, names in groupby(chosen, lambda n: n.split(".")[0])}
     jobs = min(jobs, len(groups))
     batches = list(groups.values()) if jobs > 1 else [[name] for name in chosen]
-    outcomes: list[Any] = []
+    outcomes: list[Outcome] = []
     results = workers.in_order([partial(_run, names, args.quick) for names in batches], jobs)
     with contextlib.closing(results):
         for names in batches:
@@ -59,13 +64,13 @@ def run(args: argparse.Namespace) -> int:
     return 0 if all(outcome.holds for outcome in outcomes) else 1
 
 
-def _run(names: list[str], quick: bool) -> list[Any]:
+def _run(names: list[str], quick: bool) -> list["Outcome"]:
     from .._published import catalogue
 
     return [catalogue.run(name, catalogue.replications(name)[name], quick) for name in names]
 
 
-def _text(outcome: Any) -> str:
+def _text(outcome: "Outcome") -> str:
     title = f"{outcome.source} [{outcome.name}, {outcome.seconds:.0f} s]"
     rows = [check.cells() for check in outcome.checks]
     notes = [note for note in dict.fromkeys(check.note for check in outcome.checks) if note]
@@ -74,7 +79,7 @@ def _text(outcome: Any) -> str:
     return "\n".join([tables.table(page.HEADER, rows, title, most_rows=None), *wrapped])
 
 
-def _summary(outcomes: list[Any], quick: bool) -> str:
+def _summary(outcomes: list["Outcome"], quick: bool) -> str:
     counts = Counter(check.verdict for outcome in outcomes for check in outcome.checks)
     failed = ", ".join(outcome.name for outcome in outcomes if not outcome.holds)
     stopped = sum(outcome.error is not None for outcome in outcomes)
@@ -96,7 +101,7 @@ def _figures(groups: Container[str], jobs: int) -> dict[str, bytes]:
     return {str(draw.__doc__): png for draw, png in zip(wanted, images, strict=True) if png}
 
 
-def _image(draw: Callable[[], Any]) -> bytes | None:
+def _image(draw: Callable[[], "Figure"]) -> bytes | None:
     try:
         return output.to_png(draw())
     except (SolveError, ModelError) as error:  # the tables are still worth a page

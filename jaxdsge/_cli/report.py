@@ -1,11 +1,12 @@
 """What `jaxdsge solve` prints and writes."""
 
 from collections.abc import Collection, Mapping
-from typing import Any
+from functools import partial
 
 import jax
 import numpy as np
 
+from .._analysis.moment_results import Moments
 from .._analysis.moments import NonpositiveLogError, moments
 from .._methods.perturbation.method import Perturbation
 from .._options import SMALLEST_LOGGED
@@ -61,31 +62,33 @@ class Report:
         ]
         self.moments = None
         if exogenous.size and solution.rule.dynamic:
-            sampling: dict[str, Any] = {}
-            if sample is not None:
-                sampling = {"periods": sample, "paths": _SAMPLES, "burn_in": _BURN_IN}
-                sampling["key"] = jax.random.key(0)
-            self.moments = self._moments(sampling)
+            self.moments = self._moments()
         self.risk: dict[str, float] = {}
         if isinstance(solution.method, Perturbation) and solution.method.order > 1:
             self.risk = risk_correction(
                 solution, [row[0] for row in self.rows] if names is None else names
             )
 
-    def _moments(self, sampling: dict[str, Any]) -> Any:
+    def _moments(self) -> Moments:
         """In logs, or in levels for a variable that does not stay positive."""
+        compute = partial(moments, self.solution, self.hp)
+        if self.sample is not None:
+            key = jax.random.key(0)
+            compute = partial(
+                compute, key=key, periods=self.sample, paths=_SAMPLES, burn_in=_BURN_IN
+            )
         try:
-            found = moments(self.solution, self.hp, self.logged, **sampling)
-            linear = not sampling and isinstance(self.solution.rule, LinearRule)
+            found = compute(self.logged)
+            linear = self.sample is None and isinstance(self.solution.rule, LinearRule)
             levels = [n for n in self.logged if linear and np.any(found.std[n] > _MOST_LOG_STD)]
             if not levels:
                 return found
         except NonpositiveLogError as error:
             levels = list(error.names)
         self.logged = [name for name in self.logged if name not in levels]
-        return moments(self.solution, self.hp, self.logged, **sampling)
+        return compute(self.logged)
 
-    def data(self) -> dict[str, Any]:
+    def data(self) -> dict[str, object]:
         """What `--json` prints."""
         data: dict[str, object] = {
             "model": self.name,
@@ -104,7 +107,7 @@ class Report:
             data["moments"] = {"hp": self.hp, "log": self.logged, "sample": self.sample, **found}
         return data | ({"risk_correction": self.risk} if self.risk else {})
 
-    def _chosen(self, values: Any) -> Any:
+    def _chosen(self, values: object) -> object:
         if not isinstance(values, Mapping) or self.names == self.flat.shown.labels:
             return values
         return {name: self._chosen(values[name]) for name in self.names}
@@ -138,9 +141,9 @@ class Report:
                 parts.append(self._risk_table(self.moments.mean._columns()))
         return "\n\n".join(parts)
 
-    def _risk_table(self, means: Mapping[str, np.ndarray]) -> str:
+    def _risk_table(self, found: Mapping[str, np.ndarray]) -> str:
         logged = self.flat.shown.select(self.logged).labels
-        means = tables.rounded(means)
+        means = tables.rounded(found)
         rows = [
             (
                 label,
@@ -152,7 +155,7 @@ class Report:
         title = f"Effects of risk, at order {narrow(Perturbation, self.solution.method).order}"
         return tables.table(["name", "risk correction", "mean"], rows, title)
 
-    def _moments_table(self, found: Any) -> str:
+    def _moments_table(self, found: Moments) -> str:
         shown = self.flat.shown
         against = next((name for name in ("y", "Y", "output") if name in shown), shown.names[0])
         first = shown.slices[against].start

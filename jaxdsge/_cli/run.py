@@ -20,10 +20,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--checkpoint", type=Path, metavar="DIR", help="keep posterior draws here, and resume them"
     )
-    parser.add_argument("--json", action="store_true", help="print JSON")
-    parser.add_argument(
-        "--out", type=Path, metavar="DIR", help="also write an HTML report, JSON and CSV files"
-    )
+    output.add_arguments(parser, "also write an HTML report, JSON and CSV files")
 
 
 def run(args: argparse.Namespace) -> int:

@@ -2,12 +2,15 @@
 
 import argparse
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 from .._errors import ModelError
 from .._methods.solve import solve
 from . import load, output
 from .report import _BURN_IN, _SAMPLES, Report
+
+if TYPE_CHECKING:
+    from .dynare import PathReport
 
 HELP = "solve a model, and print its steady state, decision rule and moments"
 
@@ -32,14 +35,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="NAME=VALUE",
         help="override a macro variable of a .mod file; may be repeated",
     )
-    parser.add_argument("--json", action="store_true", help="print JSON")
-    parser.add_argument("--out", type=Path, metavar="DIR", help="also write CSV files and plots")
+    output.add_arguments(parser)
 
 
 def run(args: argparse.Namespace) -> int:
     output.check_folder(args.out)
     params = load.read_settings(args.set)
-    report: Any
+    report: Report | PathReport
     if Path(args.model).suffix.lower() == ".mod":
         from . import dynare
 

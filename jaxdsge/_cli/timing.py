@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 
@@ -12,13 +12,17 @@ class Timing(NamedTuple):
 
     first: float
     warm: float
-    result: Any = None
+    result: object = None
+
+    @property
+    def compiling(self) -> float:
+        return max(self.first - self.warm, 0.0)
 
 
-def measure(function: Callable[[], Any], seconds: float = 1.0, least: int = 2) -> Timing:
+def measure(function: Callable[[], object], seconds: float = 1.0, least: int = 2) -> Timing:
     """Call `function` once, then repeatedly for about `seconds` and at least `least` times."""
 
-    def once() -> tuple[float, Any]:
+    def once() -> tuple[float, object]:
         start = time.perf_counter()
         result = jax.block_until_ready(function())
         return time.perf_counter() - start, result

@@ -9,7 +9,7 @@ import warnings
 from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 
@@ -57,7 +57,9 @@ def _in_workers(tasks: Sequence[Callable[[], T]], jobs: int) -> Iterator[T]:
                 worker.terminate()
 
 
-def _begin(settings: dict[str, Any], show_warning: Any, thresholds: tuple[int, int, int]) -> None:
+def _begin(
+    settings: dict[str, object], show_warning: Callable[..., None], thresholds: tuple[int, int, int]
+) -> None:
     """Make a worker like its parent, quiet, and mortal with it."""
 
     def follow_parent() -> None:

@@ -3,14 +3,15 @@
 import dataclasses
 import functools
 from collections.abc import Mapping
-from typing import Any, cast
+from typing import cast
 
 import numpy as np
 
-from .._errors import ModelError, as_floats, concrete, listing
+from .._errors import ModelError, as_floats, concrete
+from .._types import ByName, Numbers
 from .exogenous import Declared
 from .flat import Equations
-from .flat_bellman import FlatBellman, Objective, PeriodFunction
+from .flat_bellman import Discount, FlatBellman, Objective, PeriodFunction
 from .forward import RecursionFunction, ScheduleFunction
 from .idiosyncratic import DeclaredRisk
 from .model import Model
@@ -34,7 +35,7 @@ class Discrete:
             before the second's shocks are seen. Continuous choices are made last.
     """
 
-    values: Any
+    values: Numbers
     scale: float | str = 0.0
 
     def __post_init__(self) -> None:
@@ -53,21 +54,20 @@ class Discrete:
             object.__setattr__(self, "scale", float(scale))
 
 
-def read_choices(
-    choices: Any, taste_shocks: bool = False
-) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
-    """A guess for every choice, and the possible values of the discrete ones.
+Choices = Mapping[str, Numbers | Discrete]
 
-    A caller that allows `taste_shocks` reads them with `TasteShocks`.
-    """
+
+def read_choices(
+    choices: Choices,
+) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray], dict[str, float | str]]:
+    """A guess for every choice, and the options and the scale of each discrete one."""
     choices = check_names(choices, "`choices`")
     if not choices:
         raise ModelError("`choices` must name at least one choice.")
-    discrete = {name: x.values for name, x in choices.items() if isinstance(x, Discrete)}
-    if not taste_shocks and (scaled := [name for name in discrete if choices[name].scale]):
-        raise ModelError(f"Taste shocks on {listing(scaled)} are not supported here.")
-    first = {name: values[0] for name, values in discrete.items()}
-    return read_guesses(choices | first, "`choices`"), discrete
+    options = {name: np.asarray(x.values) for name, x in choices.items() if isinstance(x, Discrete)}
+    scales = {name: x.scale for name, x in choices.items() if isinstance(x, Discrete)}
+    guesses = {n: options[n][0] if isinstance(x, Discrete) else x for n, x in choices.items()}
+    return read_guesses(guesses, "`choices`"), options, scales
 
 
 class Bellman(Problem):
@@ -101,13 +101,13 @@ class Bellman(Problem):
     def __init__(
         self,
         period: PeriodFunction,
-        choices: Mapping[str, Any],
-        discount: Any = None,
+        choices: Choices,
+        discount: Discount | None = None,
         exogenous: Declared = None,
-        params: Mapping[str, Any] | None = None,
+        params: ByName | None = None,
         *,
         constraints: PeriodFunction | None = None,
-        variables: Mapping[str, Any] | None = None,
+        variables: ByName | None = None,
         equations: Equations | None = None,
         aggregates: Mapping[str, str] | None = None,
         steady_state: ClosedForm = None,
@@ -115,7 +115,7 @@ class Bellman(Problem):
         schedules: Mapping[str, ScheduleFunction] | None = None,
         recursion: RecursionFunction | None = None,
     ) -> None:
-        guesses, discrete = read_choices(choices, taste_shocks=True)
+        guesses, discrete, scales = read_choices(choices)
         if (discount is None) == (recursion is None):
             raise ModelError("Give a Bellman either `discount` or `recursion`, and not both.")
         self.flat = FlatBellman(
@@ -128,7 +128,7 @@ class Bellman(Problem):
             exogenous,
             params,
             steady_state,
-            scales={name: choices[name].scale for name in discrete},
+            scales=scales,
             idiosyncratic=idiosyncratic,
             schedules=schedules,
             recursion=recursion,

@@ -1,7 +1,6 @@
 """How long households live, and how fast their number grows."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Mapping
 
 import jax
 import jax.numpy as jnp
@@ -9,14 +8,22 @@ import numpy as np
 from jax import Array
 
 from .._errors import ModelError, as_floats, concrete
-from .views import blame, parameter_view
+from .._types import Floats, Numbers
+from .views import Period, blame, parameter_view
+
+AgeProfile = Numbers | str | Callable[[Period], Numbers]
 
 
 class Demography:
     """Survival and growth by age. `reads` holds the parameters that they depend on."""
 
-    def __init__(self, ages: int, survival: Any, growth: Any, params: Mapping[str, Any]) -> None:
-        """`params` may hold arrays or only their shapes."""
+    def __init__(
+        self,
+        ages: int,
+        survival: AgeProfile | None,
+        growth: AgeProfile | None,
+        params: Mapping[str, jax.ShapeDtypeStruct],
+    ) -> None:
         self.ages, self.reads = ages, set[str]()
         self._declared = {
             "survival": 1.0 if survival is None else survival,
@@ -28,7 +35,7 @@ class Demography:
             if not callable(declared) and not isinstance(declared, str):
                 self._refuse(name, concrete(self._by_age(name, {})))
 
-    def _by_age(self, name: str, params: Mapping[str, Any]) -> Any:
+    def _by_age(self, name: str, params: Mapping[str, Array]) -> Floats:
         """One entry for each step from an age to the next, (ages - 1,)."""
         declared, p = self._declared[name], parameter_view(params, self.reads)
         if isinstance(declared, str):
@@ -43,20 +50,20 @@ class Demography:
             )
         return values[: self.ages - 1] if values.shape else values + np.zeros(self.ages - 1)
 
-    def survival(self, params: Mapping[str, Any]) -> Array:
+    def survival(self, params: Mapping[str, Array]) -> Array:
         """The probability of reaching the next age, (ages,). The last is zero."""
         return jnp.append(self._by_age("survival", params), 0.0)
 
-    def growth(self, params: Mapping[str, Any]) -> Array:
+    def growth(self, params: Mapping[str, Array]) -> Array:
         """How far the cohort one age younger exceeded each at birth, (ages,). The first is zero."""
         return jnp.append(0.0, self._by_age("growth", params))
 
-    def valid(self, params: Mapping[str, Any]) -> Array:
+    def valid(self, params: Mapping[str, Array]) -> Array:
         """Whether survival is a probability and growth is above -1."""
         checks = [_proper(name, self._by_age(name, params)).all() for name in self._declared]
         return jnp.array(checks).all()
 
-    def check(self, params: Mapping[str, Any]) -> None:
+    def check(self, params: Mapping[str, Array]) -> None:
         """Raise the reason why `valid` is false at these concrete parameters, if it is."""
         for name in self._declared:
             self._refuse(name, np.asarray(self._by_age(name, params)))
@@ -68,7 +75,7 @@ class Demography:
             raise ModelError(f"`{name}` is {values[age]:.6g} at age {age}, but must {rule}.")
 
 
-def _proper(name: str, values: Any) -> Any:
+def _proper(name: str, values: Floats) -> Floats:
     if name == "survival":
         return (values >= 0) & (values <= 1)
     return (values > -1) & (values < np.inf)

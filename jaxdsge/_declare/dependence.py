@@ -9,9 +9,12 @@ from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
+
+from jaxdsge.kernels import _jaxprs
+
+from .layout import abstract_floats
 
 Labels = frozenset[Hashable]
 
@@ -41,13 +44,13 @@ class Overrun(NamedTuple):
     length: int
 
 
-def sources(jaxpr: Any, inputs: Sequence[Labels]) -> list[Labels]:
+def sources(jaxpr: core.Jaxpr, inputs: Sequence[Labels]) -> list[Labels]:
     """The labels of each result of `jaxpr`, given those of each input."""
     known: dict[int, Labels] = {
         id(x): labels for x, labels in zip(jaxpr.invars, inputs, strict=True)
     }
 
-    def read(x: Any) -> Labels:
+    def read(x: core.Var | core.Literal) -> Labels:
         if isinstance(x, core.Literal):
             return frozenset() if np.isfinite(x.val).all() else frozenset({_NOT_FINITE})
         return known.get(id(x), frozenset())
@@ -59,23 +62,19 @@ def sources(jaxpr: Any, inputs: Sequence[Labels]) -> list[Labels]:
 
 
 def dated_sources(
-    function: Callable[..., Any],
+    function: Callable[..., object],
     shapes: Mapping[str, Mapping[str, tuple[int, ...]]],
     params: Mapping[str, jax.ShapeDtypeStruct],
 ) -> Any:
     """For each result of `function({date: {name: array}}, params)`, its set of (date, name)."""
-    dtype = jnp.result_type(float)
-    dates = {
-        date: {name: jax.ShapeDtypeStruct(shape, dtype) for name, shape in named.items()}
-        for date, named in shapes.items()
-    }
+    dates = {date: abstract_floats(named) for date, named in shapes.items()}
     labels = {date: {n: frozenset({(date, n)}) for n in named} for date, named in shapes.items()}
     traced, results = jax.make_jaxpr(function, return_shape=True)(dates, dict(params))
     found = sources(traced.jaxpr, jax.tree.leaves((labels, dict.fromkeys(params, frozenset()))))
     return jax.tree.unflatten(jax.tree.structure(results), [x - _LOCAL for x in found])
 
 
-def _apply(step: Any, inputs: list[Labels]) -> list[Labels]:
+def _apply(step: core.JaxprEqn, inputs: list[Labels]) -> list[Labels]:
     name, inner = step.primitive.name, list(core.jaxprs_in_params(step.params))
     merged = frozenset().union(*inputs) - _LOCAL
     if name in ("jit", "pjit", "closed_call", "custom_jvp_call") and len(inner) == 1:
@@ -91,17 +90,17 @@ def _apply(step: Any, inputs: list[Labels]) -> list[Labels]:
     elif name == "mul" and any(_AGE_MASK in labels for labels in inputs):
         merged = _masked(merged)
     elif name == "dynamic_slice":
-        merged |= _overruns(step.invars[0].aval.shape, inputs)
+        merged |= _overruns(getattr(step.invars[0].aval, "shape", ()), inputs)
     elif name in _KINKS:
         merged |= _kink(step, inputs, merged)
     return [merged] * len(step.outvars)
 
 
-def _kink(step: Any, inputs: list[Labels], merged: Labels) -> set[Hashable]:
+def _kink(step: core.JaxprEqn, inputs: list[Labels], merged: Labels) -> set[Hashable]:
     name, last = step.primitive.name, step.invars[-1]
     if name == "lt" and EXACT_AGE in inputs[0] and isinstance(last, core.Literal) and last.val == 0:
         return {_NEGATIVE_AGE}
-    if merged & {HELD, SAVED, WITHIN} and jnp.issubdtype(last.aval.dtype, jnp.floating):
+    if merged & {HELD, SAVED, WITHIN} and _jaxprs.is_float(last):
         return {KINK}
     return {_AGE_MASK} if name in COMPARISONS and AGE in merged else set()
 

@@ -2,11 +2,11 @@
 
 import contextlib
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 
 from .._errors import ModelError, listing, unknown_name
+from .._types import ByName
 from .exogenous import Declared, Exogenous
 from .flat import Equations, FlatModel
 from .flat_household import FlatHousehold, NotOneAsset
@@ -43,7 +43,7 @@ class FlatEconomy(FlatModel):
         aggregates: Mapping[str, str],
         variables: Mapping[str, np.ndarray],
         exogenous: Declared,
-        params: Any,
+        params: ByName | None,
         steady_state: ClosedForm,
     ) -> None:
         entry = {ENTRY_VALUE: ENTRY_VALUE} if household._has_entry else {}
@@ -141,9 +141,9 @@ class Economy(Problem):
         household: Household,
         equations: Equations | None = None,
         aggregates: Mapping[str, str] | None = None,
-        variables: Mapping[str, Any] | None = None,
+        variables: ByName | None = None,
         exogenous: Declared = None,
-        params: Mapping[str, Any] | None = None,
+        params: ByName | None = None,
         steady_state: ClosedForm = None,
     ) -> None:
         if not isinstance(household, Household):

@@ -11,10 +11,12 @@ from jax.scipy.linalg import block_diag
 
 from .._errors import ModelError
 from .layout import Layout, Shape, join
-from .processes import AR1, VAR1, Chain, MarkovChain, Normal
+from .processes import AR1, VAR1, Chain, Key, MarkovChain, Normal, Process
 from .views import Period, blame, parameter_view
 
-Declared = Callable[[Period], Mapping[Any, Any]] | Mapping[Any, Any] | None
+# Under a name or a tuple of names. A `Mapping` of `Key` would refuse a dict of plain names.
+Processes = Mapping[Any, Process]
+Declared = Callable[[Period], Processes] | Processes | None
 
 
 class Shocks(NamedTuple):
@@ -58,8 +60,7 @@ class Exogenous:
     controls: tuple[str, ...] = ()
     risk_reads_now = False
 
-    def __init__(self, declared: Declared, params: Mapping[str, Any]) -> None:
-        """`params` may hold arrays or only their shapes."""
+    def __init__(self, declared: Declared, params: Mapping[str, jax.ShapeDtypeStruct]) -> None:
         self._declared = declared
         self.reads: set[str] = set()
         shapes: dict[str, Shape] = {}
@@ -87,7 +88,7 @@ class Exogenous:
         self.memoryless = self.layout.indices(memoryless)
         self.continuous = self.layout.indices(n for n in shapes if n not in self.chain_names)
 
-    def processes(self, params: Mapping[str, Any]) -> dict[Any, Any]:
+    def processes(self, params: Mapping[str, Array]) -> dict[Key, Process]:
         """The user's processes at these parameters."""
         declared = self._declared
         if callable(declared):
@@ -104,7 +105,7 @@ class Exogenous:
                 )
         return dict(declared)
 
-    def shocks(self, params: Mapping[str, Any], stationary: bool = True) -> Shocks:
+    def shocks(self, params: Mapping[str, Array], stationary: bool = True) -> Shocks:
         """The joint law of z at these parameters. `stationary` is as for a chain's own law."""
         processes = list(self.processes(params).values())
         if not processes:
@@ -124,7 +125,7 @@ class Exogenous:
         """The matrix of each `controlled` chain, from last period's variables into `now`."""
         return {}
 
-    def explain(self, params: Mapping[str, Any]) -> str:
+    def explain(self, params: Mapping[str, Array]) -> str:
         """Why `Shocks.valid` is false at these concrete parameters."""
         try:
             with jax.ensure_compile_time_eval():
@@ -148,14 +149,14 @@ class Exogenous:
         return z
 
 
-def _is_memoryless(process: AR1 | Normal | VAR1) -> bool:
-    if isinstance(process, Normal):
-        return True
+def _is_memoryless(process: Process) -> bool:
+    if not isinstance(process, AR1 | VAR1):
+        return isinstance(process, Normal)
     persistence = process.rho if isinstance(process, AR1) else process.matrix
     return isinstance(persistence, np.ndarray) and not persistence.any()
 
 
-def _shapes_under(key: Any, shape: Shape) -> dict[str, Shape]:
+def _shapes_under(key: Key, shape: Shape) -> dict[str, Shape]:
     """The variables that a process of this shape declares under a name or a tuple of names."""
     if isinstance(key, str):
         return {key: shape}

@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Callable, Collection, Mapping
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,7 @@ from jaxdsge.kernels import _jaxprs
 
 from .._checks import Check
 from .._errors import ModelError, as_floats, listing
+from .._types import ByName, Numbers
 from .dependence import COMPARISONS
 from .exogenous import Exogenous
 from .functions import Combine, combining
@@ -23,7 +24,9 @@ from .parameters import Parameters
 from .signature import Setting, Signature
 from .views import Expectation, Period, blame, refuse_comparison
 
-Equations = Callable[[Period, Period, Expectation, Period], Any]
+T = TypeVar("T")
+Residuals = ByName | Numbers
+Equations = Callable[[Period, Period, Expectation, Period], Residuals]
 Expect = Callable[[Callable[[Array], Array]], Array]
 Dated = tuple[Mapping[str, Array], Mapping[str, Array]]
 
@@ -75,7 +78,7 @@ class FlatModel(Signature):
     def __init__(
         self,
         equations: Equations,
-        guesses: Mapping[str, Any],
+        guesses: Mapping[str, np.ndarray],
         exogenous: Exogenous,
         parameters: Parameters,
         hidden: Collection[str] = (),
@@ -198,7 +201,7 @@ class FlatModel(Signature):
         from_p: set[str] = set()
         inside = False
 
-        def expectation(f: Callable[[Period], Any]) -> Any:
+        def expectation(f: Callable[[Period], T]) -> T:
             nonlocal inside
             if inside:
                 raise ModelError(
@@ -314,7 +317,7 @@ class _Complements:
         return residual
 
 
-def name_residuals(result: Any) -> dict[str, Array]:
+def name_residuals(result: Residuals | None) -> dict[str, Array]:
     """What `equations` returned, as {name: array}. A list's equations are named by position."""
     if result is None:
         raise ModelError("`equations` returned nothing. Return a dict of residuals.")
@@ -323,9 +326,8 @@ def name_residuals(result: Any) -> dict[str, Array]:
         result = {str(i): residual for i, residual in enumerate(items)}
     named = {}
     for name, residual in result.items():
-        refuse_comparison(residual, f"Equation {name!r}")
-        traced = isinstance(residual, Array)
-        named[str(name)] = residual if traced else as_floats(residual, f"Equation {name!r}")
+        refuse_comparison(residual, what := f"Equation {name!r}")
+        named[str(name)] = residual if isinstance(residual, Array) else as_floats(residual, what)
     return named
 
 
@@ -333,18 +335,17 @@ _KINKED = {"abs", "ceil", "clamp", "cond", "floor", "max", "min", "round", "sele
 _KINKED |= {"cummax", "cummin", "reduce_max", "reduce_min", "sort", *COMPARISONS}
 
 
-def is_smooth(jaxpr: Any) -> bool:
+def is_smooth(jaxpr: core.Jaxpr) -> bool:
     """Whether a traced function uses no operation on floats that has a kink or a jump."""
     for step in jaxpr.eqns:
-        floats = any(jnp.issubdtype(x.aval.dtype, jnp.floating) for x in step.invars)
-        if step.primitive.name in _KINKED and floats:
+        if step.primitive.name in _KINKED and any(map(_jaxprs.is_float, step.invars)):
             return False
         if not _is_crra(step) and not all(map(is_smooth, core.jaxprs_in_params(step.params))):
             return False
     return True
 
 
-def _is_crra(step: Any) -> bool:
+def _is_crra(step: core.JaxprEqn) -> bool:
     """`crra` branches, but is smooth wherever it is finite."""
     inner = step.params.get("call_jaxpr")
     return inner is not None and inner.jaxpr.debug_info.func_name == "_crra"

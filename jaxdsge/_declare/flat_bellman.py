@@ -7,22 +7,25 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxdsge.kernels import _newton
 
 from .._errors import ModelError, UnknownNameError, as_floats, listing, unknown_name
+from .._types import ByName, Numbers
 from .dependence import dated_sources
 from .exogenous import Declared, Exogenous
 from .flat import Equations, FlatModel, Reads, is_smooth
 from .forward import Recursion, RecursionFunction, ScheduleFunction, Schedules
 from .idiosyncratic import DeclaredRisk, Idiosyncratic
-from .layout import Layout, Shape, shapes_of
+from .layout import Layout, Shape, abstract_floats, shapes_of
 from .parameters import ClosedForm, Parameters
 from .signature import Setting, Signature
 from .taste_shocks import TasteShocks
 from .views import Period, blame, check_distinct, check_names, refuse_comparison
 
 PeriodFunction = Callable[[Period, Period, Period], Any]
+Discount = Numbers | str | PeriodFunction
 
 _HINTS = {
     "lag": "To read the lag of a variable that `period` returns, give it a guess in `variables`.",
@@ -39,11 +42,20 @@ class Outcome(NamedTuple):
     discount: Array
 
 
+class _Shapes(NamedTuple):
+    """Those of an `Outcome`."""
+
+    reward: Shape
+    outputs: dict[str, Shape]
+    constraints: dict[str, Shape]
+    discount: Shape
+
+
 class Objective:
     """The user's `period`, `constraints` and `discount`, evaluated together."""
 
     def __init__(
-        self, period: PeriodFunction, constraints: PeriodFunction | None, discount: Any
+        self, period: PeriodFunction, constraints: PeriodFunction | None, discount: Discount
     ) -> None:
         self._period, self._constraints, self._discount = period, constraints, discount
         self.discount_varies = callable(discount)
@@ -52,9 +64,9 @@ class Objective:
 
     def __call__(
         self,
-        lag: Mapping[str, Any],
-        now: Mapping[str, Any],
-        params: Mapping[str, Any],
+        lag: Mapping[str, ArrayLike],
+        now: Mapping[str, ArrayLike],
+        params: Mapping[str, ArrayLike],
         steady: Period | None = None,
     ) -> Outcome:
         """`lag` and `now` hold variables, and any parameters that differ from `params`."""
@@ -120,7 +132,7 @@ class FlatBellman(Signature):
         aggregates: Mapping[str, str],
         equations: Equations | None,
         exogenous: Declared,
-        params: Any,
+        params: ByName | None,
         steady_state: ClosedForm,
         *,
         scales: Mapping[str, float | str],
@@ -175,7 +187,9 @@ class FlatBellman(Signature):
             self.set_lags(self.reads.lag | self.market.reads.lag)
         self._check_market()
 
-    def period(self, lag: Mapping[str, Any], now: Mapping[str, Any], setting: Setting) -> Outcome:
+    def period(
+        self, lag: Mapping[str, ArrayLike], now: Mapping[str, ArrayLike], setting: Setting
+    ) -> Outcome:
         """The outcome of one period. In `lag` and `now`, "K" is separate from "k"."""
         return self.objective(lag, now, setting.params, self.steady_view(setting))
 
@@ -217,9 +231,9 @@ class FlatBellman(Signature):
         """This problem's x from that of `equilibrium()`, which also has costates."""
         return jnp.concatenate([x[: self.n_y], x[len(x) - self.exogenous.layout.size :]])
 
-    def _discover(self, shapes: dict[str, Shape], parameters: Parameters) -> Any:
-        """Trace the objective, and return an `Outcome` of shapes."""
-        found: list[Any] = []
+    def _discover(self, shapes: dict[str, Shape], parameters: Parameters) -> _Shapes:
+        """Trace the objective."""
+        found: list = []
 
         def trace(values: dict[str, Array], params: dict[str, Array]) -> Outcome:
             steady = Period(_OrOne(values | params), "steady_state", reads=self.reads.steady)
@@ -231,8 +245,7 @@ class FlatBellman(Signature):
         # An aggregate of an output has that output's shape, which the first pass reveals.
         assumed = {big: shapes.get(little, ()) for big, little in self.aggregates.items()}
         for _ in range(2):
-            dtype = jnp.result_type(float)
-            values = {n: jax.ShapeDtypeStruct(s, dtype) for n, s in (shapes | assumed).items()}
+            values = abstract_floats(shapes | assumed)
             try:
                 with blame("period"):
                     jaxpr = jax.make_jaxpr(trace)(values, parameters.abstract).jaxpr
@@ -248,7 +261,7 @@ class FlatBellman(Signature):
                 break
             assumed = actual
         self.smooth = is_smooth(jaxpr)
-        return Outcome(*found)
+        return _Shapes(*found)
 
     def _discover_forward(
         self,
@@ -290,7 +303,7 @@ class FlatBellman(Signature):
                 )
 
     def _check_outcome(
-        self, shapes: Any, declared: Mapping[str, Shape], processes: Exogenous
+        self, shapes: _Shapes, declared: Mapping[str, Shape], processes: Exogenous
     ) -> None:
         for name in self.laws:
             if shapes.outputs[name] != declared[name]:
@@ -343,11 +356,11 @@ class _OrOne(dict):
         return 1.0
 
 
-def _array(value: Any, what: str) -> Array:
+def _array(value: Numbers, what: str) -> Array:
     if isinstance(value, Array) and jnp.issubdtype(value.dtype, jnp.floating):
         return value
     return jnp.asarray(value if isinstance(value, float) else as_floats(value, what))
 
 
-def _arrays(values: Any, what: str) -> dict[str, Array]:
+def _arrays(values: ByName | None, what: str) -> dict[str, Array]:
     return {name: _array(x, repr(name)) for name, x in check_names(values, what).items()}

@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -21,11 +21,14 @@ from .flat_bellman import Objective, Outcome
 from .functions import taking_logs_by
 from .household import Household
 from .layout import Layout, shapes_of
-from .processes import MarkovChain
+from .processes import Key, MarkovChain
 from .views import Period, blame, check_distinct
 
 # The reward of a state with no feasible choice. Finite, so that zero mass times it is zero.
 INFEASIBLE_REWARD = -1e10
+
+
+T = TypeVar("T")
 
 
 class Date(NamedTuple):
@@ -119,7 +122,9 @@ class FlatHousehold:
     counted = looks_ahead = False  # see `GeneralHousehold`
     prices: tuple[str, ...] = ()
 
-    def __init__(self, household: Household, economy: Layout, params: Mapping[str, Any]) -> None:
+    def __init__(
+        self, household: Household, economy: Layout, params: Mapping[str, jax.ShapeDtypeStruct]
+    ) -> None:
         """`economy` is the layout of x, and `params` holds the parameters' shapes."""
         if not household._may_have_one_asset:
             raise NotOneAsset("The declaration asks for more than one asset.")
@@ -144,7 +149,9 @@ class FlatHousehold:
         for name in ("constraints", "discount", "saving_limits"):
             setattr(self, name, _dead_code.jit_pruned(getattr(self, name)))
 
-    def _declare(self, household: Household, economy: Layout, params: Mapping[str, Any]) -> None:
+    def _declare(
+        self, household: Household, economy: Layout, params: Mapping[str, jax.ShapeDtypeStruct]
+    ) -> None:
         """Set what every form of a household has."""
         self._household, self._economy, self._params = household, economy, params
         self._objective = Objective(household._period, household._constraints, household._discount)
@@ -205,13 +212,13 @@ class FlatHousehold:
         risk = combine(chains.values())
         return remember(risk) if self._remembers else risk
 
-    def chains(self, date: Date, age: Array) -> dict[Any, MarkovChain]:
+    def chains(self, date: Date, age: Array) -> dict[Key, MarkovChain]:
         """The user's chains."""
         return self._chains(date, age, _EconomyOnly)
 
     def _chains(
         self, date: Date, age: Array, lags: Callable[[dict], Mapping[str, Array]]
-    ) -> dict[Any, MarkovChain]:
+    ) -> dict[Key, MarkovChain]:
         """`lags` adds the household's own lags to the economy's."""
         declared, reads = self._household._idiosyncratic, self.risk_reads
         if callable(declared):
@@ -312,7 +319,7 @@ class FlatHousehold:
         low, high = jnp.where(slope > 0, found, -jnp.inf), jnp.where(slope < 0, found, jnp.inf)
         return low.max(), high.min()
 
-    def _labelled(self, function: Any, *args: Any) -> tuple[Any, Any]:
+    def _labelled(self, function: Callable[..., T], *args: object) -> tuple[T, Any]:
         """The shapes of `function(*args)`, and the labels of what each result depends on."""
 
         def label(arg: Any) -> Any:
@@ -331,7 +338,7 @@ class FlatHousehold:
         labels = dependence.sources(traced.jaxpr, jax.tree.leaves([label(arg) for arg in args]))
         return shapes, jax.tree.unflatten(jax.tree.structure(shapes), labels)
 
-    def _check_ages(self, function: Any, *args: Any) -> Any:
+    def _check_ages(self, function: Callable[..., T], *args: object) -> T:
         """The shapes of `function(*args)`, once its arrays are seen to fit the life cycle."""
         shapes, labels = self._labelled(function, *args)
         found = sorted(
@@ -352,7 +359,7 @@ class FlatHousehold:
                 )
         return shapes
 
-    def _discover(self, date: Date, age: Any) -> None:
+    def _discover(self, date: Date, age: Array) -> None:
         """Trace the period, to learn what it reads and returns and where it has kinks."""
 
         def floats(*shape: int) -> Any:

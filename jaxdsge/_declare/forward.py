@@ -5,7 +5,7 @@ and `given` the result once the expectation w of that vector is known.
 """
 
 from collections.abc import Callable, Collection, Mapping
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +17,7 @@ from .flat import Reads
 from .layout import Layout, Shape, join
 from .views import Expectation, Period, blame, check_names
 
+T = TypeVar("T")
 Named = Mapping[str, Array]
 Shapes = Mapping[str, Shape]
 RecursionFunction = Callable[[Array, Period, Period, Expectation, Period], Array]
@@ -66,7 +67,7 @@ class _Forward:
         """The result when the expectations are w (size,)."""
         results, used = iter(self._results), 0
 
-        def known(_: Callable[[Period], Any]) -> Any:
+        def known(_: Callable[[Period], T]) -> T:
             nonlocal used
             tree, layout = next(results)
             used += layout.size
@@ -88,7 +89,7 @@ class _Forward:
         results = []
         view = Period(self._values(nxt, params), "nxt", steady, self._reads.nxt)
 
-        def certain(f: Callable[[Period], Any]) -> Any:
+        def certain(f: Callable[[Period], T]) -> T:
             if not callable(f):
                 raise ModelError("E takes a function of next period: E(lambda nxt: nxt.value).")
             leaves, tree = jax.tree.flatten(f(view))

@@ -5,7 +5,6 @@ import math
 from collections.abc import Callable, Iterator
 from contextvars import ContextVar
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -94,7 +93,7 @@ def _crra(log: Callable, whole: int | None, c: Array, eta: Array) -> Array:
 
 @partial(_crra.defjvp, symbolic_zeros=True)
 def _crra_jvp(
-    log: Callable, whole: int | None, primals: tuple[Array, Array], tangents: tuple[Any, Any]
+    log: Callable, whole: int | None, primals: tuple[Array, Array], tangents: tuple[Array, Array]
 ) -> tuple[Array, Array]:
     (c, eta), (dc, d_eta) = primals, tangents
     terms = []
@@ -112,7 +111,7 @@ def _crra_jvp(
 def _box_cox(log_c: Array, power: Array) -> Array:
     """(exp(power log_c) - 1) / power, by its series where that would cancel."""
     x = power * log_c
-    series: Any = 0.0
+    series: Array | float = 0.0
     for order in range(9, 0, -1):
         series = series * x + 1 / math.factorial(order)
     direct = (jnp.exp(x) - 1) * (1 / jnp.where(power == 0, 1.0, power))

@@ -23,7 +23,7 @@ from .forward import Recursion, Schedules
 from .general_period import DECISIVE, EXITS, Agent, Flow, GeneralPeriod
 from .household import ENTRY_VALUE, Household
 from .layout import Layout, Shape, shapes_of
-from .processes import MarkovChain
+from .processes import Key, MarkovChain
 from .taste_shocks import TasteShocks
 from .views import blame, check_distinct
 
@@ -131,7 +131,7 @@ class GeneralHousehold(GeneralPeriod):
 
     def _sort_chains(self, date: Date, age: Array) -> None:
         """Find which chains read the household's own lags, and the names and sizes of all."""
-        found: dict[object, MarkovChain] = {}
+        found: dict[Key, MarkovChain] = {}
 
         def trace(guesses: dict[str, Array], stand_in: Array, date: Date, age: Array) -> list:
             def lags(economy: Mapping[str, Array]) -> _AnyName:

@@ -18,7 +18,7 @@ from .forward import Recursion, Schedules
 from .functions import taking_logs_by
 from .household import Rate
 from .layout import Layout, join
-from .processes import MarkovChain
+from .processes import Key, MarkovChain
 from .taste_shocks import TasteShocks
 from .views import Period
 
@@ -105,7 +105,7 @@ class GeneralPeriod(FlatHousehold):
     schedules: Schedules | None
     n_expected: int
     n_recursion: int
-    _own_keys: list[object]  # of the chains that the household influences
+    _own_keys: list[Key]  # of the chains that the household influences
     _groups: list[Layout]  # the variables of the chains that it takes as given, and of the others
     _remembered: list[bool]  # whether the period reads each group's lags
 
@@ -145,15 +145,11 @@ class GeneralPeriod(FlatHousehold):
         """A number, a name in `now` or a function, evaluated. None is zero."""
         steady, reads = self._views(date)[2], self.reads
         present = Period(now, "now", steady, reads.now)
+        value = present[rate] if isinstance(rate, str) else rate
         if callable(rate):
-            past, p = (
-                Period(lag, "lag", steady, reads.lag),
-                Period(date.params, "p", steady, reads.p),
-            )
-            rate = rate(past, present, p)
-        elif isinstance(rate, str):
-            rate = present[rate]
-        number = jnp.asarray(as_floats(0.0 if rate is None else rate, f"`{what}`"))
+            past = Period(lag, "lag", steady, reads.lag)
+            value = rate(past, present, Period(date.params, "p", steady, reads.p))
+        number = jnp.asarray(as_floats(0.0 if value is None else value, f"`{what}`"))
         if number.shape:
             raise ModelError(f"`{what}` must be one number, but has shape {number.shape}.")
         return number
@@ -180,7 +176,7 @@ class GeneralPeriod(FlatHousehold):
 
     def chains(
         self, date: Date, age: Array, own: Mapping[str, Array] | None = None
-    ) -> dict[object, MarkovChain]:
+    ) -> dict[Key, MarkovChain]:
         """The user's chains, after a period in which the household's variables were `own`."""
         shapes = {name: shape for name, shape in self.shapes.items() if name != "age"}
         lags = {n: jnp.broadcast_to(self.guesses.get(n, 0.5), x) for n, x in shapes.items()}

@@ -1,14 +1,15 @@
 """A household or firm that faces risks of its own."""
 
 from collections.abc import Mapping
-from typing import Any
 
 from .._compile import Declaration
 from .._errors import ModelError, as_floats, concrete
 from .._options import check_count
-from .bellman import read_choices
-from .flat_bellman import PeriodFunction
+from .bellman import Choices, read_choices
+from .demography import AgeProfile
+from .flat_bellman import Discount, PeriodFunction
 from .forward import RecursionFunction, ScheduleFunction
+from .idiosyncratic import DeclaredRisk
 from .signature import read_guesses
 from .views import check_distinct, check_names
 
@@ -55,14 +56,14 @@ class Household(Declaration):
     def __init__(
         self,
         period: PeriodFunction,
-        choices: Mapping[str, Any],
-        discount: Any = None,
+        choices: Choices,
+        discount: Discount | None = None,
         *,
         constraints: PeriodFunction | None = None,
-        idiosyncratic: Any = None,
+        idiosyncratic: DeclaredRisk | None = None,
         ages: int | None = None,
-        survival: Any = None,
-        growth: Any = None,
+        survival: AgeProfile | None = None,
+        growth: AgeProfile | None = None,
         variables: Mapping[str, float] | None = None,
         exits: Rate = None,
         entrants: Rate = None,
@@ -78,8 +79,7 @@ class Household(Declaration):
                 "continuation of zero, which means nothing under recursive preferences."
             )
         self._schedules, self._recursion = check_names(schedules, "`schedules`"), recursion
-        self._guesses, self._discrete = read_choices(choices, taste_shocks=True)
-        self._scales = {name: choices[name].scale for name in self._discrete}
+        self._guesses, self._discrete, self._scales = read_choices(choices)
         self._laws = read_guesses(variables, "`variables`")
         check_distinct({"a choice": self._guesses, "a variable": self._laws})
         self._exits, self._entrants = exits, entrants

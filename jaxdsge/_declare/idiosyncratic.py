@@ -12,7 +12,7 @@ from .._errors import ModelError, listing
 from .dependence import dated_sources
 from .exogenous import Exogenous
 from .layout import shapes_of
-from .processes import MarkovChain, Process
+from .processes import Key, MarkovChain, Process
 from .views import Period, blame, parameter_view
 
 Chains = Mapping[Any, MarkovChain]  # under a name or a tuple of names
@@ -54,7 +54,7 @@ class Idiosyncratic(Exogenous):
         self.controls = tuple(name for name in guesses if ("lag", name) in read)
         self.risk_reads_now = any(date == "now" for date, _ in read)
 
-    def processes(self, params: Mapping[str, Array]) -> dict[str | tuple[str, ...], Process]:
+    def processes(self, params: Mapping[str, Array]) -> dict[Key, Process]:
         given = self._given
         means = given.layout.unpack(given.shocks(params, stationary=False).mean)
         processes = given.processes(params)

@@ -1,14 +1,19 @@
 """The map between named arrays and one flat vector."""
 
 import math
-from collections.abc import Iterable, Mapping
-from typing import Any
+from collections.abc import Iterable, Mapping, Sequence
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
+from .._errors import is_traced, unknown_name
+from .._types import Floats
+
+K = TypeVar("K")
 Shape = tuple[int, ...]
 
 
@@ -50,27 +55,41 @@ class Layout:
         spans = [self.slices[name] for name in names]
         return np.array([i for span in spans for i in range(span.start, span.stop)], dtype=int)
 
-    def pack(self, values: Any) -> Array:
+    def check(self, names: Iterable[str], kind: str = "variable") -> None:
+        """Refuse any of `names` that it lacks. `kind` says what they should be."""
+        for name in names:
+            if name not in self:
+                raise unknown_name(name, self.names, kind)
+
+    def entries(self, name: str, kind: str) -> list[int]:
+        """Where a name, or one label such as "z[2]", lies. Any other is refused, as by `check`."""
+        if name in self.names:
+            return self.indices([name]).tolist()
+        if name not in self.labels:
+            raise unknown_name(name, self.names, kind)
+        return [self.labels.index(name)]
+
+    def pack(self, values: Mapping[str, ArrayLike]) -> Array:
         """The flat vector (size,) of `values[name]`, each broadcast to its shape."""
         return join(jnp.broadcast_to(values[name], shape) for name, shape in self.shapes.items())
 
-    def unpack(self, x: Any) -> dict[str, Any]:
+    def unpack(self, x: Floats) -> dict[str, Array]:
         """Split `x` (..., size) into {name: (..., *shape)}."""
         sizes = [span.stop - span.start for span in self.slices.values()]
-        if isinstance(x, jax.core.Tracer):
-            pieces: Any = lax.split(x, sizes, axis=x.ndim - 1) if sizes else []
+        if is_traced(x):
+            pieces: Sequence[Floats] = lax.split(x, sizes, axis=x.ndim - 1) if sizes else []
         else:  # on the host, since eager JAX would compile each slice
             pieces = [np.asarray(x)[..., span] for span in self.slices.values()]
-        shaped = [
+        shaped: list = [
             piece.reshape(x.shape[:-1] + shape)
             for piece, shape in zip(pieces, self.shapes.values(), strict=True)
         ]
-        if isinstance(x, Array) and not isinstance(x, jax.core.Tracer):
+        if isinstance(x, Array) and not is_traced(x):
             shaped = jax.device_put(shaped)
         return dict(zip(self.names, shaped, strict=True))
 
 
-def join(arrays: Iterable[Any]) -> Array:
+def join(arrays: Iterable[ArrayLike]) -> Array:
     """The entries of `arrays` end to end, as floats."""
     pieces = [jnp.ravel(array) for array in arrays]
     if not pieces:
@@ -85,6 +104,12 @@ def entry_labels(name: str, shape: Shape) -> list[str]:
     return [f"{name}[{','.join(map(str, index))}]" for index in np.ndindex(shape)]
 
 
-def shapes_of(values: Mapping[str, Any]) -> dict[str, Shape]:
+def abstract_floats(shapes: Mapping[K, Shape]) -> dict[K, jax.ShapeDtypeStruct]:
+    """Stand-ins for arrays of floats, to trace a function with."""
+    dtype = jnp.result_type(float)
+    return {name: jax.ShapeDtypeStruct(shape, dtype) for name, shape in shapes.items()}
+
+
+def shapes_of(values: Mapping[str, ArrayLike | jax.ShapeDtypeStruct]) -> dict[str, Shape]:
     """The shape of each value."""
     return {name: jnp.shape(value) for name, value in values.items()}

@@ -1,7 +1,7 @@
 """The ranges in which a model's variables make sense, such as positive consumption."""
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -29,7 +29,9 @@ class Tightest(NamedTuple):
 class VariableLimits:
     """An open range for each entry of some variables. They check a result and do not steer it."""
 
-    def __init__(self, declared: Mapping[str, Any], variables: Layout, guess: np.ndarray) -> None:
+    def __init__(
+        self, declared: Mapping[str, tuple[float, float]], variables: Layout, guess: np.ndarray
+    ) -> None:
         self._limited = variables.select(declared)
         self._indices = variables.indices(self._limited.names)
         self._ranges = np.zeros((len(self._indices), 2))

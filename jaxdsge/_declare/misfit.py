@@ -3,15 +3,17 @@
 import contextlib
 import re
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any
 
 import numpy as np
 
 from .._errors import ModelError
+from .._types import ByName, Floats
 
 
 @contextlib.contextmanager
-def naming_misfit(declare: Callable[[dict], Any], params: Mapping[str, Any]) -> Iterator[None]:
+def naming_misfit(
+    declare: Callable[[ByName], object], params: Mapping[str, Floats]
+) -> Iterator[None]:
     """Name the parameter that, at another length, would let `declare(params)` succeed.
 
     The lengths tried are those that JAX's complaint mentions.

@@ -1,9 +1,9 @@
 """A model declared by its equilibrium conditions."""
 
 from collections.abc import Collection, Mapping
-from typing import Any
 
 from .._errors import ModelError
+from .._types import ByName
 from .exogenous import Declared, Exogenous
 from .flat import Equations, FlatModel
 from .limits import VariableLimits
@@ -38,9 +38,9 @@ class Model(Problem):
     def __init__(
         self,
         equations: Equations,
-        variables: Mapping[str, Any],
+        variables: ByName,
         exogenous: Declared = None,
-        params: Mapping[str, Any] | None = None,
+        params: ByName | None = None,
         steady_state: ClosedForm = None,
         *,
         hidden: Collection[str] = (),
@@ -50,7 +50,7 @@ class Model(Problem):
         if not guesses:
             raise ModelError("A model needs at least one variable.")
 
-        def flatten(params: Any) -> FlatModel:
+        def flatten(params: ByName | None) -> FlatModel:
             parameters = Parameters(params, steady_state, guesses)
             processes = Exogenous(exogenous, parameters.abstract)
             flat = FlatModel(equations, guesses, processes, parameters, hidden)

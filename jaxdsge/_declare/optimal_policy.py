@@ -1,11 +1,8 @@
 """A model in which a planner sets policy."""
 
-from collections.abc import Mapping
-
-from jax.typing import ArrayLike
-
 from .._errors import ModelError, as_floats, unknown_name
 from .._options import check_choice
+from .._types import ByName
 from .discretion import Discretion
 from .exogenous import Declared, Exogenous
 from .flat import Equations
@@ -44,9 +41,9 @@ class OptimalPolicy(Model):
         equations: Equations,
         objective: Objective,
         discount: float | str,
-        variables: Mapping[str, ArrayLike],
+        variables: ByName,
         exogenous: Declared = None,
-        params: Mapping[str, ArrayLike] | None = None,
+        params: ByName | None = None,
         *,
         commitment: bool = True,
         constraints: Constraints | None = None,

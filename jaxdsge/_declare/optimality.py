@@ -1,7 +1,7 @@
 """The first-order conditions of a `Bellman` problem, by automatic differentiation."""
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -67,7 +67,7 @@ class Optimality(FlatModel):
         return {q: np.zeros(self.problem.shape(name)) for name, q in self.costates.items()}
 
     def _margins(self, lag: Period, now: Period, E: Expectation) -> Margins:
-        def tomorrow(nxt: Period) -> dict[str, Any]:
+        def tomorrow(nxt: Period) -> dict[str, dict[str, Array] | Array]:
             return {"slope": self._slopes(now, nxt, of_lags=True), "value": nxt["value"]}
 
         expected, outcome = E(tomorrow), self._outcome(lag, now)
@@ -92,7 +92,7 @@ class Optimality(FlatModel):
         return conditions
 
     def _outcome(
-        self, lag: Any, now: Any, own_lag: Mapping | None = None, own: Mapping | None = None
+        self, lag: Period, now: Period, own_lag: Mapping | None = None, own: Mapping | None = None
     ) -> Outcome:
         """The period's outcome, with the agent's own variables replaced where given."""
         problem, reads = self.problem, self.problem.reads
@@ -104,7 +104,7 @@ class Optimality(FlatModel):
             now.steady_state,
         )
 
-    def _slopes(self, lag: Any, now: Any, of_lags: bool) -> dict[str, Array]:
+    def _slopes(self, lag: Period, now: Period, of_lags: bool) -> dict[str, Array]:
         """∂L/∂lag for the agent's own states, or ∂L/∂now for its choices."""
         problem = self.problem
         source, names = (lag, problem.own_lags) if of_lags else (now, problem.choices)

@@ -1,7 +1,6 @@
 """A model's parameters: defaults, overrides, and those that a closed form derives."""
 
 from collections.abc import Callable, Collection, Mapping
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,13 +8,14 @@ import numpy as np
 from jax import Array
 
 from .._errors import ModelError, as_floats, concrete, unknown_name
-from .layout import Shape, entry_labels, shapes_of
+from .._types import ByName, Numbers
+from .layout import Shape, abstract_floats, entry_labels, shapes_of
 from .views import Period, blame, check_names, parameter_view
 
-ClosedForm = Callable[[Period], Mapping[str, Any]] | Mapping[str, Any] | None
+ClosedForm = Callable[[Period], ByName] | ByName | None
 
 
-def read_range(name: str, pair: Any) -> tuple[float, float]:
+def read_range(name: str, pair: Numbers) -> tuple[float, float]:
     """Check the (low, high) that `limits` gives for `name`."""
     ends = as_floats(pair, f"The limits of {name!r}")
     if ends.shape != (2,) or not ends[0] <= ends[1]:
@@ -36,7 +36,7 @@ class Parameters:
     limits: Mapping[str, tuple[float, float]] = {}
 
     def __init__(
-        self, params: Any, closed_form: ClosedForm = None, variables: Collection[str] = ()
+        self, params: ByName | None, closed_form: ClosedForm = None, variables: Collection[str] = ()
     ) -> None:
         """Whatever `closed_form` returns that is not in `variables` is a derived parameter."""
         self.declared = {
@@ -57,14 +57,13 @@ class Parameters:
     def abstract(self) -> dict[str, jax.ShapeDtypeStruct]:
         """The shapes of all parameters, derived ones too, for `jax.eval_shape`."""
         shapes = shapes_of(self.defaults) | {name: self.returned[name] for name in self.derived}
-        dtype = jnp.result_type(float)
-        return {name: jax.ShapeDtypeStruct(shape, dtype) for name, shape in shapes.items()}
+        return abstract_floats(shapes)
 
     def exclude(self, variables: Collection[str]) -> None:
         """Note further names that are variables, and so not derived parameters."""
         self.derived = tuple(name for name in self.derived if name not in variables)
 
-    def resolve(self, overrides: Any) -> dict[str, Any]:
+    def resolve(self, overrides: ByName | None) -> dict[str, Array]:
         """The defaults with `overrides` in place, after checking their names and shapes."""
         params = dict(self.defaults)
         for name, value in check_names(overrides, "`params`").items():
@@ -83,7 +82,7 @@ class Parameters:
             raise ModelError(fault)
         return params
 
-    def set_limits(self, limits: Any) -> None:
+    def set_limits(self, limits: Mapping[str, tuple[float, float]]) -> None:
         """Check and keep a declaration's {parameter: (low, high)}."""
         ranges = {}
         for name, pair in check_names(limits, "`limits`").items():
@@ -92,12 +91,12 @@ class Parameters:
         self.limits = ranges
         self.resolve(None)
 
-    def within_limits(self, params: Mapping[str, Any]) -> Array:
+    def within_limits(self, params: Mapping[str, Array]) -> Array:
         """Whether all of `params` that have limits keep to them."""
         limited = [(x, *self.limits[name]) for name, x in params.items() if name in self.limits]
         return jnp.array([((x >= low) & (x <= high)).all() for x, low, high in limited], bool).all()
 
-    def beyond_limits(self, params: Mapping[str, Any]) -> str:
+    def beyond_limits(self, params: Mapping[str, Array]) -> str:
         """The message for the first entry of `params` known to break its limits, or nothing."""
         for name, (low, high) in self.limits.items():
             value = concrete(params.get(name))
@@ -119,14 +118,14 @@ class Parameters:
         if name not in self.defaults:
             raise unknown_name(name, self.defaults, "parameter")
 
-    def complete(self, params: Mapping[str, Any]) -> tuple[dict[str, Array], dict[str, Array]]:
+    def complete(self, params: Mapping[str, Array]) -> tuple[dict[str, Array], dict[str, Array]]:
         """All parameters, derived ones too, and the variables that the closed form gives."""
         free = {name: jnp.asarray(params[name]) for name in self.defaults}
         known = self._call(self.declared | free)
         derived = {name: jnp.asarray(known.pop(name)) for name in self.derived}
         return free | derived, known
 
-    def _call(self, params: Mapping[str, Any]) -> dict[str, Any]:
+    def _call(self, params: Mapping[str, Array]) -> dict[str, Array]:
         known = self._closed_form
         if callable(known):
             known = known(parameter_view(params))
@@ -149,7 +148,7 @@ class WithDerived(Parameters):
         self._base, self._derive = base, jax.jit(derive)
         self.returned, self.derived = base.returned | dict(shapes), (*base.derived, *shapes)
 
-    def resolve(self, overrides: Mapping[str, object] | None) -> dict[str, Array]:
+    def resolve(self, overrides: ByName | None) -> dict[str, Array]:
         return self._base.resolve(overrides)
 
     def complete(self, params: Mapping[str, Array]) -> tuple[dict[str, Array], dict[str, Array]]:

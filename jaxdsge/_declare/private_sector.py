@@ -13,7 +13,7 @@ from .._errors import ModelError, listing
 from .dependence import Labels, sources
 from .exogenous import Exogenous
 from .flat import Equations, FlatModel, Reads, is_smooth, name_residuals
-from .layout import Layout, join, shapes_of
+from .layout import Layout, abstract_floats, join, shapes_of
 from .parameters import Parameters
 from .views import Period, blame, check_distinct, check_names, refuse_comparison
 
@@ -120,8 +120,8 @@ class PrivateSector:
         shapes: dict[str, dict] = {
             "lag": date,
             "now": date,
-            "w": dict(enumerate(map(_abstract, self.integrands))),
-            "prices": {name: _abstract(shape) for name, shape in self.equations.shapes.items()},
+            "w": abstract_floats(dict(enumerate(self.integrands))),
+            "prices": abstract_floats(self.equations.shapes),
             "nxt": date,
         }
 
@@ -132,8 +132,7 @@ class PrivateSector:
         return frozenset().union(*sources(jax.make_jaxpr(prices)(shapes).jaxpr, _labels(shapes)))
 
     def _abstract(self) -> dict[str, jax.ShapeDtypeStruct]:
-        variables = {name: _abstract(x) for name, x in self.model.variables.shapes.items()}
-        return variables | self.model.parameters.abstract
+        return abstract_floats(self.model.variables.shapes) | self.model.parameters.abstract
 
     def _discover(self) -> None:
         """Trace everything once, with the expectations as inputs of their own."""
@@ -210,10 +209,6 @@ def _floats(value: ArrayLike, what: str) -> Array:
     if value is None or isinstance(value, tuple | Mapping):
         raise ModelError(f"{what} must give a number, not {type(value).__name__}.")
     return jnp.asarray(value, float)
-
-
-def _abstract(shape: tuple[int, ...]) -> jax.ShapeDtypeStruct:
-    return jax.ShapeDtypeStruct(shape, jnp.result_type(float))
 
 
 def _labels(groups: Mapping[str, Mapping]) -> list[Labels]:

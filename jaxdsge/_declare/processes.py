@@ -1,5 +1,7 @@
 """Exogenous processes."""
 
+from collections.abc import Callable
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -12,6 +14,7 @@ from jaxdsge.kernels import _linalg, _markov, _unit_roots
 from .._errors import ModelError, as_floats, concrete
 from .._options import check_count, refuse_too_large
 from .._pytree import pytree
+from .._types import Floats
 from .layout import Shape
 
 __all__ = ["AR1", "VAR1", "MarkovChain", "Normal", "rouwenhorst", "tauchen"]
@@ -19,6 +22,11 @@ __all__ = ["AR1", "VAR1", "MarkovChain", "Normal", "rouwenhorst", "tauchen"]
 ROW_TOLERANCE = 1e-6
 _MATRICES = 4  # of n × n numbers, that building a chain holds at once
 _MOST_PERSISTENT = 1 - 2e-6  # a larger root would count as a unit root
+
+
+Key = str | tuple[str, ...]  # under which a process is declared
+# Pairs of an array that must be true, and the message for its first false entry.
+Conditions = list[tuple[Floats, Callable[[int], str]]]
 
 
 class Law(NamedTuple):
@@ -47,9 +55,12 @@ class Process:
         """The shape of the variable. Raises if the fields' shapes disagree."""
         return ()
 
-    def _conditions(self, xp: Any) -> list[tuple[Any, Any]]:
-        """Pairs of an array that must be true, and the message for its first false entry."""
+    def _conditions(self, xp: ModuleType) -> Conditions:
+        """What must hold of the fields, computed by `xp`: NumPy or JAX's."""
         return []
+
+    def _law(self) -> Law:
+        raise NotImplementedError
 
     def _valid(self) -> Array:
         return jnp.stack([jnp.all(passed) for passed, _ in self._conditions(jnp)]).all()
@@ -73,7 +84,7 @@ class AR1(Process):
         except ValueError:
             raise ModelError(f"AR1's rho, sigma and mean have unequal shapes: {shapes}.") from None
 
-    def _conditions(self, xp: Any) -> list[tuple[Any, Any]]:
+    def _conditions(self, xp: ModuleType) -> Conditions:
         finite = xp.isfinite(self.rho + self.sigma + self.mean)
         return [
             (finite, lambda _: "A process's rho, sigma and mean must be finite."),
@@ -96,7 +107,7 @@ class Normal(Process):
     def _shape(self) -> Shape:
         return self.sigma.shape
 
-    def _conditions(self, xp: Any) -> list[tuple[Any, Any]]:
+    def _conditions(self, xp: ModuleType) -> Conditions:
         return AR1(0.0, self.sigma)._conditions(xp)
 
     def _law(self) -> Law:
@@ -126,7 +137,7 @@ class VAR1(Process):
             raise ModelError(f"VAR1's mean has shape {self.mean.shape}, not {side}.")
         return side
 
-    def _conditions(self, xp: Any) -> list[tuple[Any, Any]]:
+    def _conditions(self, xp: ModuleType) -> Conditions:
         spread = xp.sqrt(xp.abs(xp.diag(self.cov)))
         slack = np.finfo(self.cov.dtype).eps ** 0.4 * xp.outer(spread, spread)
         if xp is np:
@@ -181,9 +192,9 @@ class MarkovChain(Process):
             raise ModelError(f"MarkovChain's initial has shape {self.initial.shape}, not {side}.")
         return self.values.shape[1:]
 
-    def _conditions(self, xp: Any) -> list[tuple[Any, Any]]:
+    def _conditions(self, xp: ModuleType) -> Conditions:
         sums = self.transition.sum(axis=1)
-        conditions = [
+        conditions: Conditions = [
             (xp.isfinite(self.values), lambda _: "A MarkovChain's values must be finite."),
             (
                 (self.transition >= -1e-14).all(axis=1),
@@ -237,7 +248,7 @@ class MarkovChain(Process):
         return Law(mean, persistence, _linalg.semidefinite_cholesky(innovation))
 
 
-def tauchen(ar1: AR1, n: int, width: Any = 3) -> MarkovChain:
+def tauchen(ar1: AR1, n: int, width: ArrayLike = 3) -> MarkovChain:
     """A chain on n even points within `width` unconditional standard deviations of the mean.
 
     Tauchen (1986). It overstates the variance of a persistent process: `rouwenhorst` does not.
@@ -257,7 +268,7 @@ def rouwenhorst(ar1: AR1, n: int) -> MarkovChain:
     return MarkovChain(ar1.mean + ar1.sigma * nodes, transition)
 
 
-def _stationary_scalar(process: Any, n: int, caller: str) -> AR1:
+def _stationary_scalar(process: AR1 | Normal, n: int, caller: str) -> AR1:
     check_count("n", n, least=2)
     refuse_too_large(f"A chain of {n:,} states", 8 * _MATRICES * int(n) ** 2, "Use a smaller `n`.")
     ar1 = AR1(0.0, process.sigma) if isinstance(process, Normal) else process

@@ -3,14 +3,16 @@
 import functools
 from collections.abc import Collection, Iterable, Mapping
 from types import MappingProxyType
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from .._compile import Declaration
 from .._errors import ModelError, as_floats, concrete, unknown_name
+from .._types import ByName, Floats
 from .exogenous import Exogenous, Shocks
 from .layout import Layout, Shape, shapes_of
 from .limits import VariableLimits
@@ -60,7 +62,7 @@ class Signature:
 
     def __init__(
         self,
-        guesses: Mapping[str, Any],
+        guesses: Mapping[str, np.ndarray],
         exogenous: Exogenous,
         parameters: Parameters,
         lags: Iterable[str] = (),
@@ -84,9 +86,7 @@ class Signature:
         self.limits = VariableLimits({}, self.endogenous, self.guess)
         self.set_lags(lags)
 
-        for name in self.hidden:
-            if name not in self.variables:
-                raise unknown_name(name, self.variables.names, "variable in `hidden`:")
+        self.variables.check(self.hidden, "variable in `hidden`:")
         shown = [n for n in (*guesses, *self.aliases, *exogenous.layout.names) if n not in hidden]
         self.shown = Layout({name: self.shape(name) for name in shown})
         self.shown_indices = self.variables.indices(map(self.canonical, shown))
@@ -126,7 +126,7 @@ class Signature:
         """The shape of a variable or an alias."""
         return self.variables.shapes[self.canonical(name)]
 
-    def named(self, x: Array, layout: Layout | None = None) -> dict[str, Array]:
+    def named(self, x: Floats, layout: Layout | None = None) -> dict[str, Array]:
         """The entries of x, or of another `layout`'s vector, by name and by alias."""
         values = (layout or self.variables).unpack(x)
         return values | {a: values[name] for a, name in self.aliases.items() if name in values}
@@ -139,14 +139,14 @@ class Signature:
         """What users read as `now.steady_state`."""
         return Period(self.named(setting.steady) | setting.params, "steady_state", reads=reads)
 
-    def assign(self, x: Array, values: Mapping[str, Any]) -> Array:
+    def assign(self, x: Array, values: Mapping[str, ArrayLike]) -> Array:
         """x (n_x,) with the named variables set."""
         if not values:
             return x
         changed = {self.canonical(name): value for name, value in values.items()}
         return self.variables.pack(self.variables.unpack(x) | changed).astype(x.dtype)
 
-    def setting(self, params: Mapping[str, Any], means: Array | None = None) -> Setting:
+    def setting(self, params: Mapping[str, Array], means: Array | None = None) -> Setting:
         """The setting before any search: `steady` holds the guess and the closed form.
 
         `means` (n_z,) replace those that the exogenous processes declare.
@@ -169,7 +169,7 @@ class Problem(Declaration):
     _reads_python = True  # whether its functions are the user's, which may read globals
 
     @property
-    def params(self) -> dict[str, Any]:
+    def params(self) -> dict[str, np.ndarray]:
         """A copy of the default parameters. To change one, pass it on as `params=`."""
         return {name: x[()] for name, x in self.flat.parameters.defaults.items()}
 
@@ -188,7 +188,7 @@ class Problem(Declaration):
         """The names of the exogenous variables."""
         return self.flat.exogenous.layout.names
 
-    def _resolve(self, overrides: Any) -> dict[str, Any]:
+    def _resolve(self, overrides: ByName | None) -> dict[str, Array]:
         """The parameters to solve with."""
         return self.flat.parameters.resolve(overrides)
 
@@ -210,7 +210,7 @@ def check_problem(problem: object) -> Problem:
     return problem
 
 
-def read_guesses(values: Any, what: str) -> dict[str, np.ndarray]:
+def read_guesses(values: ByName | None, what: str) -> dict[str, np.ndarray]:
     """Check a declaration's {name: guess}. The guesses give the variables their shapes."""
     guesses = {}
     for name, value in check_names(values, what).items():

@@ -1,15 +1,19 @@
 """What users' functions receive: `lag`, `now`, `nxt`, `p` and `E`."""
 
 import contextlib
-from collections.abc import Callable, Iterator, Mapping
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from typing import Any, TypeVar, overload
 
 import jax
 import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
 
 from .._errors import ModelError, unknown_name
 
 __all__ = ["Expectation", "Period"]
+
+T = TypeVar("T")
 
 
 class Period:
@@ -18,21 +22,23 @@ class Period:
     `now.steady_state.k` is the steady state. There are no methods, so any name can be read.
     """
 
-    __slots__ = ("__values", "__label", "__steady", "__reads", "__hints")
+    __slots__ = ("__values", "__label", "__reads", "__hints", "steady_state")
 
     def __init__(
         self,
-        values: Mapping[str, Any],
+        values: Mapping[str, ArrayLike],
         label: str = "now",
         steady: "Period | None" = None,
         reads: set[str] | None = None,
         hints: Mapping[str, str] | None = None,
     ) -> None:
         """`reads` collects the names read. `hints` says why a name is not among `values`."""
-        self.__values, self.__label, self.__steady = values, label, steady
+        self.__values, self.__label = values, label
         self.__reads, self.__hints = reads, hints or {}
+        if steady is not None:
+            self.steady_state = steady
 
-    def __getitem__(self, name: str) -> Any:
+    def __getitem__(self, name: str) -> Array:
         if name not in self.__values:
             if name in self.__hints:
                 raise ModelError(f"Cannot read {self.__label}.{name}: {self.__hints[name]}")
@@ -41,11 +47,9 @@ class Period:
             self.__reads.add(name)
         return jnp.asarray(self.__values[name])
 
-    def __getattr__(self, name: str) -> Any:
+    def __getattr__(self, name: str) -> Array:
         if name.startswith(("__", "_Period__")):
             raise AttributeError(name)
-        if name == "steady_state" and self.__steady is not None:
-            return self.__steady
         return self[name]
 
     def __contains__(self, name: object) -> bool:
@@ -62,7 +66,7 @@ Expectation = Callable[[Callable[[Period], Any]], Any]
 """The type of `E`: it takes a function of next period's variables, and returns its expectation."""
 
 
-def parameter_view(params: Mapping[str, Any], reads: set[str] | None = None) -> Period:
+def parameter_view(params: Mapping[str, ArrayLike], reads: set[str] | None = None) -> Period:
     """The `p` that users' functions receive."""
     return Period(params, "p", reads=reads)
 
@@ -89,13 +93,17 @@ def blame(function: str) -> Iterator[None]:
         ) from error
 
 
-def refuse_comparison(value: Any, what: str, remedy: str = "a == b as a - b") -> None:
+def refuse_comparison(value: object, what: str, remedy: str = "a == b as a - b") -> None:
     """Refuse a truth value where a residual belongs: as 0 or 1, a false one would count as met."""
     if isinstance(value, bool) or getattr(value, "dtype", None) == jnp.dtype(bool):
         raise ModelError(f"{what} is a comparison. Write {remedy}.")
 
 
-def check_names(values: Any, what: str) -> dict[str, Any]:
+@overload
+def check_names(values: Mapping[str, T] | None, what: str) -> dict[str, T]: ...
+@overload
+def check_names(values: object, what: str) -> dict[str, object]: ...
+def check_names(values: object, what: str) -> dict:
     """`values` as a dict with string keys. None counts as empty."""
     if values is None:
         return {}
@@ -104,7 +112,7 @@ def check_names(values: Any, what: str) -> dict[str, Any]:
     return dict(values)
 
 
-def check_distinct(groups: Mapping[str, Any]) -> None:
+def check_distinct(groups: Mapping[str, Iterable[str]]) -> None:
     """Refuse a name that is in two of `groups`, which are keyed like "a parameter"."""
     seen: dict[str, str] = {}
     for kind, names in groups.items():

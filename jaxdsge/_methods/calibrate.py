@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from functools import partial
-from typing import Any
 
 from jax import Array
 from jax.tree_util import Partial
@@ -18,6 +17,7 @@ from .._solution import naming
 from .._solution.solution import Solution, named_values, parameter_values
 from .._solution.values import Values
 from .._storage.fingerprint import refuse_if_changed
+from .._types import ByName
 from .base import Method
 from .guess import Guess, read_guess
 from .steady_state.search import find_steady
@@ -28,9 +28,9 @@ __all__ = ["calibrate", "steady_state"]
 
 def steady_state(
     model: Problem,
-    params: Mapping[str, Any] | None = None,
+    params: ByName | None = None,
     *,
-    guess: Solution | Mapping[str, Any] | None = None,
+    guess: Solution | ByName | None = None,
     throw: bool = True,
     **options: Method,
 ) -> Values:
@@ -49,9 +49,9 @@ def steady_state(
 def calibrate(
     model: Problem,
     targets: Mapping[str, Target],
-    params: Mapping[str, Any] | None = None,
+    params: ByName | None = None,
     *,
-    guess: Solution | Mapping[str, Any] | None = None,
+    guess: Solution | ByName | None = None,
     throw: bool = True,
     **options: Method,
 ) -> Values:
@@ -77,8 +77,8 @@ def calibrate(
 def _solve(
     problem: Problem,
     targets: Targets,
-    params: Mapping[str, Any] | None,
-    guess: object,
+    params: ByName | None,
+    guess: Solution | ByName | None,
     throw: bool,
     **options: Method,
 ) -> tuple[Values, Values]:

@@ -1,7 +1,6 @@
 """A long solve in rounds, each kept in a file from which the solve can resume."""
 
 from pathlib import Path
-from typing import Any
 
 import jax
 import numpy as np
@@ -12,10 +11,10 @@ from .._errors import ModelError, SolveError, Status, concrete, warn
 from .._options import check_count
 from .._progress import is_interrupted, note_progress, out_of_time, time_limit_error
 from .._pytree import replace
-from .._solution.solution import Solution, blank_failure
+from .._solution.solution import Solution, Solver, blank_failure
 from .._storage import options
 from . import saving
-from .base import out_of_time_failure, run_method, with_solver_state
+from .base import Method, out_of_time_failure, run_method, with_solver_state
 from .catalogue import METHODS
 from .guess import Guess
 
@@ -24,7 +23,7 @@ _MOST_ITERATIONS = 10_000  # for a method that sets its own limit
 
 def solve_in_rounds(
     problem: Problem,
-    method: Any,
+    method: Method,
     params: dict[str, Array],
     guess: Guess,
     throw: bool,
@@ -49,7 +48,7 @@ def solve_in_rounds(
         guess, done = replace(saved.solution, method=method), saved.iterations
     guess = with_solver_state(problem, method, params, guess)
 
-    most = method.max_iterations or _MOST_ITERATIONS
+    most = vars(method)["max_iterations"] or _MOST_ITERATIONS
     every = min(every, most)
     brief = replace(method, max_iterations=every)
     while True:
@@ -88,8 +87,10 @@ def _is_finite(solution: Solution) -> bool:
     return any(np.isfinite(x).any() for x in jax.tree.leaves(solution.rule))
 
 
-def _check_same_solve(path: Path, stored: Solution, method: Any, params: dict[str, Any]) -> None:
-    def settings(method: Any, params: dict[str, Any]) -> dict[str, Any]:
+def _check_same_solve(
+    path: Path, stored: Solution, method: Solver, params: dict[str, Array]
+) -> None:
+    def settings(method: Solver, params: dict[str, Array]) -> dict:
         described, arrays = options.describe(concrete(method))
         del described["options"]["max_iterations"]  # a resumed solve may be allowed more
         chosen = {f"the option {name}": x for name, x in described["options"].items()}

@@ -3,8 +3,8 @@
 An axis is an entry of the state concat(lag, z).
 """
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -18,8 +18,11 @@ from .._declare.layout import entry_labels
 from .._declare.signature import Setting, Signature
 from .._errors import ModelError, as_floats, concrete, listing, unknown_name
 from .._options import SMALLEST_LOGGED
+from .._types import ByName, Floats, Numbers
 
+T = TypeVar("T")
 Interval = tuple[Array, Array]  # (low, high)
+Bounds = Mapping[str, Sequence[Numbers] | Floats]  # as a user gives them
 
 # The least distance from the steady state to a bound, as a share of the state's size.
 _SLOW_STOCK, _WITHOUT_VARIANCE = 0.25, 0.02
@@ -129,14 +132,14 @@ def essential_axes(equations: FlatModel, setting: Setting, axes: list[int]) -> A
     return jax.vmap(undefined)(jnp.array(axes)[:, None] == jnp.arange(len(setting.steady)))
 
 
-def check_grid(grid: Any) -> dict[str, Any] | None:
+def check_grid(grid: ByName | None) -> dict[str, Array] | None:
     """The option `grid` as {name: increasing floats}. Traced values are not checked."""
     if grid is None:
         return None
     checked = {}
-    for name, points in _mapping(grid, 'grid={"k": jnp.linspace(1, 5, 50)}').items():
+    for name, given in _mapping(grid, 'grid={"k": jnp.linspace(1, 5, 50)}').items():
         what = f"The grid for {name!r}"
-        checked[name] = points = as_floats(points, what)
+        checked[name] = points = as_floats(given, what)
         if points.ndim == 0 or points.shape[-1] < 2:
             raise ModelError(f"{what} must list at least two points, such as linspace(1, 5, 50).")
         known = concrete(points)
@@ -145,7 +148,7 @@ def check_grid(grid: Any) -> dict[str, Any] | None:
     return checked
 
 
-def check_bounds(bounds: Any) -> dict[str, Interval] | None:
+def check_bounds(bounds: Bounds | None) -> dict[str, Interval] | None:
     """The option `bounds` as {name: (low, high)}. Traced values are not checked."""
     if bounds is None:
         return None
@@ -167,20 +170,20 @@ def check_bounds(bounds: Any) -> dict[str, Interval] | None:
     return checked
 
 
-def _mapping(option: Any, example: str) -> Mapping[str, Any]:
+def _mapping(option: Mapping[str, T], example: str) -> Mapping[str, T]:
     if not isinstance(option, Mapping) or not all(isinstance(name, str) for name in option):
         raise ModelError(f"Give `{example.partition('=')[0]}` by name, as in {example}.")
     return option
 
 
-def grids_by_axis(signature: Signature, grid: Mapping[str, Any] | None) -> dict[int, Array]:
+def grids_by_axis(signature: Signature, grid: Mapping[str, Array] | None) -> dict[int, Array]:
     """{axis: points} from a checked `grid`. An array variable takes one grid, or one an entry."""
     return _by_axis(signature, grid or {}, "grid", trailing=1)
 
 
 def bounds_by_axis(
-    signature: Signature, bounds: Mapping[str, Any] | None
-) -> dict[int, tuple[Array, Array]]:
+    signature: Signature, bounds: Mapping[str, Interval] | None
+) -> dict[int, Interval]:
     """{axis: (low, high)} from checked `bounds`."""
     low, high = (
         _by_axis(signature, {name: pair[end] for name, pair in (bounds or {}).items()}, "bounds")
@@ -190,7 +193,7 @@ def bounds_by_axis(
 
 
 def _by_axis(
-    signature: Signature, values: Mapping[str, Any], option: str, trailing: int = 0
+    signature: Signature, values: Mapping[str, Array], option: str, trailing: int = 0
 ) -> dict[int, Array]:
     found: dict[int, Array] = {}
     for name, value in values.items():

@@ -1,15 +1,14 @@
 """The entry to every method."""
 
 import os
-from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
 from .._declare.bellman import Bellman
 from .._declare.signature import Problem, check_problem
 from .._errors import ModelError
 from .._progress import is_interrupted, working
 from .._solution.solution import Solution
+from .._types import ByName
 from .accuracy import solve_accurately
 from .base import Method, out_of_time_failure, run_method, with_solver_state
 from .guess import read_guess
@@ -21,9 +20,9 @@ __all__ = ["solve"]
 def solve(
     model: Problem,
     method: Method | None = None,
-    params: Mapping[str, Any] | None = None,
+    params: ByName | None = None,
     *,
-    guess: Solution | Mapping[str, Any] | None = None,
+    guess: Solution | ByName | None = None,
     throw: bool = True,
     checkpoint: str | os.PathLike | None = None,
     checkpoint_every: int = 20,

@@ -1,6 +1,5 @@
 """The entry to perfect-foresight paths, of a model's equations or of an economy of households."""
 
-from collections.abc import Mapping
 from typing import Any
 
 from .._declare.economy import Economy
@@ -8,7 +7,9 @@ from .._declare.signature import Problem, check_problem
 from .._errors import Status, blank_unless
 from .._options import check_count, refuse_too_large
 from .._progress import is_interrupted, working
+from .._solution.solution import Solution
 from .._solution.values import Values
+from .._types import ByName
 from .perfect_foresight.transition import model_transition
 
 __all__ = ["transition"]
@@ -20,11 +21,11 @@ def transition(
     model: Problem,
     periods: int = 200,
     *,
-    initial: Any = None,
-    shocks: Mapping[str, Any] | None = None,
-    values: Mapping[str, Any] | None = None,
-    terminal: Mapping[str, Any] | None = None,
-    params: Mapping[str, Any] | None = None,
+    initial: Solution | ByName | None = None,
+    shocks: ByName | None = None,
+    values: ByName | None = None,
+    terminal: ByName | None = None,
+    params: ByName | None = None,
     throw: bool = True,
     progress: bool | None = None,
     time_limit: float | None = None,

@@ -9,6 +9,7 @@ import jaxdsge as jd
 from jaxdsge.models import benchmark_rbc, hansen
 
 from .check import Check, replication
+from .heer_maussner import moment_checks
 
 
 @replication(source="Ritter (1995), Table 1")
@@ -37,15 +38,4 @@ def ritter_table_1(quick: bool) -> Iterator[Check]:
 def table_2_2_moments(quick: bool) -> Iterator[Check]:
     params = jd.calibrate(benchmark_rbc.model, {"theta": lambda ss, p: ss.n - 0.13}, {"theta": 2.0})
     yield Check("theta, recomputed", 5.810966, params["theta"], atol=1e-6)
-    solution = jd.solve(benchmark_rbc.model, params=params)
-    found = jd.moments(solution, 1600, True, key=jax.random.key(0), periods=60, paths=5000)
-    for name, spread, correlation, persistence in [
-        ("y", 1.44, 1.00, 0.64),
-        ("i", 6.11, 1.00, 0.64),
-        ("c", 0.56, 0.99, 0.66),
-        ("n", 0.77, 1.00, 0.64),
-        ("w", 0.67, 0.99, 0.65),
-    ]:
-        yield Check(f"s.d. of {name}, %", spread, 100 * found.std[name], rtol=0.03)
-        yield Check(f"correlation of {name} with y", correlation, found.corr[name]["y"], atol=0.02)
-        yield Check(f"autocorrelation of {name}", persistence, found.autocorr[name], atol=0.02)
+    yield from moment_checks("", jd.solve(benchmark_rbc.model, params=params), paths=5000)

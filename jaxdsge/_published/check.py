@@ -2,9 +2,10 @@
 
 import dataclasses
 from collections.abc import Callable, Iterable
-from typing import Any
 
 import numpy as np
+
+from .._types import Numbers
 
 _DRIFT = 0.02  # of a pinned value's size: room for another device's rounding, and for its digits
 
@@ -22,13 +23,13 @@ class Check:
     """
 
     label: str
-    published: Any
-    ours: Any
+    published: Numbers
+    ours: Numbers
     rtol: float = 0.0
     atol: float = 0.0
     differs: str | None = None
     at_most: bool = False
-    pinned: Any = None
+    pinned: Numbers | None = None
     unexplained: str | None = None
 
     @property
@@ -41,12 +42,13 @@ class Check:
         """Whether ours has left its pinned value."""
         if self.pinned is None:
             return False
-        room = _DRIFT * np.abs(self.pinned).max()
+        pinned = np.asarray(self.pinned, float)
+        room = _DRIFT * np.abs(pinned).max()
         if self.rtol or self.atol:
-            room = np.minimum(room, self._room(self.pinned))
-        return not np.all(np.abs(np.asarray(self.ours, float) - self.pinned) <= room)
+            room = np.minimum(room, self._room(pinned))
+        return not np.all(np.abs(np.asarray(self.ours, float) - pinned) <= room)
 
-    def _room(self, value: Any) -> np.ndarray:
+    def _room(self, value: Numbers) -> np.ndarray:
         return self.atol + self.rtol * np.abs(np.asarray(value, float))
 
     @property
@@ -62,7 +64,7 @@ class Check:
     @property
     def note(self) -> str | None:
         """The verdict and what is known about it, unless it agrees."""
-        if self.has_moved:
+        if self.pinned is not None and self.has_moved:
             return f"FAILS: {self.label} is pinned, and should be {_shown(self.pinned)}"
         if self.verdict in ("differs", "unexplained"):
             return f"{self.verdict}: {self.differs or self.unexplained}"
@@ -77,7 +79,7 @@ class Check:
         return [self.label, _shown(self.published), _shown(self.ours), tolerance, self.verdict]
 
 
-def _shown(value: Any) -> str:
+def _shown(value: Numbers) -> str:
     numbers = np.ravel(np.asarray(value, float))
     texts = [f"{x:.{7 if len(numbers) == 1 else 4}g}" for x in numbers]
     return ", ".join(texts if len(texts) <= 6 else [*texts[:4], "...", texts[-1]])

@@ -4,7 +4,6 @@ The book's errors come from one draw of realised outcomes, so ours only have to 
 """
 
 from collections.abc import Iterator
-from typing import Any
 
 import jax
 import numpy as np
@@ -13,6 +12,7 @@ import jaxdsge as jd
 from jaxdsge.models import benchmark_rbc, irreversible_investment, limited_participation
 
 from .check import Check, replication
+from .heer_maussner import box_around, largest_error, moment_checks
 
 # By sigma and degree: the errors on the boxes that hold 90% and 80% of each state.
 _TABLE_5_1 = {
@@ -37,25 +37,6 @@ _TABLE_5_5 = {
 }
 
 
-def _largest_error(solution: Any, bounds: dict[str, Any]) -> float:
-    """The book's residual: the relative change in consumption that closes the Euler equation."""
-    errors = np.asarray(jd.euler_errors(solution, bounds, points=400, shock_nodes=4).foc_k)
-    return np.abs((1 + errors) ** (-1 / float(solution.params["eta"])) - 1).max()
-
-
-def _moments(title: str, solution: Any, names: list[str], rows: Any) -> Iterator[Check]:
-    found = jd.moments(solution, 1600, names, key=jax.random.key(0), periods=60, paths=2000)
-    for name, std, corr, autocorr in zip(names, *rows, strict=True):
-        allowed = 0.05 if name == "inflation" else 0.03
-        yield Check(f"{title}: s.d. of {name}, %", std, 100 * found.std[name], rtol=allowed)
-        yield Check(
-            f"{title}: correlation of {name} with y", corr, found.corr[name]["y"], atol=0.02
-        )
-        yield Check(
-            f"{title}: autocorrelation of {name}", autocorr, found.autocorr[name], atol=0.02
-        )
-
-
 @replication(source="Heer and Maussner (2009), Table 5.1")
 def table_5_1(quick: bool) -> Iterator[Check]:
     model = irreversible_investment.model
@@ -66,7 +47,7 @@ def table_5_1(quick: bool) -> Iterator[Check]:
         for share, figure in zip((0.9, 0.8), figures, strict=True):
             ends = [(1 - share) / 2, (1 + share) / 2]
             box = {name: np.quantile(np.asarray(sample[name]), ends) for name in "kz"}
-            error = _largest_error(solution, box)
+            error = largest_error(solution, box)
             yield Check(f"{title}: Euler error on the {share:.0%} box", figure, error, at_most=True)
         yield Check(f"{title}: disinvestment", 0.0, -investment.min(), atol=1e-10, at_most=True)
         yield Check(f"{title}: the constraint binds", sigma == 0.05, investment.min() < 1e-10)
@@ -90,21 +71,16 @@ def table_5_2(quick: bool) -> Iterator[Check]:
         (0.15, 5.110e-5, 5.19e-5),
         (0.2, 6.531e-5, 1.223e-4),
     ]:
-        box = {"k": (rest * (1 - width), rest * (1 + width)), "z": np.log([0.95, 1.05])}
-        error = _largest_error(solution, box)
+        error = largest_error(solution, box_around(rest, width))
         why = "our quadratic, fitted within 15%, is less accurate than the book's at the edges"
         label = f"Euler error, k within {width:.0%}"
         yield Check(label, figure, error, at_most=True, unexplained=why, pinned=known)
-    rows = (
-        [1.44, 6.11, 0.56, 0.77, 0.67],
-        [1.00, 1.00, 0.99, 1.00, 0.99],
-        [0.64, 0.64, 0.66, 0.64, 0.65],
-    )
-    yield from _moments("degree 2", solution, [*"yicnw"], rows)
+    yield from moment_checks("degree 2", solution, 2000)
 
 
 @replication(source="Heer and Maussner (2009), Table 5.5, PEA solution")
 def table_5_5(quick: bool) -> Iterator[Check]:
+    names, rtol = [*"yicnw", "inflation"], [0.03] * 5 + [0.05]
     for sigma, rows in {} if quick else _TABLE_5_5.items():
         solution = jd.solve(limited_participation.model, jd.PEA(2), {"sigma_mu": sigma})
-        yield from _moments(f"money shocks of {sigma}", solution, [*"yicnw", "inflation"], rows)
+        yield from moment_checks(f"money shocks of {sigma}", solution, 2000, names, rows, rtol)

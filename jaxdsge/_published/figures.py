@@ -1,9 +1,9 @@
 """The figures of the replication report."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
+from matplotlib.figure import Figure
 
 import jaxdsge as jd
 from jaxdsge.models import aiyagari, benchmark_rbc, hansen, irreversible_investment, life_cycle
@@ -11,12 +11,12 @@ from jaxdsge.models import aiyagari, benchmark_rbc, hansen, irreversible_investm
 from .._solution import plots
 
 
-def responses() -> Any:
+def responses() -> Figure:
     """Hansen's model: responses to a productivity shock of one standard deviation."""
     return jd.irf(jd.solve(hansen.model), "z").plot(["y", "c", "i", "k", "h", "productivity"])
 
 
-def policies() -> Any:
+def policies() -> Figure:
     """Irreversible investment: the global rule stops at zero, and the linear one does not."""
     model = irreversible_investment.model
     solutions = jd.solve(model), jd.solve(model, jd.TimeIteration())
@@ -31,7 +31,7 @@ def policies() -> Any:
     return figure
 
 
-def euler_errors() -> Any:
+def euler_errors() -> Figure:
     """The benchmark model: the size of the Euler error, by capital over its steady state."""
     figure, (panel,) = plots.panels(["Euler error"])
     ratios = np.linspace(0.95, 1.05, 101)
@@ -45,7 +45,7 @@ def euler_errors() -> Any:
     return figure
 
 
-def lorenz_curves() -> Any:
+def lorenz_curves() -> Figure:
     """Aiyagari's economy: wealth is far less equal than earnings or consumption."""
     people = jd.solve(aiyagari.model, jd.Stationary(aiyagari.method.grid)).distribution
     named = {"wealth": people["a"], "earnings": people["e"], "consumption": people["c"]}
@@ -54,13 +54,13 @@ def lorenz_curves() -> Any:
     return figure
 
 
-def age_profiles() -> Any:
+def age_profiles() -> Figure:
     """Life cycles with risk: mean wealth, consumption and labour by age."""
     return jd.by_age(jd.solve(life_cycle.model, life_cycle.method), ["k", "c", "labour"]).plot()
 
 
 # Each goes with a group of replications.
-FIGURES: dict[str, Callable[[], Any]] = {
+FIGURES: dict[str, Callable[[], Figure]] = {
     "business_cycles": responses,
     "global_methods": policies,
     "local_methods": euler_errors,

@@ -1,11 +1,11 @@
 """Projection in Heer and Maussner's chapter 6, and time iteration in Baxter's three economies."""
 
 from collections.abc import Iterator, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from numpy.polynomial import Chebyshev
 
 import jaxdsge as jd
@@ -19,9 +19,16 @@ from jaxdsge.models import (
 )
 
 from .check import Check, replication
+from .heer_maussner import (
+    BENCHMARK_MOMENTS,
+    CAPITAL,
+    SCALED_CAPITAL,
+    WIDTHS,
+    box_around,
+    largest_error,
+    sample_moments,
+)
 
-_CAPITAL = 44.0375075  # in the steady state of the Ramsey model
-_SCALED_CAPITAL = 3.027821  # in that of the benchmark model
 _RETURNS = (
     "ours is 0.06 higher, though the premium agrees. It is the mean expected return, and the book "
     "may average realised returns, which are very volatile here"
@@ -33,7 +40,9 @@ _WEIGHTS = (
 )
 
 
-def _ramsey_conditions(lag: Any, now: Any, E: Any, p: Any) -> dict[str, Any]:
+def _ramsey_conditions(
+    lag: jd.Period, now: jd.Period, E: jd.Expectation, p: jd.Period
+) -> dict[str, Array]:
     """As the book solves them: consumption is the only function that is approximated."""
     rate = 1 - p.delta + p.alpha * now.k ** (p.alpha - 1)
     return {
@@ -45,7 +54,7 @@ def _ramsey_conditions(lag: Any, now: Any, E: Any, p: Any) -> dict[str, Any]:
 @replication(source="Heer and Maussner (2009), Table 6.1")
 def table_6_1(quick: bool) -> Iterator[Check]:
     model = jd.Model(_ramsey_conditions, {"k": 44.0, "c": 2.3}, params=ramsey.model.params)
-    box, k = (0.5 * _CAPITAL, 1.5 * _CAPITAL), _CAPITAL * np.linspace(0.8, 1.2, 100)
+    box, k = (0.5 * CAPITAL, 1.5 * CAPITAL), CAPITAL * np.linspace(0.8, 1.2, 100)
     columns = {
         "collocation": ([2.262620, 0.476935, -0.032398, 0.004870, -0.000792], 7.558e-6),
         "galerkin": ([2.262619, 0.477001, -0.032274, 0.004764, -0.000843], 5.377e-6),
@@ -69,21 +78,16 @@ def table_6_1(quick: bool) -> Iterator[Check]:
         yield Check(f"{criterion}: Euler error", error, found, rtol=2e-3, at_most=not exact)
 
 
-def _largest_error(solution: Any, bounds: dict, points: int) -> float:
-    """The book's Euler error: the relative change of consumption that would remove the residual."""
-    found = jd.euler_errors(solution, bounds, points=points, shock_nodes=4)
-    ratio = np.asarray(found.euler if "euler" in found else found.foc_k)
-    return np.abs((1 + ratio) ** (-1 / float(solution.params.eta)) - 1).max()
-
-
-def _irreversible_in_logs(lag: Any, now: Any, E: Any, p: Any) -> dict[str, Any]:
+def _irreversible_in_logs(
+    lag: jd.Period, now: jd.Period, E: jd.Expectation, p: jd.Period
+) -> dict[str, Array]:
     """As the book solves it: the log of the expectation psi is a function of log k and z."""
 
-    def allocation(log_k: Any, date: Any) -> tuple[Any, Any]:
+    def allocation(log_k: Array, date: jd.Period) -> tuple[Array, Array]:
         y = jnp.exp(date.z + p.alpha * log_k)
         return y, jnp.minimum(jnp.exp(-date.log_psi / p.eta), y)
 
-    def worth(nxt: Any) -> Any:
+    def worth(nxt: jd.Period) -> Array:
         y, c = allocation(now.log_k, nxt)
         return c**-p.eta * p.alpha * y / jnp.exp(now.log_k) + (1 - p.delta) * jnp.exp(nxt.log_psi)
 
@@ -94,15 +98,15 @@ def _irreversible_in_logs(lag: Any, now: Any, E: Any, p: Any) -> dict[str, Any]:
     }
 
 
-def _in_logs(box: dict[str, Any]) -> dict[str, Any]:
-    return {"log_k": tuple(np.log(box["k"])), "z": box["z"]}
+def _in_logs(box: dict[str, np.ndarray]) -> dict[str, tuple[float, float]]:
+    return {"log_k": tuple(np.log(box["k"])), "z": tuple(box["z"])}
 
 
-def _complete(degree: int, criterion: str) -> dict[str, Any]:
+def _complete(degree: int, criterion: str) -> dict[str, int | str]:
     return {"degree": degree, "basis": "complete", "criterion": criterion}
 
 
-def _productivity(p: Any) -> dict[str, Any]:
+def _productivity(p: jd.Period) -> dict[str, jd.AR1]:
     return {"z": jd.AR1(p.rho, p.sigma)}
 
 
@@ -112,14 +116,14 @@ def table_6_2(quick: bool) -> Iterator[Check]:
     problem, guesses = irreversible_investment.model, {"log_k": 3.8, "log_psi": -1.66}
     model = jd.Model(_irreversible_in_logs, guesses, _productivity, problem.params)
     found = np.exp(jd.steady_state(model).log_k)
-    yield Check("steady-state capital, recomputed", _CAPITAL, found, atol=1e-7)
+    yield Check("steady-state capital, recomputed", CAPITAL, found, atol=1e-7)
     if quick:
         return
     linear = {s: jd.moments(jd.solve(model, params={"sigma": s})).std for s in (0.0072, 0.05)}
 
-    def box(sigma: float, deviations: float) -> dict[str, Any]:
+    def box(sigma: float, deviations: float) -> dict[str, np.ndarray]:
         ends, std = np.array([-deviations, deviations]), linear[sigma]
-        return {"k": _CAPITAL * np.exp(ends * float(std.log_k)), "z": ends * float(std.z)}
+        return {"k": CAPITAL * np.exp(ends * float(std.log_k)), "z": ends * float(std.z)}
 
     rows: list[tuple[str, dict, tuple[float, float]]] = [
         ("Galerkin, degree 2", _complete(2, "galerkin"), (6.196e-6, 6.177e-4)),
@@ -132,15 +136,17 @@ def table_6_2(quick: bool) -> Iterator[Check]:
         for sigma, error in zip(linear, errors, strict=True):
             method = jd.Projection(**options, bounds=_in_logs(box(sigma, 2.0)))
             solution = jd.solve(model, method, {"sigma": sigma})
-            found = _largest_error(solution, _in_logs(box(sigma, 1.645)), 2500)
+            found = largest_error(solution, _in_logs(box(sigma, 1.645)), 2500)
             yield Check(f"{title}, sigma {sigma}", error, found, at_most=True)
-    found = _largest_error(jd.solve(problem, jd.TimeIteration()), box(0.05, 1.645), 2500)
+    found = largest_error(jd.solve(problem, jd.TimeIteration()), box(0.05, 1.645), 2500)
     yield Check(
         "default TimeIteration, sigma 0.05: the table's best", 2.544e-4, found, at_most=True
     )
 
 
-def _benchmark_in_logs(lag: Any, now: Any, E: Any, p: Any) -> dict[str, Any]:
+def _benchmark_in_logs(
+    lag: jd.Period, now: jd.Period, E: jd.Expectation, p: jd.Period
+) -> dict[str, Array]:
     """As the book solves it: the log of marginal utility is a function of log k and z."""
     c, y = jnp.exp(now.log_c), jnp.exp(now.z + p.alpha * lag.log_k) * now.n ** (1 - p.alpha)
     log_marginal = p.theta * (1 - p.eta) * jnp.log(1 - now.n) - p.eta * now.log_c
@@ -155,29 +161,25 @@ def _benchmark_in_logs(lag: Any, now: Any, E: Any, p: Any) -> dict[str, Any]:
 
 
 def benchmark_errors(
-    title: str, solution: Any, published: Sequence[float], rtol: float = 0.0
+    title: str, solution: jd.Solution, published: Sequence[float], rtol: float = 0.0
 ) -> Iterator[Check]:
     """Euler errors of the benchmark model on the book's three boxes: at most the book's."""
-    for width, error in zip((0.1, 0.15, 0.2), published, strict=True):
-        box = {"k": _SCALED_CAPITAL * np.array([1 - width, 1 + width]), "z": np.log([0.95, 1.05])}
-        found = _largest_error(
-            solution, box if "k" in solution.steady_state else _in_logs(box), 400
-        )
+    for width, error in zip(WIDTHS, published, strict=True):
+        box = box_around(SCALED_CAPITAL, width)
+        found = largest_error(solution, box if "k" in solution.steady_state else _in_logs(box))
         label = f"{title}: Euler error, k within {width:.0%}"
         yield Check(label, error, found, rtol=rtol, at_most=True)
 
 
-def benchmark_moments(title: str, solution: Any, paths: int) -> Iterator[Check]:
+def benchmark_moments(title: str, solution: jd.Solution, paths: int) -> Iterator[Check]:
     """The benchmark model's moments, which the book finds to be the same by every method."""
-    found = jd.moments(solution, hp=1600, log=True, key=jax.random.key(0), periods=60, paths=paths)
+    found, (std, corr, autocorr) = sample_moments(solution, "yicnw", paths), BENCHMARK_MOMENTS
     spreads = [100 * found.std[name] for name in "yicnw"]
-    yield Check(
-        f"{title}: s.d. of y, i, c, n, w", [1.44, 6.11, 0.56, 0.77, 0.67], spreads, rtol=0.03
-    )
+    yield Check(f"{title}: s.d. of y, i, c, n, w", std, spreads, rtol=0.03)
     together = [found.corr[name]["y"] for name in "yicnw"]
-    yield Check(f"{title}: correlations with y", [1, 1, 0.99, 1, 0.99], together, atol=0.02)
+    yield Check(f"{title}: correlations with y", corr, together, atol=0.02)
     serial = [found.autocorr[name] for name in "yicnw"]
-    yield Check(f"{title}: autocorrelations", [0.64, 0.64, 0.66, 0.64, 0.65], serial, atol=0.02)
+    yield Check(f"{title}: autocorrelations", autocorr, serial, atol=0.02)
 
 
 @replication(source="Heer and Maussner (2009), Table 6.3")
@@ -186,10 +188,10 @@ def table_6_3(quick: bool) -> Iterator[Check]:
     guesses = {"log_k": 1.1, "log_c": -1.4, "n": 0.13, "log_worth": 3.5}
     model = jd.Model(_benchmark_in_logs, guesses, _productivity, benchmark_rbc.model.params)
     found = np.exp(jd.steady_state(model).log_k)
-    yield Check("steady-state capital, recomputed", _SCALED_CAPITAL, found, atol=1e-6)
+    yield Check("steady-state capital, recomputed", SCALED_CAPITAL, found, atol=1e-6)
     if quick:
         return
-    bounds = _in_logs({"k": _SCALED_CAPITAL * np.array([0.8, 1.2]), "z": np.log([0.95, 1.05])})
+    bounds = _in_logs(box_around(SCALED_CAPITAL, 0.2))
     columns: list[tuple[str, dict, list[float]]] = [
         ("Galerkin", _complete(2, "galerkin"), [1.543e-6, 1.993e-6, 3.770e-6]),
         ("collocation", {"degree": {"log_k": 1, "z": 2}}, [4.227e-5, 4.217e-5, 5.950e-5]),
@@ -227,7 +229,7 @@ def table_6_4(quick: bool) -> Iterator[Check]:
         yield Check(f"{title}: premium, %", premium, 100 * np.mean(paths.premium), atol=0.05)
 
 
-def _crossings(solution: Any, k: np.ndarray, A: float) -> np.ndarray:
+def _crossings(solution: jd.Solution, k: np.ndarray, A: float) -> np.ndarray:
     """The fixed points of one branch of the policy."""
     gap = np.asarray(solution.policy({"k": k}, {"A": A}).k) - k
     i = np.flatnonzero(gap[:-1] * gap[1:] < 0)
@@ -236,7 +238,7 @@ def _crossings(solution: Any, k: np.ndarray, A: float) -> np.ndarray:
 
 @replication(source="Baxter (1991), section 3")
 def baxter_economies(quick: bool) -> Iterator[Check]:
-    def solved(first: float, last: float, **params: float) -> tuple[Any, np.ndarray]:
+    def solved(first: float, last: float, **params: float) -> tuple[jd.Solution, np.ndarray]:
         method = jd.TimeIteration(grid={"k": np.linspace(first, last, 500)}, interpolation="linear")
         return jd.solve(baxter.model, method, params), np.linspace(first, last, 1201)
 

@@ -4,10 +4,10 @@ When `quick`, only the two Krusell-Smith economies are solved, since they share 
 """
 
 from collections.abc import Iterator
-from typing import Any
 
 import jax
 import numpy as np
+from jax import Array
 
 import jaxdsge as jd
 from jaxdsge.kernels import _filter, _markov
@@ -26,18 +26,18 @@ _SHARES = "correlations of the income shares with Y"
 _GROUPS = [0.2, 0.4, 0.6, 0.8, 0.95]
 
 
-def _rule(solution: Any, name: str = "K") -> tuple[Any, Any]:
+def _rule(solution: jd.Solution, name: str = "K") -> tuple[Array, Array]:
     """The constants and the slopes on ln K, from the worst aggregate state to the best."""
     law = solution.law_of_motion[name]
     return law["constant"], law["lag.K"]
 
 
-def _inequality(households: Any) -> dict[str, Any]:
+def _inequality(households: jd.Values) -> dict[str, Array]:
     income, mass = households["income"], households["mass"]
     return {"gini": jd.gini(income, mass), "shares": jd.quantile_shares(income, mass, _GROUPS)}
 
 
-def _cyclicality(solution: Any, path: Any, per_year: int) -> tuple[Any, Any]:
+def _cyclicality(solution: jd.Solution, path: jd.Values, per_year: int) -> tuple[float, np.ndarray]:
     """The correlations of annual output's cycle with the income Gini, and with each share."""
     tracked = solution.track(_inequality, path)
     series = np.column_stack([path["Y"][0], tracked["gini"][0], tracked["shares"][0]])
@@ -47,7 +47,7 @@ def _cyclicality(solution: Any, path: Any, per_year: int) -> tuple[Any, Any]:
     return correlations[1], correlations[2:]
 
 
-def _unexplained_variance(path: Any, name: str) -> float:
+def _unexplained_variance(path: jd.Values, name: str) -> float:
     """1 - R² as in section 10.2.2, of one regression on ln K with dummies for productivity.
 
     A solution's own `accuracy` is stricter: it counts only the variance within each state.
@@ -205,7 +205,9 @@ def income_over_the_cycle(quick: bool) -> Iterator[Check]:
     )
 
 
-def _books_markets(lag: Any, now: Any, E: Any, p: Any) -> dict[str, Any]:
+def _books_markets(
+    lag: jd.Period, now: jd.Period, E: jd.Expectation, p: jd.Period
+) -> dict[str, Array]:
     """The book's pension moves with the gross wage, and "does not increase" with others' hours. Its
     calibration sets the level, as a share of net earnings. So the tax in it is the steady state's.
     """

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+from jax import Array
 
 import jaxdsge as jd
 from jaxdsge.models import huggett, tax_reform, unemployment_risk
@@ -79,7 +80,7 @@ def income_tax_reform(quick: bool) -> Iterator[Check]:
             yield Check(f"{name}, {policy}, recomputed", again, ours, rtol=0.005)
 
 
-def _tax_table(solution: Any) -> list[tuple[str, Any, dict[str, Any]]]:
+def _tax_table(solution: jd.Solution) -> list[tuple[str, Array | float, dict[str, Any]]]:
     """Each column and its tolerance. Hours and the earnings Gini cover the employed alone."""
     steady, people = solution.steady_state, solution.distribution
     mass = np.asarray(people["mass"])

@@ -1,46 +1,35 @@
 """Business-cycle models solved by linear and linear-quadratic methods."""
 
 import functools
-from collections.abc import Iterator, Sequence
-from typing import Any
+from collections.abc import Iterator
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 import jaxdsge as jd
 from jaxdsge.models import benchmark_rbc, limited_participation, new_keynesian, time_to_build
 
 from .check import Check, replication
+from .heer_maussner import WIDTHS, box_around, largest_error, moment_checks
 
 _MORE_REJECTIONS = "both reject the LQ rule, ours more often"
 
 
-def _table_of_moments(
-    title: str, solution: Any, names: Sequence[str], rows: Sequence, rtol: Any, quick: bool
-) -> Iterator[Check]:
-    """The book's three statistics, averaged over filtered samples of 60 quarters."""
-    paths = 2000 if quick else 20_000
-    found = jd.moments(solution, 1600, list(names), key=jax.random.key(0), periods=60, paths=paths)
-    for name, std, corr, autocorr, allowed in zip(
-        names, *rows, np.broadcast_to(rtol, len(names)), strict=True
-    ):
-        yield Check(f"{title}: s.d. of {name}, %", std, 100 * found.std[name], rtol=allowed)
-        yield Check(
-            f"{title}: correlation of {name} with y", corr, found.corr[name]["y"], atol=0.02
-        )
-        yield Check(
-            f"{title}: autocorrelation of {name}", autocorr, found.autocorr[name], atol=0.02
-        )
+def _paths(quick: bool) -> int:
+    return 2000 if quick else 20_000
 
 
-def _benchmark_conditions(lag: Any, now: Any, E: Any, p: Any) -> dict[str, Any]:
+def _benchmark_conditions(
+    lag: jd.Period, now: jd.Period, E: jd.Expectation, p: jd.Period
+) -> dict[str, Array]:
     """The benchmark model as the book judges it: consumption has its own polynomial."""
 
-    def output(k: Any, t: Any) -> Any:
+    def output(k: Array, t: jd.Period) -> Array:
         return jnp.exp(t.z) * k**p.alpha * t.n ** (1 - p.alpha)
 
-    def payoff(nxt: Any) -> Any:
+    def payoff(nxt: jd.Period) -> Array:
         marginal = nxt.c**-p.eta * ((1 - nxt.n) / (1 - now.n)) ** (p.theta * (1 - p.eta))
         return marginal * (1 - p.delta + p.alpha * output(now.k, nxt) / now.k)
 
@@ -64,7 +53,7 @@ def _benchmark() -> jd.Model:
 
 @replication(source="Heer and Maussner (2009), Table 2.2, Euler errors")
 def table_2_2_euler_errors(quick: bool) -> Iterator[Check]:
-    params, conditions = benchmark_rbc.model.params, _benchmark()
+    conditions = _benchmark()
     rows = {
         "linear": (conditions, jd.Perturbation(), [1.835e-4, 3.478e-4, 5.670e-4], 1e-3),
         "LQ": (benchmark_rbc.model, jd.LinearQuadratic(), [7.656e-4, 9.322e-4, 1.100e-3], 1e-3),
@@ -73,14 +62,15 @@ def table_2_2_euler_errors(quick: bool) -> Iterator[Check]:
     for title, (model, method, published, rtol) in list(rows.items())[: 2 if quick else None]:
         solution = jd.solve(model, method)
         k = float(solution.steady_state.k)
-        for width, figure in zip((0.1, 0.15, 0.2), published, strict=True):
-            bounds = {"k": (k * (1 - width), k * (1 + width)), "z": np.log([0.95, 1.05])}
-            found = jd.euler_errors(solution, bounds, points=400, shock_nodes=4)
-            if "euler" in found:
-                errors = np.asarray(found.euler)
-            else:  # from marginal utility to consumption
-                errors = (1 + np.asarray(found.foc_k)) ** (-1 / params["eta"]) - 1
-            yield Check(f"{title}, k within {width:.0%}", figure, np.abs(errors).max(), rtol=rtol)
+        for width, figure in zip(WIDTHS, published, strict=True):
+            box = box_around(k, width)
+            if model is conditions:  # which are written in consumption already
+                error = np.abs(
+                    jd.euler_errors(solution, box, points=400, shock_nodes=4).euler
+                ).max()
+            else:
+                error = largest_error(solution, box)
+            yield Check(f"{title}, k within {width:.0%}", figure, error, rtol=rtol)
 
 
 @replication(source="Heer and Maussner (2009), Table 2.2, den Haan-Marcet test")
@@ -116,7 +106,7 @@ def table_2_3(quick: bool) -> Iterator[Check]:
         [1.00, 0.99, 0.97, 0.98, 0.98],
         [0.63, 0.65, 0.56, 0.65, 0.58],
     )
-    yield from _table_of_moments("time to build", solution, "yicnw", rows, 0.04, quick)
+    yield from moment_checks("time to build", solution, _paths(quick), "yicnw", rows, 0.04)
 
 
 @replication(source="Heer and Maussner (2009), Table 2.5")
@@ -144,7 +134,7 @@ def table_2_5(quick: bool) -> Iterator[Check]:
     for title, (params, *rows) in economies.items():
         solution = jd.solve(new_keynesian.model, jd.Perturbation(log=True), params)
         yield Check(f"{title}: steady-state hours", 0.13, solution.steady_state.n, rtol=1e-5)
-        yield from _table_of_moments(title, solution, [*"ycinw", "inflation"], rows, 0.03, quick)
+        yield from moment_checks(title, solution, _paths(quick), [*"ycinw", "inflation"], rows)
 
 
 @replication(source="Heer and Maussner (2009), Table 5.5, log-linear solution")
@@ -164,4 +154,6 @@ def table_5_5_log_linear(quick: bool) -> Iterator[Check]:
         [0.68, 0.69, 0.67, 0.67, 0.67, -0.09],
     )
     names = [*"yicnw", "inflation"]
-    yield from _table_of_moments("both shocks", solution, names, rows, [0.03] * 5 + [0.05], quick)
+    yield from moment_checks(
+        "both shocks", solution, _paths(quick), names, rows, [0.03] * 5 + [0.05]
+    )

@@ -1,11 +1,11 @@
 """Perfect-foresight paths and the extended path, in Heer and Maussner's chapters 1 and 3."""
 
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable, Iterator
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 import jaxdsge as jd
 from jaxdsge.models import benchmark_rbc, brock_mirman, ramsey
@@ -21,7 +21,7 @@ def ramsey_paths(quick: bool) -> Iterator[Check]:
     """The figures have no numbers, so the paths are set beside closed forms and their shapes."""
     exact, product = {"delta": 1.0, "eta": 1.0}, 0.27 * 0.994
 
-    def finite(k: float, **params: float) -> Any:
+    def finite(k: float, **params: float) -> jd.Values:
         return jd.transition(ramsey.model, 61, initial={"k": k}, terminal={"k": 0.0}, params=params)
 
     path, left = finite(0.02, **exact), np.arange(60, -1, -1)
@@ -41,27 +41,27 @@ def ramsey_paths(quick: bool) -> Iterator[Check]:
     yield Check("saddle path from 0.1 K*: relative error", 0, gap, atol=1e-10)
 
 
-def _ces(share: Any, first: Any, second: Any, epsilon: Any) -> Any:
+def _ces(share: Array, first: Array | float, second: Array, epsilon: Array) -> Array:
     power = 1 - epsilon
     return (share * first**power + (1 - share) * second**power) ** (1 / power)
 
 
-def _log_linear_costs(lag: Any, now: Any, p: Any) -> tuple:
+def _log_linear_costs(lag: jd.Period, now: jd.Period, p: jd.Period) -> tuple:
     y, k = lag.k**p.alpha, lag.k ** (1 - p.delta) * now.i**p.delta
     return jnp.log(y - now.i), {"k": k, "saving": now.i / y}
 
 
-def _ces_costs(lag: Any, now: Any, p: Any) -> tuple:
+def _ces_costs(lag: jd.Period, now: jd.Period, p: jd.Period) -> tuple:
     y, k = _ces(p.b, 1.0, lag.k, p.epsilon), _ces(p.a, lag.k, now.i, p.epsilon)
     return jd.crra(y - now.i, p.epsilon), {"k": k, "saving": now.i / y}
 
 
-def _vintages(lag: Any, now: Any, p: Any) -> tuple:
+def _vintages(lag: jd.Period, now: jd.Period, p: jd.Period) -> tuple:
     y = _ces(p.a, lag.new, lag.old, p.epsilon)
     return jd.crra(y - now.new, p.epsilon), {"old": p.delta * lag.new, "saving": now.new / y}
 
 
-def _quadratic(lag: Any, now: Any, p: Any) -> tuple:
+def _quadratic(lag: jd.Period, now: jd.Period, p: jd.Period) -> tuple:
     c = p.A * lag.k - now.k
     return c - c**2 / 2, {"c": c}
 
@@ -78,7 +78,7 @@ def deterministic_closed_forms(quick: bool) -> Iterator[Check]:
     if quick:
         return
 
-    def saving_rates(period: Any, **params: float) -> np.ndarray:
+    def saving_rates(period: Callable, **params: float) -> np.ndarray:
         model = jd.Bellman(period, {"i": 0.2}, beta, variables={"k": 0.3}, params=params)
         return np.asarray(jd.transition(model, 150, initial={"k": 0.05}).saving)[:3]
 

@@ -4,8 +4,7 @@ Hansen and Prescott's chapter is checked by its identities, where the first valu
 other side. Their calibrations are the library's.
 """
 
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
@@ -28,7 +27,7 @@ _LQ = jd.LinearQuadratic()
 _SHOCKS = {"z": np.array([0.02, -0.01])}
 
 
-def _choices(solution: Any, lag: dict[str, Any], names: Any) -> np.ndarray:
+def _choices(solution: jd.Solution, lag: dict[str, np.ndarray], names: Iterable[str]) -> np.ndarray:
     found = solution.policy(lag, _SHOCKS)
     return np.concatenate([np.ravel(found[name]) for name in names])
 

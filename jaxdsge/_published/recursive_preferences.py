@@ -8,15 +8,14 @@ import jaxdsge as jd
 from jaxdsge.models import epstein_zin, recursive_growth
 
 from .check import Check, replication
-
-_CAPITAL = 44.0375075  # in the steady state
+from .heer_maussner import CAPITAL
 
 
 def _premium(solution: jd.Solution) -> float:
     """The expected return on capital less the safe rate, at the steady state."""
     p, (nodes, weights) = solution.params, np.polynomial.hermite_e.hermegauss(9)
     weights = weights / weights.sum()
-    now = solution.policy({"k": np.full(9, _CAPITAL)}, {"z": np.zeros(9)})
+    now = solution.policy({"k": np.full(9, CAPITAL)}, {"z": np.zeros(9)})
     nxt = solution.policy({"k": now.k}, {"z": p.sigma * nodes})
     certain = (weights @ nxt.value ** (1 - p.gamma)) ** (1 / (1 - p.gamma))
     discount = (nxt.c / now.c) ** (-1 / p.psi) * (nxt.value / certain) ** (1 / p.psi - p.gamma)

@@ -1,9 +1,7 @@
 """Growth models solved by value iteration: the accuracy of grids and of interpolation."""
 
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Callable, Iterator, Mapping
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -11,26 +9,32 @@ import jaxdsge as jd
 from jaxdsge.models import benchmark_rbc, ramsey, stochastic_growth
 
 from .check import Check, replication
-
-# The steady state of the Ramsey model and of the stochastic growth model.
-_CAPITAL = 44.0375075
+from .heer_maussner import CAPITAL, SCALED_CAPITAL, WIDTHS, box_around, largest_error, moment_checks
 
 
-def _solve(model: Any, points: int, interpolation: str | None, **options: Any) -> Any:
+def _solve(
+    model: jd.Bellman,
+    points: int,
+    interpolation: str | None,
+    nodes: int | None = None,
+    centre: float = CAPITAL,
+) -> jd.Solution:
     """On Table 4.1's range of capital. The later tables do not print theirs."""
-    grid = {"k": np.linspace(0.75, 1.25, points) * options.pop("centre", _CAPITAL)}
-    return jd.solve(model, jd.ValueIteration(grid, interpolation=interpolation, **options))
+    grid = {"k": np.linspace(0.75, 1.25, points) * centre}
+    return jd.solve(model, jd.ValueIteration(grid, interpolation=interpolation, shock_nodes=nodes))
 
 
-def _largest_error(rule: Callable, p: Any, z: Any = 0.0, points: int = 200) -> float:
+def _error_of_rule(
+    rule: Callable, p: Mapping[str, np.ndarray], z: float | np.ndarray = 0.0, points: int = 200
+) -> float:
     """The book's Euler residual, in consumption, of k' = rule(k, z) within a fifth of rest."""
 
-    def period(k: Any, z: Any) -> tuple[Any, Any]:
+    def period(k: np.ndarray, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         chosen = np.asarray(rule(k, z))
         return chosen, np.exp(z) * k ** p["alpha"] + (1 - p["delta"]) * k - chosen
 
     nodes, weights = np.polynomial.hermite_e.hermegauss(4)
-    k, z, shock = np.meshgrid(np.linspace(0.8, 1.2, points) * _CAPITAL, z, nodes, indexing="ij")
+    k, z, shock = np.meshgrid(np.linspace(0.8, 1.2, points) * CAPITAL, z, nodes, indexing="ij")
     k, c = period(k, z)
     z = p.get("rho", 0.0) * z + p.get("sigma", 0.0) * shock
     gross = 1 - p["delta"] + p["alpha"] * np.exp(z) * k ** (p["alpha"] - 1)
@@ -52,11 +56,9 @@ def table_4_1(quick: bool) -> Iterator[Check]:
     ]
     for interpolation, points, published in rows[: 2 if quick else None]:
         solution = _solve(ramsey.model, points, interpolation)
-        error = _largest_error(lambda k, _, s=solution: s.policy({"k": k})["k"], solution.params)
-        label, cubic = (
-            f"Euler error, {interpolation or 'grid'}, n = {points}",
-            interpolation == "cubic",
-        )
+        error = _error_of_rule(lambda k, _, s=solution: s.policy({"k": k})["k"], solution.params)
+        label = f"Euler error, {interpolation or 'grid'}, n = {points}"
+        cubic = interpolation == "cubic"
         yield Check(label, published, error, rtol=0.0 if cubic else 0.15, at_most=cubic)
 
 
@@ -70,7 +72,7 @@ def table_4_2(quick: bool) -> Iterator[Check]:
             stochastic_growth.period, {"k": 44.0}, "beta", exogenous={"z": chain}, params=p
         )
         solution, values = _solve(model, 250, "cubic"), np.ravel(chain.values)
-        error = _largest_error(_between_states(solution, values), p, z, 5 if quick else 200)
+        error = _error_of_rule(_between_states(solution, values), p, z, 5 if quick else 200)
         label = f"Euler error, cubic on Tauchen's chain, n = 250, m = {nodes}"
         yield Check(label, published, error, rtol=0.02 * (nodes == 9), at_most=nodes != 9)
     rows = [
@@ -82,13 +84,13 @@ def table_4_2(quick: bool) -> Iterator[Check]:
         ("cubic", 250, 15, 4.93e-6),
     ]
     for interpolation, points, nodes, published in [] if quick else rows:
-        solution = _solve(stochastic_growth.model, points, interpolation, shock_nodes=nodes)
-        error = _largest_error(lambda k, z, s=solution: s.policy({"k": k}, {"z": z})["k"], p, z)
+        solution = _solve(stochastic_growth.model, points, interpolation, nodes)
+        error = _error_of_rule(lambda k, z, s=solution: s.policy({"k": k}, {"z": z})["k"], p, z)
         label = f"Euler error, {interpolation or 'grid'}, n = {points}, m = {nodes}"
         yield Check(label, published, error, at_most=True)
 
 
-def _between_states(solution: Any, values: np.ndarray) -> Callable:
+def _between_states(solution: jd.Solution, values: np.ndarray) -> Callable:
     """The rule for k, linear in productivity between the states of a chain."""
 
     def rule(k: np.ndarray, z: np.ndarray) -> np.ndarray:
@@ -102,38 +104,18 @@ def _between_states(solution: Any, values: np.ndarray) -> Callable:
 
 @replication(source="Heer and Maussner (2009), Table 4.3")
 def table_4_3(quick: bool) -> Iterator[Check]:
-    k, eta = 3.027821, benchmark_rbc.model.params["eta"]
     columns = [
         ("cubic", 250, 19, [2.390e-6, 2.370e-6, 2.396e-6]),
         (None, 5000, 9, [1.373e-3, 1.277e-3, 1.691e-3]),
     ]
     for interpolation, points, nodes, published in columns[: 1 if quick else None]:
         title = f"{interpolation or 'grid'}, n = {points}, m = {nodes}"
-        solution = _solve(benchmark_rbc.model, points, interpolation, shock_nodes=nodes, centre=k)
-        for width, figure in zip((0.1, 0.15, 0.2), published, strict=True):
-            bounds = {"k": (k * (1 - width), k * (1 + width)), "z": np.log([0.95, 1.05])}
-            ratio = 1 + np.asarray(
-                jd.euler_errors(solution, bounds, points=400, shock_nodes=4).foc_k
-            )
-            error = np.abs(ratio ** (-1 / eta) - 1).max()
+        solution = _solve(benchmark_rbc.model, points, interpolation, nodes, SCALED_CAPITAL)
+        for width, figure in zip(WIDTHS, published, strict=True):
+            error = largest_error(solution, box_around(SCALED_CAPITAL, width))
             yield Check(f"{title}: Euler error, k within {width:.0%}", figure, error, at_most=True)
         if interpolation and not quick:
-            yield from _moments(title, solution)
-
-
-def _moments(title: str, solution: Any) -> Iterator[Check]:
-    found = jd.moments(solution, 1600, True, key=jax.random.key(0), periods=60, paths=2000)
-    for name, spread, correlation, persistence in [
-        ("y", 1.44, 1.00, 0.64),
-        ("i", 6.11, 1.00, 0.64),
-        ("c", 0.56, 0.99, 0.66),
-        ("n", 0.77, 1.00, 0.64),
-        ("w", 0.67, 0.99, 0.65),
-    ]:
-        ours = 100 * found.std[name], found.corr[name]["y"], found.autocorr[name]
-        yield Check(f"{title}: s.d. of {name}, %", spread, ours[0], rtol=0.03)
-        yield Check(f"{title}: correlation of {name} with y", correlation, ours[1], atol=0.02)
-        yield Check(f"{title}: autocorrelation of {name}", persistence, ours[2], atol=0.02)
+            yield from moment_checks(title, solution, paths=2000)
 
 
 @replication(source="Aruoba and Fernández-Villaverde (2015), the check value")

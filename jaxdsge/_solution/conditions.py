@@ -1,7 +1,6 @@
 """How far a solution is from its model's conditions, at one state."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -175,12 +174,8 @@ class OptimalityConditions(Conditions):
 
     def _differenced_value(self, state: State) -> Array:
         """The same slopes by central differences, where a solution has no costates."""
-        flat, agent, rule, setting = (
-            self.flat,
-            self.agent,
-            self.solution.rule,
-            self.solution.setting,
-        )
+        flat, agent = self.flat, self.agent
+        rule, setting = self.solution.rule, self.solution.setting
         entries, past = flat.lags.indices(agent.states.names), flat.named(state.lag, flat.lags)
         fixed = {big: past[big] for big, little in flat.aliases.items() if little in agent.states}
         width = jnp.maximum(jnp.abs(state.lag), 1e-2)
@@ -191,7 +186,7 @@ class OptimalityConditions(Conditions):
 
         def value(step: Array) -> Array:
             moved = state._replace(lag=state.lag + step)
-            named: Any = rule.individual(moved, fixed, setting) if fixed else None
+            named = rule.individual(moved, fixed, setting) if fixed else None
             named = named or flat.endogenous.unpack(rule(moved, setting))
             return named["value"].reshape(agent.types)
 

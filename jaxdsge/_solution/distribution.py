@@ -1,7 +1,6 @@
 """A cross-section of households, as users read it."""
 
-from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
@@ -9,8 +8,15 @@ import numpy as np
 from jax import Array
 
 from .._errors import concrete
+from .._options import read_names
+from .._types import Names
 from . import plots
 from .values import Values
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+    from pandas import DataFrame
 
 _TICKS = 4
 _MOST_OPTIONS = 7  # values of a variable that is drawn as shares, and not as a density
@@ -29,7 +35,7 @@ class Distribution(Values):
         """The mean of a variable over households."""
         return jnp.tensordot(self["mass"], self[name], self["mass"].ndim) / self["mass"].sum()
 
-    def to_frame(self) -> Any:
+    def to_frame(self) -> "DataFrame":
         """A pandas DataFrame with a row for each point of the distribution."""
         import pandas
 
@@ -38,7 +44,7 @@ class Distribution(Values):
         }
         return pandas.DataFrame(Values(rows, axes=("point",))._columns())
 
-    def plot(self, names: Sequence[str] | str | None = None) -> Any:
+    def plot(self, names: Names | None = None) -> "Figure":
         """A matplotlib figure of the density of each state, or histograms of other `names`.
 
         With several states it also shows the joint distribution of the last two.
@@ -48,7 +54,7 @@ class Distribution(Values):
         default = held or [
             n for n, x in self.items() if n != "mass" and x.ndim == self["mass"].ndim
         ]
-        names = [names] if isinstance(names, str) else list(names or default)
+        names = read_names(names) or default
         mass = np.ravel(self["mass"] / self["mass"].sum())
         figure, axes = plots.panels(names + ["mass at each point"] * bool(pair))
         if pair:
@@ -65,15 +71,15 @@ class Distribution(Values):
             top = x[order][min(int(np.searchsorted(np.cumsum(mass[order]), 0.999)), len(x) - 1)]
             span = x[mass > 0].min(), top
             nodes = np.unique(x[(x >= span[0]) & (x <= top)])
-            bins: Any = 60
+            bins: int | list[float] = 60
             if len(nodes) > 2:
-                bins = np.concatenate([nodes[:1], (nodes[1:] + nodes[:-1]) / 2, nodes[-1:]])
-                bins = bins[np.unique(np.searchsorted(bins, np.linspace(*span, 61)))]
+                edges = np.concatenate([nodes[:1], (nodes[1:] + nodes[:-1]) / 2, nodes[-1:]])
+                bins = list(edges[np.unique(np.searchsorted(edges, np.linspace(*span, 61)))])
             panel.hist(x, bins, range=span, density=True, weights=mass)
             panel.set_ylabel("density")
         return figure
 
-    def _draw_joint(self, panel: Any, pair: list[str], mass: np.ndarray) -> None:
+    def _draw_joint(self, panel: "Axes", pair: list[str], mass: np.ndarray) -> None:
         """The `mass` at each pair of values, up to those that all but a thousandth lie below.
 
         The cells are of one size, or those near a borrowing limit would be too thin to see.

@@ -234,11 +234,8 @@ def _discretized(exogenous: Exogenous, shocks: Shocks) -> tuple[list[Array], lis
     which = exogenous.continuous
     n = _SHOCK_POINTS[min(len(which), len(_SHOCK_POINTS)) - 1]
     block = np.ix_(which, which)
-    mean, persistence, loading = (
-        shocks.mean[which],
-        shocks.persistence[block],
-        shocks.loading[block],
-    )
+    mean = shocks.mean[which]
+    persistence, loading = shocks.persistence[block], shocks.loading[block]
     if not exogenous.coupled:
         chains = [_markov.rouwenhorst(rho, n) for rho in jnp.diag(persistence)]
         points = [mean[i] + loading[i, i] * nodes for i, (nodes, _) in enumerate(chains)]

@@ -1,6 +1,7 @@
 """A rule that is linear in the state, in levels or in logs."""
 
-from typing import Any, ClassVar
+from collections.abc import Callable
+from typing import ClassVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,6 +14,7 @@ from .._errors import ModelError, concrete
 from .._pytree import pytree, static
 from .._storage.stored import Entries, Stored
 from .rule import Rule, State
+from .solution import Solution
 
 
 def to_deviations(x: Array, steady: Array, logged: Array | None) -> Array:
@@ -84,9 +86,8 @@ class LinearRule(Rule):
         flat, steady = self.signature, setting.steady
         slopes, law, impact = self.transition(setting)
         s = _recurrence.states(law, impact, self.deviations(state, setting), innovations)
-        change: Any
         if 0 < len(law) <= 4:  # a few products fuse with whatever reads them
-            change = sum(s[:-1, k, None] * slopes[:, k] for k in range(len(law)))
+            change = jnp.asarray(sum(s[:-1, k, None] * slopes[:, k] for k in range(len(law))))
         else:
             change = s[:-1] @ slopes.T
         x = to_levels(change, steady, self.logged)
@@ -108,9 +109,11 @@ class LinearRule(Rule):
         D = on_z @ shocks.loading
         return _covariance.StateSpace(C[states], D[states], C, D)
 
-    def extras(self, solution: Any) -> dict[str, Any]:
+    def extras(self, solution: Solution) -> dict[str, Callable[[], object]]:
         pencil = solution.evidence.get("pencil")
-        at_rest = {"stochastic_steady_state": lambda: solution.steady_state}
+        at_rest: dict[str, Callable[[], object]] = {
+            "stochastic_steady_state": lambda: solution.steady_state
+        }
         return at_rest if pencil is None else at_rest | {"roots": lambda: finite_roots(pencil)}
 
     def to_arrays(self) -> Entries:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -14,13 +14,16 @@ from jax.typing import ArrayLike
 from jaxdsge.kernels import _devices, _implicit, _markov, _profile, _random
 
 from .._declare.flat import FlatModel
-from .._errors import ModelError, SolveError, Status, concrete, listing, warn
+from .._errors import ModelError, SolveError, Status, any_of, concrete, listing, warn
 from .._pytree import narrow
 from .._storage.fingerprint import refuse_if_changed
 from .linear_rule import LinearRule
 from .policy import state_at, warn_outside
-from .rule import State, outside_domain
+from .rule import Memory, State, outside_domain
 from .solution import Solution
+
+T = TypeVar("T")
+Flags = TypeVar("Flags")
 
 _LONG = 64  # periods from which a linear rule's own way to run repays its compilation
 
@@ -56,13 +59,13 @@ class Cursor(NamedTuple):
     """
 
     state: State
-    memory: Any
+    memory: Memory
     taste: Array | None = None
 
 
 def draw_innovations(
     solution: Solution, key: Array | None, periods: int, start: ArrayLike = 0
-) -> tuple[Array, Any]:
+) -> tuple[Array, Array | None]:
     """Normal draws (periods, n_z), and uniform ones (periods + 1, n_chains) for the chains.
 
     They begin in period `start`, and the uniform ones a period earlier. Taste shocks take one more
@@ -141,7 +144,7 @@ class Walk:
         (cursor, incidents), path = lax.scan(step, (cursor, none), news)
         return cursor, path, incidents
 
-    def decide(self, cursor: Cursor) -> tuple[Any, Array]:
+    def decide(self, cursor: Cursor) -> tuple[Memory, Array]:
         """What the rule carries on, and x (n_x,), in the cursor's period."""
         (state, memory, taste), rule = cursor, self.solution.rule
         if taste is None:
@@ -246,23 +249,20 @@ def _incidents(solution: Solution, state: State, x: Array) -> Incidents:
 
 def map_paths(
     solution: Solution,
-    one_path: Callable[[Array], tuple[Any, Any]],
+    one_path: Callable[[Array], tuple[T, Flags]],
     paths: int,
     periods: int,
     mesh: Mesh | None = None,
-) -> tuple[Any, Any]:
+) -> tuple[T, Flags]:
     """Stack `one_path(index)` over paths, in chunks of bounded memory, and merge the incidents."""
     width = _chunk_width(solution, paths, periods)
     results, incidents = _devices.map_in_chunks(one_path, jnp.arange(paths), width, mesh)
-    return results, jax.tree.map(lambda flags: flags.any(axis=0), incidents)
+    return results, any_of(incidents)
 
 
 def average_paths(
-    solution: Solution,
-    one_path: Callable[[Array], tuple[Any, Any]],
-    paths: int,
-    periods: int,
-) -> tuple[Any, Any]:
+    solution: Solution, one_path: Callable[[Array], tuple[T, Flags]], paths: int, periods: int
+) -> tuple[T, Flags]:
     """The mean over paths of `one_path`'s first result, and the union of the flags in its second.
 
     Memory does not grow with the number of paths.
@@ -271,14 +271,12 @@ def average_paths(
     width = math.ceil(paths / chunks)
 
     @jax.jit
-    def of_chunk(first: Array) -> tuple[Any, Any]:
+    def of_chunk(first: Array) -> tuple[T, Flags]:
         indices = first + jnp.arange(width)
         values, flags = jax.vmap(one_path)(jnp.minimum(indices, paths - 1))
         shares = (indices < paths) / paths
-        return (
-            jax.tree.map(lambda x: jnp.tensordot(shares.astype(x.dtype), x, 1), values),
-            jax.tree.map(lambda x: x.any(axis=0), flags),
-        )
+        means = jax.tree.map(lambda x: jnp.tensordot(shares.astype(x.dtype), x, 1), values)
+        return means, any_of(flags)
 
     if chunks == 1:
         return of_chunk(0)

@@ -3,7 +3,7 @@
 import math
 import re
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 
@@ -60,7 +60,8 @@ def legend(
 ) -> None:
     """One legend for all panels, in added room below or `beside` them, so that it hides nothing."""
     columns = 1 if beside else min(len(labels), int(figure.get_figwidth() / 1.1))
-    where: Any = "outside right center" if beside else "outside lower center"
+    where: Literal["outside right center", "outside lower center"]
+    where = "outside right center" if beside else "outside lower center"
     box = figure.legend(artists, labels, loc=where, ncols=columns, frameon=False, fontsize="small")
     for text in box.get_texts():
         text.set_parse_math(is_tex(text.get_text()))

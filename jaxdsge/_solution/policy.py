@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Collection
-from typing import Any
+from typing import Protocol
 
 import jax
 import jax.numpy as jnp
@@ -10,23 +10,42 @@ import numpy as np
 from jax import Array
 
 from .._compile import compiled
-from .._declare.signature import Signature
+from .._declare.signature import Setting, Signature
 from .._declare.views import check_names
 from .._errors import (
     ModelError,
     SolveError,
     Status,
+    any_of,
     as_floats,
     blank_unless,
     concrete,
     listing,
     warn,
 )
+from .._types import ByName
 from .rule import Rule, State, outside_domain, state_labels
 from .values import Values
 
 
-def evaluate_policy(solution: Any, lag: Any, now: Any) -> Values:
+class Solved(Protocol):
+    """What this module reads of a `Solution`, whose own module imports it."""
+
+    @property
+    def signature(self) -> Signature: ...
+    @property
+    def method(self) -> object: ...
+    @property
+    def setting(self) -> Setting: ...
+    @property
+    def rule(self) -> Rule: ...
+    @property
+    def status(self) -> Array: ...
+    @property
+    def ok(self) -> Array: ...
+
+
+def evaluate_policy(solution: Solved, lag: ByName | None, now: ByName | None) -> Values:
     """`Solution.policy`."""
     flat = solution.signature
     if jnp.ndim(solution.status):
@@ -43,7 +62,7 @@ def evaluate_policy(solution: Any, lag: Any, now: Any) -> Values:
 
 
 def read_policy_states(
-    flat: Signature, lag: Any, now: Any, choices: Collection[str] = ()
+    flat: Signature, lag: ByName | None, now: ByName | None, choices: Collection[str] = ()
 ) -> tuple[dict, dict]:
     """Check the arguments of `Solution.policy`, whose `now` may also give these `choices`."""
     lag = read_states(flat, lag, "`lag`")
@@ -75,7 +94,7 @@ def _check_options(name: str, given: Array, options: np.ndarray) -> None:
                 raise ModelError(f"now.{name} is {x:.6g}, which is none of its options: {shown}.")
 
 
-def read_states(flat: Signature, values: Any, what: str) -> dict[str, Any]:
+def read_states(flat: Signature, values: ByName | None, what: str) -> dict[str, Array]:
     """Check {variable: array}, where each array may have leading axes of its own."""
     states = {}
     for name, value in check_names(values, what).items():
@@ -88,7 +107,7 @@ def read_states(flat: Signature, values: Any, what: str) -> dict[str, Any]:
     return states
 
 
-def warn_outside(solution: Any, outside: Any, action: str) -> None:
+def warn_outside(solution: Solved, outside: Array | None, action: str) -> None:
     """Warn if the rule was used outside its domain, unless `jit` or `vmap` hides that."""
     flags = None if outside is None else concrete(outside)
     if flags is not None and flags.any():
@@ -122,7 +141,7 @@ def batch_of_states(flat: Signature, lag: dict, now: dict) -> tuple[tuple[int, .
 
 
 @compiled
-def _policy(solution: Any, lag: dict[str, Array], now: dict[str, Array]) -> tuple:
+def _policy(solution: Solved, lag: dict[str, Array], now: dict[str, Array]) -> tuple:
     flat, rule, setting = solution.signature, solution.rule, solution.setting
     batch, lag, now = batch_of_states(flat, lag, now)
 
@@ -157,27 +176,26 @@ def _policy(solution: Any, lag: dict[str, Array], now: dict[str, Array]) -> tupl
 
     values, outside, strays, solved = jax.vmap(at_one, axis_size=math.prod(batch))(lag, now)
     shown = {name: values[name].reshape(batch + shape) for name, shape in flat.shown.shapes.items()}
-    outside, strays = jax.tree.map(lambda flags: flags.any(axis=0), (outside, strays))
+    outside, strays = any_of((outside, strays))
     status = solution.status
     if rule.failure:
         status = jnp.where(solution.ok & ~solved.all(), np.int32(Status.INFEASIBLE), status)
     return blank_unless(solution.ok, Values(shown))._with(status), outside, strays
 
 
-def state_at(solution: Any, lag: Array, z: Array) -> State:
+def state_at(solution: Solved, lag: Array, z: Array) -> State:
     """The state in the regime nearest to z. For a global rule, z moves onto the chains' values."""
     exogenous, shocks = solution.signature.exogenous, solution.setting.shocks
     regime = exogenous.nearest_regime(z, shocks)
     return State(lag, z if solution.rule.local else exogenous.in_regime(z, regime, shocks), regime)
 
 
-def policy_slopes(solution: Any) -> tuple[list[str], np.ndarray]:
+def policy_slopes(solution: Solved) -> tuple[list[str], np.ndarray]:
     """Labels for the states, and the slopes (n_y, n_lag + n_z) of a local rule at rest.
 
     Other rules have no columns: their shape is not summed up by one slope.
     """
-    rule: Rule = solution.rule
-    if not rule.local:
+    if not solution.rule.local:
         return [], np.zeros((solution.signature.n_y, 0))
     slopes = np.asarray(_slopes(solution))
     largest = np.abs(slopes).max(initial=0.0)
@@ -185,7 +203,7 @@ def policy_slopes(solution: Any) -> tuple[list[str], np.ndarray]:
 
 
 @compiled
-def _slopes(solution: Any) -> Array:
+def _slopes(solution: Solved) -> Array:
     flat, setting = solution.signature, solution.setting
 
     def rule(lag: Array, z: Array) -> Array:

@@ -18,6 +18,9 @@ from .._pytree import is_static
 from .._storage.stored import Entries, Stored
 from .values import Values
 
+# What a rule carries through a simulation beside the state: any tree of arrays, of its own choice.
+Memory = Any
+
 
 class State(NamedTuple):
     """What is known when choices are made: `x[states]` of last period, z, and the chains' states.
@@ -61,11 +64,11 @@ class Rule:
         """y (n_y,) in levels, at one state."""
         raise TypeError(f"{type(self).__name__} gives no decision rule.")
 
-    def start(self, state: State, setting: Setting) -> Any:
+    def start(self, state: State, setting: Setting) -> Memory:
         """What a simulation carries beside the state, given the first period's state."""
         return ()
 
-    def step(self, carry: Any, state: State, setting: Setting) -> tuple[Any, Array]:
+    def step(self, carry: Memory, state: State, setting: Setting) -> tuple[Memory, Array]:
         """One simulated period: the next carry, and y."""
         return carry, self(state, setting)
 
@@ -146,7 +149,7 @@ class Rule:
         """Further columns (n_x,) of the printed solution, by their headings."""
         return {}
 
-    def extras(self, solution: Any) -> dict[str, Any]:
+    def extras(self, solution: Any) -> Mapping[str, object]:
         """Further attributes of the solution. Give a function of nothing for one that is costly."""
         return {}
 

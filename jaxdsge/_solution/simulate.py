@@ -1,8 +1,7 @@
 """Simulations and impulse responses of any solution."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,8 +15,9 @@ from jaxdsge.kernels import _trees
 from .._compile import compiled
 from .._declare.signature import Signature
 from .._declare.views import check_names
-from .._errors import ModelError, as_floats, blank_unless, concrete, listing, unknown_name, warn
+from .._errors import ModelError, any_of, as_floats, blank_unless, concrete, listing, warn
 from .._options import check_count, check_mesh, refuse_too_large
+from .._types import ByName, Numbers
 from . import naming
 from .paths import (
     Incidents,
@@ -44,10 +44,10 @@ def simulate(
     paths: int | None = None,
     burn_in: int = 0,
     *,
-    shocks: Mapping[str, Any] | None = None,
-    values: Mapping[str, Any] | None = None,
-    initial: Mapping[str, Any] | None = None,
-    dtype: Any = None,
+    shocks: ByName | None = None,
+    values: ByName | None = None,
+    initial: ByName | None = None,
+    dtype: DTypeLike | None = None,
     mesh: Mesh | None = None,
     throw: bool = True,
 ) -> Values:
@@ -108,9 +108,9 @@ def irf(
     solution: Solution,
     shock: str,
     periods: int = 40,
-    size: Any = 1.0,
+    size: Numbers = 1.0,
     *,
-    initial: Mapping[str, Any] | None = None,
+    initial: ByName | None = None,
     key: Array | None = None,
     paths: int | None = None,
     throw: bool = True,
@@ -132,15 +132,12 @@ def irf(
     check_count("periods", periods)
     flat = solution.signature
     layout = flat.exogenous.layout
-    if shock not in layout and shock not in layout.labels:
-        raise unknown_name(shock, layout.names, "exogenous variable")
-    name = shock if shock in layout else shock.rpartition("[")[0]
-    _check_has_innovations(flat, name)
-    entries = layout.indices([name]) if shock in layout else [layout.labels.index(shock)]
-    size = as_floats(size, "`size`")
-    if size.size not in (1, len(entries)):
+    entries = layout.entries(shock, "exogenous variable")
+    _check_has_innovations(flat, shock if shock in layout else shock.rpartition("[")[0])
+    sizes = as_floats(size, "`size`")
+    if sizes.size not in (1, len(entries)):
         raise ModelError(
-            f"`size` has shape {size.shape}, but {shock!r} has {len(entries)} entries."
+            f"`size` has shape {sizes.shape}, but {shock!r} has {len(entries)} entries."
         )
     if key is None and paths is not None:
         raise ModelError("`paths` needs a `key`, to draw the later shocks.")
@@ -148,10 +145,10 @@ def irf(
     paths = _count_paths(scenario, paths, 1 if key is None else 1000)
     refuse_long_paths(solution, paths, periods)
     result, incidents = _irf(
-        solution, check_key(key), scenario, jnp.asarray(entries), size, periods, paths
+        solution, check_key(key), scenario, jnp.asarray(entries), sizes, periods, paths
     )
     report_incidents(solution, incidents, throw)
-    known = concrete(size)
+    known = concrete(sizes)
     amount = "" if known is None or known.size > 1 else f", {known.item():g} s.d."
     return naming.named(result)._described(flat.titles, title_of(shock, flat.titles).words + amount)
 
@@ -174,7 +171,7 @@ def refuse_long_paths(
     )
 
 
-def check_key(key: Any) -> Any:
+def check_key(key: Array | None) -> Array | None:
     """Refuse anything but None or one JAX random key."""
     dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)
     typed = dtype is not None and jnp.issubdtype(dtype, jax.dtypes.prng_key) and shape == ()
@@ -193,7 +190,7 @@ def path_key(key: Array | None, index: Array) -> Array | None:
     return None if key is None else jax.random.fold_in(key, index)
 
 
-def read_initial(flat: Signature, initial: Any) -> dict[str, Any]:
+def read_initial(flat: Signature, initial: ByName | None) -> dict[str, Array]:
     """{name: (1 or paths, ...)} for period -1."""
     states = read_states(flat, initial, "`initial`")
     matter = {*flat.lags.names, *flat.exogenous.layout.names, *flat.exogenous.controls}
@@ -219,12 +216,10 @@ def warn_of_hidden_states(flat: Signature, initial: Collection[str]) -> None:
         )
 
 
-def _read_series(flat: Signature, series: Any, what: str) -> dict[str, Any]:
+def _read_series(flat: Signature, series: ByName | None, what: str) -> dict[str, Array]:
     """{name: (1 or paths, periods, ...)}."""
     read, layout = {}, flat.exogenous.layout
-    for name in check_names(series, f"`{what}`"):
-        if name not in layout:
-            raise unknown_name(name, layout.names, f"exogenous variable in `{what}`:")
+    layout.check(check_names(series, f"`{what}`"), f"exogenous variable in `{what}`:")
     for name, value in read_states(flat, series, f"`{what}`").items():
         leading = value.ndim - len(layout.shapes[name])
         if leading not in (1, 2) or not value.size:
@@ -274,7 +269,7 @@ def _simulate(
     periods: int,
     paths: int,
     burn_in: int,
-    dtype: Any,
+    dtype: np.dtype | None,
     mesh: Mesh | None,
 ) -> tuple[Values, Incidents]:
     if dtype is not None:
@@ -312,7 +307,7 @@ def _irf(
         both = jnp.stack([baseline.at[0, entries].set(size.ravel()), baseline])
         one = _scenario_of(scenario, index, periods)
         x, incidents = jax.vmap(lambda normal: run_path(solution, one, normal, uniform))(both)
-        return x[0] - x[1], jax.tree.map(lambda flags: flags.any(axis=0), incidents)
+        return x[0] - x[1], any_of(incidents)
 
     responses, incidents = map_paths(solution, one_path, paths, 2 * periods)
     status = status_after(solution, incidents)

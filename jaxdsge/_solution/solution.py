@@ -15,12 +15,14 @@ from .._declare.signature import Problem, Setting, Signature, Title
 from .._declare.views import check_names
 from .._errors import ModelError, Status, blank_unless, concrete, is_traced, unknown_name
 from .._pytree import pytree, replace, static
+from .._types import ByName, Floats
 from . import plots, tables
 from .policy import evaluate_policy, policy_slopes
 from .rule import Rule
 from .values import Values
 
 if TYPE_CHECKING:
+    from matplotlib.figure import Figure
     from pandas import DataFrame
 
 __all__ = ["Solution"]
@@ -79,9 +81,7 @@ class Solution(tables.Tabular):
         """The parameters. Derived ones can be read by name, but are not listed."""
         return parameter_values(self.signature, self.setting.params)
 
-    def policy(
-        self, lag: Mapping[str, Any] | None = None, now: Mapping[str, Any] | None = None
-    ) -> Values:
+    def policy(self, lag: ByName | None = None, now: ByName | None = None) -> Values:
         """Every variable in levels, given last period's states and this period's exogenous ones.
 
         The arguments broadcast against each other. Omitted ones are at the steady state. With
@@ -111,19 +111,15 @@ class Solution(tables.Tabular):
             return jax.vmap(lambda one: one.schedules(lag, now))(self)
         return self.rule.schedules(self, check_names(lag, "`lag`"), check_names(now, "`now`"))
 
-    def to_frame(self) -> Any:
+    def to_frame(self) -> "DataFrame":
         """A pandas DataFrame of the steady state, and the slopes of the rule there."""
-        import pandas
+        return tables.frame(*self._summary())
 
-        columns, rows = self._summary()
-        return pandas.DataFrame(rows, columns=columns).set_index("name")
-
-    def plot(self, names: Sequence[str] | None = None, state: str | None = None) -> Any:
+    def plot(self, names: Sequence[str] | None = None, state: str | None = None) -> "Figure":
         """A matplotlib figure of the rule for `names` along one scalar `state`."""
         flat = self.signature
-        inputs = dict.fromkeys(flat.exogenous.layout.names, "now") | dict.fromkeys(
-            flat.lags.names, "lag"
-        )
+        inputs = dict.fromkeys(flat.exogenous.layout.names, "now")
+        inputs |= dict.fromkeys(flat.lags.names, "lag")
         scalars = [n for n in (*flat.lags.names, *inputs) if not flat.shape(n)]
         if state is None and not scalars:
             return self.steady_state.plot(names)
@@ -151,7 +147,7 @@ class Solution(tables.Tabular):
         centre = float(self.setting.steady[flat.variables.slices[state].start])
         return centre + np.linspace(-0.2, 0.2, 101) * (abs(centre) or 0.25)
 
-    def _summary(self) -> tuple[list[str], list[list[Any]]]:
+    def _summary(self) -> tuple[list[str], list[list]]:
         flat = self.signature
         check_solution(self)
         labels, slopes = policy_slopes(self)
@@ -196,7 +192,7 @@ class Solution(tables.Tabular):
             title += f", with a measured relative error of {float(self.stats['accuracy']):.1e}"
         return title, True
 
-    def _table(self) -> tuple[list[str], list[list[Any]]]:
+    def _table(self) -> tuple[list[str], list[list]]:
         """`_summary`, with what the rule adds to it, and with zero for rounding error."""
         (columns, rows), flat = self._summary(), self.signature
         own = flat.shown_indices[flat.shown_indices < flat.n_y]
@@ -216,10 +212,7 @@ class Solution(tables.Tabular):
         return title if has_numbers else None
 
     def _shown_frame(self) -> "DataFrame":
-        import pandas
-
-        columns, rows = self._table()
-        return pandas.DataFrame(rows, columns=columns).set_index("name")
+        return tables.frame(*self._table())
 
     def __repr__(self) -> str:
         title, has_numbers = self._title()
@@ -244,14 +237,18 @@ def _unpickle(content: bytes) -> Solution:
     return replace(object.__new__(kind), **fields)
 
 
-def named_values(signature: Signature, x: Any, status: Any = None, axes: tuple = ()) -> Values:
+def named_values(
+    signature: Signature, x: Floats, status: Array | None = None, axes: tuple[str, ...] = ()
+) -> Values:
     """x (..., n_x) as users see it: by name, with aliases and without hidden variables."""
     named = signature.named(x)
     shown = {name: named[name] for name in signature.shown.names}
     return Values(shown, status, axes)._described(signature.titles)
 
 
-def parameter_values(signature: Signature, params: Mapping[str, Any], status: Any = None) -> Values:
+def parameter_values(
+    signature: Signature, params: Mapping[str, Array], status: Array | None = None
+) -> Values:
     """All parameters, in a form that can be passed back as `params=`."""
     names = signature.parameters
     derived = {name: params[name] for name in names.derived}
@@ -268,7 +265,7 @@ def blank_failure(solution: Solution) -> Solution:
     return dataclasses.replace(solution, setting=setting, rule=rule, status=status)
 
 
-def check_solution(solution: Any) -> None:
+def check_solution(solution: object) -> None:
     """Refuse anything but a single solution."""
     if not isinstance(solution, Solution):
         raise ModelError(f"Expected the result of jd.solve, not {type(solution).__name__}.")

@@ -2,17 +2,21 @@
 
 import html
 import io
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
+from jax.typing import ArrayLike
 
+from .._declare.layout import Layout
 from .._declare.signature import Title
 from .._errors import concrete
 
 if TYPE_CHECKING:
     from pandas import DataFrame
+
+T = TypeVar("T")
 
 MOST_ROWS = 60
 _ROUNDING = 1e4  # units in the last place of the largest number that a solve may leave in any
@@ -60,6 +64,23 @@ class Tabular:
         return "".join(f"<p>{html.escape(line)}</p>" for line in caption.splitlines()) + table
 
 
+class ByVariable(Mapping[str, T], Tabular):
+    """A result with an item for each name in `layout`, read as `result["y"]` or `result.y`."""
+
+    layout: Layout
+
+    def __getattr__(self, name: str) -> T:
+        if name.startswith("_") or "layout" not in vars(self):
+            raise AttributeError(name)
+        return self[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.layout.names)
+
+    def __len__(self) -> int:
+        return len(self.layout.names)
+
+
 def title_of(name: str, titles: Mapping[str, Title]) -> Title:
     return titles.get(name, Title(name))
 
@@ -85,19 +106,26 @@ def without_rounding(x: np.ndarray, largest: float | np.ndarray | None = None) -
     return np.where(np.abs(x) < units * np.finfo(x.dtype).eps * np.minimum(largest, 1), 0.0, x)
 
 
-def rounded(column: Mapping[str, Any]) -> dict[str, Any]:
+def rounded(column: Mapping[str, ArrayLike]) -> dict[str, np.number]:
     """{label: number}, `without_rounding`."""
     return dict(zip(column, without_rounding(np.array([*column.values()])), strict=True))
 
 
-def number(value: Any) -> str:
+def number(value: object) -> str:
     """A cell: six significant digits for a float, and anything else as it prints."""
     return f"{value + 0.0:.6g}" if isinstance(value, float | np.floating) else str(value)
 
 
+def frame(header: Sequence[str], rows: Iterable[Sequence[object]]) -> "DataFrame":
+    """What `table` shows, as a pandas DataFrame."""
+    import pandas
+
+    return pandas.DataFrame(rows, columns=header).set_index(header[0])
+
+
 def table(
     header: Sequence[str],
-    rows: Iterable[Sequence[Any]],
+    rows: Iterable[Sequence[object]],
     title: str | None = None,
     most_rows: int | None = MOST_ROWS,
 ) -> str:

@@ -1,18 +1,22 @@
 """Results read by name."""
 
-from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from collections.abc import Iterable, Mapping
+from typing import TYPE_CHECKING, Any, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from .._declare.layout import entry_labels
 from .._declare.signature import Title
 from .._errors import concrete, unknown_name
+from .._options import read_names
+from .._types import Names
 from . import plots, tables
 
 if TYPE_CHECKING:
+    from matplotlib.figure import Figure
     from pandas import DataFrame
 
 __all__ = ["Values"]
@@ -33,10 +37,10 @@ class Values(dict, tables.Tabular):
 
     def __init__(
         self,
-        values: Any = (),
-        status: Any = None,
+        values: Mapping[str, object] | Iterable[tuple[str, object]] = (),
+        status: ArrayLike | None = None,
         axes: tuple[str, ...] = (),
-        derived: Mapping[str, Any] | None = None,
+        derived: Mapping[str, object] | None = None,
     ) -> None:
         """`axes` names the leading axes, such as ("period",). `derived` is read but not listed."""
         super().__init__(values)
@@ -54,7 +58,7 @@ class Values(dict, tables.Tabular):
         """Whether the computation succeeded. If not, the values are NaN."""
         return np.True_ if self._status is None else self._status == 0
 
-    def _with(self, status: Any) -> "Values":
+    def _with(self, status: ArrayLike | None) -> Self:
         return type(self)(self, status, self._axes, self._derived)
 
     def __missing__(self, name: str) -> Any:
@@ -76,7 +80,7 @@ class Values(dict, tables.Tabular):
         return named + rest, (tuple(self), self._axes)
 
     @classmethod
-    def tree_unflatten(cls, fixed: tuple, leaves: Any) -> "Values":
+    def tree_unflatten(cls, fixed: tuple, leaves: Iterable) -> "Values":
         (names, axes), (*values, status, derived) = fixed, leaves
         self = cls.__new__(cls)
         self.update(zip(names, values, strict=True))
@@ -93,7 +97,7 @@ class Values(dict, tables.Tabular):
             columns.update(zip(entry_labels(name, array.shape[depth:]), entries, strict=True))
         return columns
 
-    def to_frame(self) -> Any:
+    def to_frame(self) -> "DataFrame":
         """A pandas DataFrame: a row for each period, or without time, a row for each name."""
         import pandas
 
@@ -106,11 +110,11 @@ class Values(dict, tables.Tabular):
         data = {label: column.ravel() for label, column in columns.items()}
         return pandas.DataFrame(data, index=index if len(ranges) > 1 else index.levels[0])
 
-    def plot(self, names: Sequence[str] | str | None = None) -> Any:
+    def plot(self, names: Names | None = None) -> "Figure":
         """A matplotlib figure of `names`: by default all, or of a response, all that move."""
         shown = self._rounded()
         moving = [name for name in self if np.any(shown[name])] if self._response_to else []
-        names = [names] if isinstance(names, str) else names or moving or list(self)
+        names = read_names(names) or moving or list(self)
         titles = plots.titled(names, self._titles)
         arrays = {x: np.asarray(shown[name]) for x, name in zip(titles, names, strict=True)}
         if "period" not in self._axes:
@@ -123,7 +127,7 @@ class Values(dict, tables.Tabular):
 
     def _described(
         self, titles: Mapping[str, Title], response_to: str | None = None, in_logs: bool = False
-    ) -> "Values":
+    ) -> Self:
         """These values, which now know the long names of their variables, and any shock."""
         vars(self).update(_titles=dict(titles), _response_to=response_to, _in_logs=in_logs)
         return self

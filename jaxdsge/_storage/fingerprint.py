@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Mapping
 from functools import partial
-from typing import Any
 from weakref import WeakKeyDictionary
 
 import jax
@@ -166,7 +165,7 @@ def _processes(shocks: Shocks) -> dict[str, object]:
     }
 
 
-def _agent(outcome: Outcome) -> dict[str, Any]:
+def _agent(outcome: Outcome) -> dict[str, object]:
     return {
         "reward": outcome.reward,
         "outputs": outcome.outputs,
@@ -195,12 +194,12 @@ def _optional(
 
 def _households(
     flat: FlatEconomy, lag: Array, now: Array, setting: Setting, distance: Array
-) -> dict[str, Any]:
+) -> dict[str, object]:
     household, params = flat.household, setting.params
     date, held = Date(lag, now, setting.steady, params, params), household.scale * (1 + distance)
 
-    def of_age(age: Array) -> dict[str, Any]:
-        def of_state(shock: Array, option: Array) -> dict[str, Any]:
+    def of_age(age: Array) -> dict[str, object]:
+        def of_state(shock: Array, option: Array) -> dict[str, object]:
             point = Point(held, held * (1 - distance / 2), shock, option, age, date)
             return _agent(household.outcome(point, jnp.asarray(household.within_guess)))
 

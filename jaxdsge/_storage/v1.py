@@ -6,7 +6,7 @@ sizes. They are read here from the shapes of the arrays, or else by that release
 
 import ast
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import jax
@@ -156,7 +156,7 @@ def pooled(values: Mapping[str, Array]) -> Arrays:
     return {"all": np.sort(np.hstack(parts))}
 
 
-def entries(header: Mapping[str, Any], arrays: Arrays, problem: Problem) -> dict[str, Entry]:
+def entries(header: Options, arrays: Arrays, problem: Problem) -> dict[str, Entry]:
     """All of a file but its diagnostics and its solver's state."""
     old = {_slashed(name): x for name, x in arrays.items() if name.startswith("solution.")}
     rule = _renamed(old, {"rule/": ""})
@@ -263,7 +263,7 @@ def _value_iteration(old: Arrays, options: Options, problem: Problem) -> Entries
     flat = narrow(FlatBellman, problem.flat)
     labels = flat.variables.labels
 
-    def labels_of(names: Any) -> list[str]:
+    def labels_of(names: Iterable[str]) -> list[str]:
         return [labels[i] for i in flat.variables.indices(names)]
 
     grids = {labels[int(i)]: x for i, x in _renamed(old, {"space/points/": ""}).items()}

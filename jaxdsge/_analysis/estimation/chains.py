@@ -67,12 +67,8 @@ class Chains:
         self, objective: Objective, sampler: str, key: Array, chains: int, warmup: int, draws: int
     ) -> None:
         self.objective, self.sampler, self.key = jax.device_put(objective), sampler, key
-        self.chains, self.warmup, self.draws, self.size = (
-            chains,
-            warmup,
-            draws,
-            objective.layout.size,
-        )
+        self.chains, self.warmup, self.draws = chains, warmup, draws
+        self.size = objective.layout.size
         self.state: Arrays = {}
         self._blocks: list[np.ndarray] = [np.zeros((chains, 0, self.size + 4))]
         self.steps = 0

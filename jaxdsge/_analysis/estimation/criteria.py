@@ -12,11 +12,13 @@ from jax.typing import ArrayLike
 from ..._compile import compiled
 from ..._declare.layout import Layout, join
 from ..._errors import ModelError, as_floats, listing
+from ..._methods.base import Method
 from ..._methods.solve import solve
 from ..._pytree import narrow, pytree, replace, static
 from ..._solution.linear_rule import LinearRule
 from ..._solution.solution import Solution
-from ..targets import Path, follow, leaf_labels, named_leaves, path_name
+from ..._types import ByName, Floats
+from ..targets import Path, Targets, follow, leaf_labels, named_leaves, path_name
 from .likelihood import density, density_at, explain_failure
 from .observations import Observations
 from .particle_filter import ParticleFilter
@@ -52,7 +54,7 @@ class Distance:
     from the targets' own standard errors, without which the estimates have none.
     """
 
-    match: Callable[[Solution], Any] = static()
+    match: Callable[[Solution], object] = static()
     paths: tuple[Path, ...] = static()
     known: tuple[int, ...] = static()
     scaled: bool = static()
@@ -60,7 +62,12 @@ class Distance:
     weights: Array | np.ndarray
 
     @staticmethod
-    def at(start: Solution, match: Any, data: Any, noise: Any) -> "Distance":
+    def at(
+        start: Solution,
+        match: Callable[[Solution], object],
+        data: Targets,
+        noise: ByName | np.ndarray | None,
+    ) -> "Distance":
         """Check the targets against what `match` gives at the starting values."""
         if not callable(match):
             raise ModelError(f"`match` must be a function of a solution, not {match!r}.")
@@ -124,7 +131,9 @@ def _read_targets(data: Any) -> dict[Path, np.ndarray]:
     return targets
 
 
-def _weights(targets: dict[Path, np.ndarray], noise: Any, known: np.ndarray) -> np.ndarray:
+def _weights(
+    targets: dict[Path, np.ndarray], noise: ByName | np.ndarray | None, known: np.ndarray
+) -> np.ndarray:
     """1 / standard errors, the inverse root of a covariance, or else 1 / each target's size."""
     count = sum(target.size for target in targets.values())
     if not isinstance(noise, Mapping | None) and np.shape(noise) == (count, count):
@@ -170,12 +179,26 @@ class Objective:
     layout: Layout = static()
     priors: tuple[tuple[str, Callable], ...] = static()
     start: Solution
-    problem: Any = static()
-    method: Any
     loss: Likelihood | Distance | Loss
     walls: Box
 
-    def split(self, x: Any) -> tuple[dict[str, Any], dict[str, Any]]:
+    @staticmethod
+    def of(
+        layout: Layout,
+        priors: Mapping[str, Callable],
+        start: Solution,
+        loss: Likelihood | Distance | Loss,
+    ) -> "Objective":
+        """One without walls."""
+        return Objective(layout, tuple(priors.items()), start, loss, Box.endless(layout.size))
+
+    @property
+    def method(self) -> Method:
+        """That of the start, with any refinement of the default grids."""
+        assert isinstance(self.start.method, Method)
+        return self.start.method
+
+    def split(self, x: Floats) -> tuple[dict[str, Array], dict[str, Array]]:
         """All of the model's parameters at x, and the measurement errors that are free."""
         params, noise = dict(self.start.params), {}
         for name, value in self.layout.unpack(x).items():
@@ -214,7 +237,7 @@ class Objective:
     def solve(self, x: Array) -> tuple[Solution, dict[str, Array]]:
         """The model solved at x, and the measurement errors that are free."""
         params, noise = self.split(x)
-        return solve(self.problem, self.method, params, guess=self.start), noise
+        return solve(self.start.problem, self.method, params, guess=self.start), noise
 
 
 @compiled

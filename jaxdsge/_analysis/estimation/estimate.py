@@ -5,21 +5,22 @@ from typing import Any
 
 import numpy as np
 
-from ..._declare.signature import check_problem
+from ..._declare.signature import Problem, check_problem
 from ..._errors import ModelError, SolveError, Status, listing, warn
 from ..._methods.base import Method
-from ..._progress import is_interrupted, time_limit_error, without_time_limit, working
+from ..._progress import without_time_limit, working
 from ..._solution.solution import Solution
 from ..._solution.values import Values
+from ..._types import ByName
 from .criteria import Distance, Likelihood, Objective
 from .filters import Filter
 from .fit import Fit
 from .observations import observe
 from .particle_filter import NO_GRADIENT, ParticleFilter
-from .search import KEEP_THE_BEST, Optimum, Searcher, check_search_options
+from .search import Optimum, Searcher, check_search_options, status_if_unfinished
 from .series import noise_of
 from .start import bounded, noise_at, refuse_traced, solve_at_start, starting_values
-from .unknowns import Box, Unknowns, read_free, read_priors
+from .unknowns import Free, Priors, Unknowns, read_free, read_priors
 
 __all__ = ["estimate"]
 
@@ -28,15 +29,15 @@ _UNSCALED = "There are no standard errors, since the targets have none. Give the
 
 
 def estimate(
-    model: Any,
+    model: Problem,
     data: Any,
-    free: Mapping[str, Any] | Collection[str] | None = None,
+    free: Free | None = None,
     *,
     method: Method | None = None,
-    params: Mapping[str, Any] | None = None,
+    params: ByName | None = None,
     noise: Any = None,
-    priors: Mapping[str, Any] | None = None,
-    match: Callable[[Solution], Any] | None = None,
+    priors: Priors | None = None,
+    match: Callable[[Solution], object] | None = None,
     log: Collection[str] | bool | None = None,
     presample: int | None = None,
     starts: int = 1,
@@ -96,14 +97,9 @@ def estimate(
             loss = Likelihood.at(start, seen)
         else:
             loss = Distance.at(start, match, data, noise)
-        fixed, walls = (unknowns.layout, tuple(densities.items())), Box.endless(len(unknowns.start))
-        searcher = Searcher(
-            Objective(*fixed, start, model, start.method, loss, walls), unknowns, starts
-        )
+        searcher = Searcher(Objective.of(unknowns.layout, densities, start, loss), unknowns, starts)
         optimum = searcher.run(seed, tolerance, max_iterations)
-        if is_interrupted() and throw:
-            raise time_limit_error(KEEP_THE_BEST)
-        failure = Status.TIME_LIMIT if is_interrupted() else Status.NOT_CONVERGED
+        failure = status_if_unfinished(throw)
         if poles := _at_poles(unknowns, optimum, densities):
             failure, optimum = Status.DIVERGED, optimum._replace(converged=False)
             if throw:
@@ -142,7 +138,7 @@ def _summarise(searcher: Searcher, optimum: Optimum, noise: Any, failure: Status
 
     params, _ = objective.split(x)
     solution = searcher.solution_at(optimum)
-    figures: dict[str, Any] = {"log_posterior": -optimum.at.value} if objective.priors else {}
+    figures: dict = {"log_posterior": -optimum.at.value} if objective.priors else {}
     estimates = unknowns.layout.unpack(x)
     if isinstance(loss, Distance):
         figures["distance"], noise = 2 * optimum.at.loss, None

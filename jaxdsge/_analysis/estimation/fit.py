@@ -1,9 +1,10 @@
 """What `estimate` returns."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+from jax.typing import ArrayLike
 
 from ..._declare.signature import Title
 from ..._errors import Status
@@ -11,6 +12,10 @@ from ..._pytree import pytree, static
 from ..._solution import plots, tables
 from ..._solution.solution import Solution
 from ..._solution.values import Values
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+    from pandas import DataFrame
 
 __all__ = ["Fit"]
 
@@ -40,8 +45,8 @@ class Fit(tables.Tabular):
     covariance: np.ndarray
     noise: Values
     solution: Solution
-    status: Any
-    stats: dict[str, Any]
+    status: np.int32
+    stats: dict[str, ArrayLike]
     log_likelihood: float | None = None
     log_posterior: float | None = None
     log_marginal: float | None = None
@@ -49,7 +54,7 @@ class Fit(tables.Tabular):
     _remarks: tuple[str, ...] = static(default=())
 
     @property
-    def ok(self) -> Any:
+    def ok(self) -> np.bool_:
         """Whether the search converged. If not, `params` are the best that it found."""
         return self.status == 0
 
@@ -61,12 +66,12 @@ class Fit(tables.Tabular):
         names = "log_likelihood", "log_posterior", "log_marginal", "distance"
         return {name: getattr(self, name) for name in names if getattr(self, name) is not None}
 
-    def to_frame(self) -> Any:
+    def to_frame(self) -> "DataFrame":
         """A pandas DataFrame of each free parameter's estimate and standard error."""
         frame = self.estimates.to_frame().rename(columns={"value": "estimate"})
         return frame.assign(std_error=self.std_errors.to_frame()["value"])
 
-    def plot(self) -> Any:
+    def plot(self) -> "Figure":
         """A matplotlib figure of each estimate's normal approximation."""
         estimates, errors = self.estimates._columns(), self.std_errors._columns()
         figure, axes = plots.panels(plots.titled(list(estimates), self._titles))
@@ -83,7 +88,7 @@ class Fit(tables.Tabular):
             lines.append(f"failed with status {Status(int(self.status)).name}")
         return "\n".join([*lines, *self._remarks])
 
-    def _shown_frame(self) -> Any:
+    def _shown_frame(self) -> "DataFrame":
         frame = self.to_frame()
         return frame.rename(columns={"std_error": "std error"}).dropna(axis=1, how="all")
 

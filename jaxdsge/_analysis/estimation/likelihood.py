@@ -1,8 +1,7 @@
 """The likelihood of data under a solution."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection
 from functools import partial
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,6 +12,7 @@ from jaxdsge.kernels import _kalman, _moving_average
 from ..._compile import compiled
 from ..._errors import ModelError, blank_unless, concrete, listing, warn
 from ..._solution.solution import Solution, check_solution
+from ..._types import ByName
 from .filters import Filter, Filtered, Series
 from .laws import detrended, deviations, from_first_variance, observed_law
 from .observations import Observations, observe
@@ -22,8 +22,8 @@ __all__ = ["log_likelihood"]
 
 def log_likelihood(
     solution: Solution,
-    data: Any,
-    noise: Mapping[str, Any] | None = None,
+    data: ByName,
+    noise: ByName | None = None,
     *,
     log: Collection[str] | bool | None = None,
     presample: int | None = None,

@@ -1,11 +1,10 @@
 """The posterior density of a model's parameters."""
 
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 
 from ..._compile import compiled
 from ..._declare.layout import Layout, shapes_of
@@ -14,31 +13,30 @@ from ..._declare.views import check_names
 from ..._errors import ModelError, as_floats, listing
 from ..._methods.base import Method
 from ..._pytree import replace
+from ..._types import ByName, Floats
 from .criteria import Likelihood, Objective
 from .filters import Filter
 from .observations import observe
 from .priors import Prior
 from .series import noise_of
-from .start import Named, noise_at, refuse_traced, solve_at_start, starting_values
-from .unknowns import NOISE, Box, read_priors
+from .start import noise_at, refuse_traced, solve_at_start, starting_values
+from .unknowns import NOISE, Priors, read_priors
 
 __all__ = ["log_posterior"]
-
-Priors = Mapping[str, Prior | Callable[[Array], Array]]
 
 
 def log_posterior(
     model: Problem,
-    data: Mapping[str, ArrayLike],
+    data: ByName,
     priors: Priors,
     *,
     method: Method | None = None,
-    params: Named | None = None,
-    noise: Named | None = None,
+    params: ByName | None = None,
+    noise: ByName | None = None,
     log: Collection[str] | bool | None = None,
     presample: int | None = None,
     filter: Filter | None = None,
-) -> Callable[[Named], Array]:
+) -> Callable[[ByName], Array]:
     """The log likelihood of `data` plus the log `priors`, as a function of {name: value}.
 
     The function needs a value for each prior, in the parameter's own units. It is -inf where the
@@ -51,7 +49,7 @@ def log_posterior(
     )
     layout = objective.layout
 
-    def density(values: Named) -> Array:
+    def density(values: ByName) -> Array:
         given = check_names(values, "The argument of a log posterior")
         if missing := [name for name in layout.names if name not in given]:
             raise ModelError(f"The log posterior needs a value for {listing(missing)}.")
@@ -70,15 +68,15 @@ def log_posterior(
 
 def posterior_objective(
     model: Problem,
-    data: Mapping[str, ArrayLike],
+    data: ByName,
     priors: Priors,
     method: Method | None,
-    params: Named | None,
-    noise: Named | None,
+    params: ByName | None,
+    noise: ByName | None,
     log: Collection[str] | bool | None,
     presample: int | None,
     filter: Filter | None,
-) -> tuple[Objective, dict[str, ArrayLike]]:
+) -> tuple[Objective, dict[str, Floats]]:
     """Minus the log posterior, and the values to start from.
 
     A default that lies outside its prior gives way to the prior's mean.
@@ -96,10 +94,7 @@ def posterior_objective(
     start = solve_at_start(model, method, resolved, starts)
     seen = observe(start.signature, data, noise_at(noise, starts, resolved), log, presample, filter)
     layout, loss = Layout(shapes_of(starts)), Likelihood.at(start, seen)
-    walls = Box.endless(layout.size)
-    return Objective(
-        layout, tuple(densities.items()), start, model, start.method, loss, walls
-    ), starts
+    return Objective.of(layout, densities, start, loss), starts
 
 
 def log_density(objective: Objective, x: Array) -> Array:

@@ -1,6 +1,6 @@
 """The parameters that minimise any function of a solution."""
 
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -9,15 +9,16 @@ from jax.typing import ArrayLike
 from ..._declare.signature import Problem, Title, check_problem
 from ..._errors import SolveError, Status, listing, warn
 from ..._methods.base import Method
-from ..._progress import is_interrupted, time_limit_error, without_time_limit, working
+from ..._progress import without_time_limit, working
 from ..._pytree import pytree, replace
 from ..._solution import tables
 from ..._solution.solution import Solution
 from ..._solution.values import Values
+from ..._types import ByName
 from .criteria import Loss, Objective
-from .search import KEEP_THE_BEST, Optimum, Searcher, check_search_options
+from .search import Optimum, Searcher, check_search_options, status_if_unfinished
 from .start import bounded, refuse_traced, solve_at_start, starting_values
-from .unknowns import Box, read_free
+from .unknowns import Free, read_free
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -75,10 +76,10 @@ class Minimum(tables.Tabular):
 def minimize(
     model: Problem,
     loss: Callable[[Solution], ArrayLike],
-    free: Mapping[str, tuple[float | None, float | None]] | Collection[str],
+    free: Free,
     *,
     method: Method | None = None,
-    params: Mapping[str, ArrayLike] | None = None,
+    params: ByName | None = None,
     starts: int = 1,
     seed: int = 0,
     tolerance: float = 1e-12,
@@ -99,8 +100,8 @@ def minimize(
     unknowns = bounded(bounds, starting_values(model, bounds, resolved, None), {}, resolved)
     with working("Minimising", progress, time_limit):
         start = solve_at_start(model, method, resolved, unknowns.layout.unpack(unknowns.start))
-        criterion, walls = Loss.at(start, loss), Box.endless(len(unknowns.start))
-        objective = Objective(unknowns.layout, (), start, model, start.method, criterion, walls)
+        criterion = Loss.at(start, loss)
+        objective = Objective.of(unknowns.layout, {}, start, criterion)
         # The search's tolerances suit a log likelihood, so give the loss a slope of one.
         first = Searcher(objective, unknowns, starts).evaluate(unknowns.origin[None])
         slope = max(np.abs(first.gradient).max(), _LEAST_SLOPE * abs(first.value[0]))
@@ -108,9 +109,7 @@ def minimize(
         objective = replace(objective, loss=replace(criterion, unit=np.asarray(unit)))
         searcher = Searcher(objective, unknowns, starts)
         optimum = searcher.run(seed, tolerance, max_iterations)
-        if is_interrupted() and throw:
-            raise time_limit_error(KEEP_THE_BEST)
-        failure = Status.TIME_LIMIT if is_interrupted() else Status.NOT_CONVERGED
+        failure = status_if_unfinished(throw)
         with without_time_limit():
             solution = searcher.solution_at(optimum)
     if not optimum.converged and throw:

@@ -1,18 +1,17 @@
 """Data, matched to the variables of a model."""
 
 from collections.abc import Collection, Mapping
-from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from ..._declare.layout import Layout
 from ..._declare.signature import Signature
-from ..._errors import ModelError, as_floats, concrete, listing, unknown_name, warn
+from ..._errors import ModelError, as_floats, concrete, is_traced, listing, unknown_name, warn
 from ..._options import check_count, read_log
 from ..._pytree import pytree, replace, static
+from ..._types import ByName, Floats
 from .filters import Filter
 from .series import FilterOptions, as_data, defaults_of, find_name, noise_of
 
@@ -54,9 +53,9 @@ class Observations:
 
 def observe(
     signature: Signature,
-    data: Any,
-    noise: Mapping[str, Any] | None,
-    log: Any = None,
+    data: ByName,
+    noise: ByName | None,
+    log: Collection[str] | bool | None = None,
     presample: int | None = None,
     filter: Filter | None = None,
 ) -> Observations:
@@ -73,7 +72,7 @@ def observe(
     presample = defaults.presample if presample is None else presample
     places = dict(zip(shown.labels, np.reshape(signature.shown_indices, (-1, 1)), strict=True))
     places |= {name: signature.shown_indices[shown.slices[name]] for name in shown.names}
-    series: dict[str, Any] = {}
+    series: dict[str, Floats] = {}
     for column, values in as_data(data).items():
         name = find_name(column, places)
         if name is None:
@@ -116,8 +115,8 @@ def observe(
 
 def observe_dated(
     signature: Signature,
-    data: object,
-    noise: Mapping[str, Any] | None,
+    data: ByName,
+    noise: ByName | None,
     log: Collection[str] | bool | None,
 ) -> tuple[Observations, tuple[str, ...] | None]:
     """`observe` for a result that covers the whole sample, and the labels of its periods."""
@@ -126,7 +125,7 @@ def observe_dated(
     return observe(signature, read, noise, log, 0), read.dates
 
 
-def _checked(name: str, values: Any, shape: tuple[int, ...]) -> Any:
+def _checked(name: str, values: Floats, shape: tuple[int, ...]) -> Floats:
     if values.ndim == len(shape) + 2 and len(values) == 1:
         values = values[0]  # one simulated path
     if values.ndim != len(shape) + 1 or values.shape[1:] != shape or not len(values):
@@ -144,7 +143,7 @@ def _checked(name: str, values: Any, shape: tuple[int, ...]) -> Any:
     return values
 
 
-def _read_log(layout: Layout, log: Any) -> list[str]:
+def _read_log(layout: Layout, log: Collection[str] | bool | None) -> list[str]:
     asked = read_log(log)
     if isinstance(asked, bool):
         return list(layout.names) if asked else []
@@ -158,7 +157,7 @@ def _column(layout: Layout, name: str, option: str) -> str:
     return found
 
 
-def _logs(name: str, values: Any) -> Any:
+def _logs(name: str, values: Floats) -> Floats:
     known = concrete(values)
     if known is not None and (known <= 0).any():
         position = np.argwhere(known <= 0)[0, 0]
@@ -170,19 +169,19 @@ def _logs(name: str, values: Any) -> Any:
     return jnp.log(jnp.where(values < 0, 0.0, values))  # a NaN would pass for a missing value
 
 
-def _side_by_side(arrays: list[Any]) -> Any:
+def _side_by_side(arrays: list[Floats]) -> Array:
     """On the host unless traced, so that under `jit` it is still known what is missing."""
-    traced = any(isinstance(x, jax.core.Tracer) for x in arrays)
+    traced = any(map(is_traced, arrays))
     return (jnp if traced else np).concatenate(arrays, axis=-1, dtype=jnp.result_type(float))
 
 
-def _read_noise(layout: Layout, noise: Any) -> Any:
+def _read_noise(layout: Layout, noise: ByName) -> Array:
     if not hasattr(noise, "items"):
         raise ModelError(f"`noise` must be {{column: standard deviation}}, not {noise!r}.")
     sizes = {name: np.zeros(shape) for name, shape in layout.shapes.items()}
-    for column, size in noise.items():
+    for column, given in noise.items():
         name = _column(layout, column, "noise")
-        size = as_floats(size, f"The noise of {column!r}")
+        size = as_floats(given, f"The noise of {column!r}")
         known = concrete(size)
         if size.shape not in ((), layout.shapes[name]) or (
             known is not None and not (np.isfinite(known) & (known >= 0)).all()
@@ -190,5 +189,5 @@ def _read_noise(layout: Layout, noise: Any) -> Any:
             raise ModelError(
                 f"The noise of {column!r} must be a standard deviation of zero or more, not {size}."
             )
-        sizes[name] = sizes[name] + (size if isinstance(size, jax.core.Tracer) else known)
+        sizes[name] = sizes[name] + (size if is_traced(size) else known)
     return _side_by_side([size.reshape(-1) for size in sizes.values()])

@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING, TypeVar
 
 import jax
 import numpy as np
-from jax.typing import ArrayLike
 
 from jaxdsge.kernels import _devices, _profile
 
@@ -19,6 +18,7 @@ from ..._pytree import narrow, pytree
 from ..._solution import plots, tables
 from ..._solution.solution import Solution
 from ..._solution.values import Values
+from ..._types import ByName
 from .criteria import Likelihood, Objective
 from .series import as_data, find_name
 
@@ -113,10 +113,10 @@ class Posterior(tables.Tabular):
 
     def _options_for(
         self,
-        data: object,
-        noise: Mapping[str, ArrayLike] | None,
+        data: ByName,
+        noise: ByName | None,
         log: Collection[str] | bool | None,
-    ) -> tuple[Mapping[str, ArrayLike], Collection[str] | bool]:
+    ) -> tuple[ByName, Collection[str] | bool]:
         """`noise` and `log`, or where they are left out, those that the sample had."""
         seen, columns = narrow(Likelihood, self._objective.loss).seen, as_data(data)
         names = [name for name in seen.layout.names if find_name(name, columns)]

@@ -11,7 +11,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 
 from ..._compile import compiled
 from ..._declare.signature import Problem
@@ -29,18 +28,19 @@ from ..._progress import (
 from ..._pytree import narrow, replace
 from ..._solution.simulate import check_key
 from ..._solution.values import Values
+from ..._types import ByName
 from . import sample_file
 from .chains import Chains, default_warmup
 from .criteria import Likelihood, Objective
 from .filters import Filter
 from .likelihood import density
-from .log_posterior import Priors, posterior_objective
+from .log_posterior import posterior_objective
 from .particle_filter import NO_GRADIENT, ParticleFilter
 from .particles import Particles
 from .posterior import Posterior
 from .priors import Prior
-from .start import Named, bounded, refuse_traced
-from .unknowns import Box, Unknowns
+from .start import bounded, refuse_traced
+from .unknowns import Box, Priors, Unknowns
 
 __all__ = ["sample"]
 
@@ -51,7 +51,7 @@ _CHECKPOINT_SECONDS = 30.0
 
 def sample(
     model: Problem,
-    data: Mapping[str, ArrayLike],
+    data: ByName,
     priors: Priors,
     *,
     key: Array,
@@ -60,8 +60,8 @@ def sample(
     sampler: str = "nuts",
     warmup: int | None = None,
     method: Method | None = None,
-    params: Named | None = None,
-    noise: Named | None = None,
+    params: ByName | None = None,
+    noise: ByName | None = None,
     log: Collection[str] | bool | None = None,
     presample: int | None = None,
     free: Mapping[str, tuple[float | None, float | None]] | None = None,
@@ -113,10 +113,8 @@ def sample(
                 raise unknown_name(name, starts, "parameter with a prior in `free`:")
         bounds = dict.fromkeys(starts) | dict(free or {})
         unknowns = bounded(bounds, starts, dict(objective.priors), objective.start.params)
-        objective, size = (
-            replace(objective, walls=Box(unknowns.low, unknowns.high)),
-            len(unknowns.low),
-        )
+        objective = replace(objective, walls=Box(unknowns.low, unknowns.high))
+        size = objective.layout.size
         warmup = default_warmup(sampler, size) if warmup is None else warmup
         numbers = int(chains) * (int(draws) + int(warmup)) * (size + 4)
         refuse_too_large(f"A sample of {chains:,} × {draws:,}", 64 * numbers, "Take fewer draws.")

@@ -8,10 +8,16 @@ from jax.typing import ArrayLike
 
 from jaxdsge.kernels import _minimize
 
-from ..._errors import ModelError, concrete, listing
+from ..._errors import ModelError, Status, concrete, listing
 from ..._methods.solve import solve
 from ..._options import check_count, check_tolerances
-from ..._progress import is_interrupted, note_progress, out_of_time, without_time_limit
+from ..._progress import (
+    is_interrupted,
+    note_progress,
+    out_of_time,
+    time_limit_error,
+    without_time_limit,
+)
 from ..._solution.solution import Solution
 from ..identification import flat_directions
 from .criteria import Distance, Evaluation, Objective, evaluate
@@ -20,7 +26,6 @@ from .unknowns import Unknowns
 _ROUNDS = 4
 _DIFFERENCE = 1e-4
 _FAR = np.outer([1, -1], np.arange(2, 32, 2)).ravel()  # moves in u, up to 1e13 times a start
-KEEP_THE_BEST = "Raise `time_limit`, or pass throw=False to keep the best point."
 
 
 def check_search_options(starts: int, seed: int, tolerance: float, max_iterations: int) -> None:
@@ -28,6 +33,13 @@ def check_search_options(starts: int, seed: int, tolerance: float, max_iteration
     check_count("seed", seed, 0)
     check_count("max_iterations", max_iterations)
     check_tolerances(1, tolerance=tolerance)
+
+
+def status_if_unfinished(throw: bool) -> Status:
+    """That of a search which has ended without converging. The time limit raises, if `throw`."""
+    if is_interrupted() and throw:
+        raise time_limit_error("Raise `time_limit`, or pass throw=False to keep the best point.")
+    return Status.TIME_LIMIT if is_interrupted() else Status.NOT_CONVERGED
 
 
 class Optimum(NamedTuple):
@@ -97,10 +109,10 @@ class Searcher:
         """The model solved there as a user would solve it, or failing that, from the start's."""
         objective = self.objective
         params, _ = objective.split(self.unknowns.values(optimum.u))
-        solution = solve(objective.problem, objective.method, params, throw=False)
+        solution = solve(objective.start.problem, objective.method, params, throw=False)
         if concrete(solution.ok):
             return solution
-        return solve(objective.problem, objective.method, params, guess=objective.start)
+        return solve(objective.start.problem, objective.method, params, guess=objective.start)
 
     def stats(self, optimum: Optimum) -> dict[str, ArrayLike]:
         counts = {"iterations": self.iterations, "evaluations": self.evaluations}
@@ -122,8 +134,11 @@ class Searcher:
             f"point: {best}."
         )
 
+    def _at(self, u: np.ndarray) -> Evaluation:
+        return jax.tree.map(lambda x: x[0], self.evaluate(u[None]))
+
     def _unexamined(self, u: np.ndarray, reached: np.ndarray) -> Optimum:
-        here, no = jax.tree.map(lambda x: x[0], self.evaluate(u[None])), np.zeros(len(u), bool)
+        here, no = self._at(u), np.zeros(len(u), bool)
         return Optimum(u, here, False, np.zeros((len(u),) * 2), no, no, False, reached)
 
     def _interrupts(self, search: _minimize.Search) -> bool:
@@ -159,12 +174,12 @@ class Searcher:
         self, u: np.ndarray, blocked: bool, tolerance: float
     ) -> tuple[Optimum, np.ndarray]:
         """Test `u` by a Newton step. Also returns where to go on from, if it fails."""
-        here = jax.tree.map(lambda x: x[0], self.evaluate(u[None]))
+        here = self._at(u)
         curvature, edge = self._curvature(u)
         side = self.unknowns.nearing_bound(u)
-        loss = self.objective.loss
-        unit = 1.0 if not isinstance(loss, Distance) or loss.scaled else min(here.value, 1.0)
-        enough = max(1e-4 * abs(unit), 1e3 * tolerance * max(abs(here.value), 1.0))
+        loss, value = self.objective.loss, float(here.value)
+        unit = 1.0 if not isinstance(loss, Distance) or loss.scaled else min(value, 1.0)
+        enough = max(1e-4 * abs(unit), 1e3 * tolerance * max(abs(value), 1.0))
         # Near a bound u flattens the objective, which hides a slope that leads back inside.
         at_bound = (side != 0) & (np.abs(np.diag(curvature)) < 100 * enough)
         if isinstance(loss, Distance) and not loss.scaled:
@@ -182,10 +197,10 @@ class Searcher:
         optimum = Optimum(u, here, converged, covariance, at_bound, unidentified, at_edge, u)
         if stranded.any():
             return optimum, np.where(stranded, self.unknowns.origin + 3 * side, u)
-        if not at_edge and (far := self._lower_far_away(u, unidentified, here.value - enough)):
+        if not at_edge and (far := self._lower_far_away(u, unidentified, value - enough)):
             return optimum._replace(converged=False), far[0]
         newton = u + step / max(1.0, np.abs(step).max())
-        there = jax.tree.map(lambda x: x[0], self.evaluate(newton[None]))
+        there = self._at(newton)
         if at_edge or not there.value < here.value:
             return optimum, u
         return optimum._replace(u=newton, at=there), newton

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..._declare.signature import Setting
 from ..._errors import ModelError, unknown_name, warn
+from ..._types import ByName, Floats, Numbers
 from .dates import DATE_NAMES, are_periods, looks_like_date, may_be_dates
 from .periods import Timeline, numbered_timeline, timeline, written_timeline
 
@@ -67,7 +68,7 @@ def defaults_of(data: object) -> Defaults:
     return data.defaults if isinstance(data, Data) else _PLAIN
 
 
-def noise_of(data: object, noise: Mapping[str, Any] | None) -> Mapping[str, Any] | None:
+def noise_of(data: object, noise: ByName | None) -> ByName | None:
     """`noise`, or if that is left out, the measurement errors that come with `data`."""
     own = defaults_of(data).noise
     if noise is not None or own is None or not isinstance(data, Data):
@@ -82,20 +83,23 @@ class Data(dict):
     defaults = _PLAIN
 
     def __init__(
-        self, series: Any = (), dates: tuple[str, ...] | None = None, defaults: Defaults = _PLAIN
+        self,
+        series: ByName | Iterable[tuple[str, Numbers]] = (),
+        dates: tuple[str, ...] | None = None,
+        defaults: Defaults = _PLAIN,
     ) -> None:
         super().__init__(series)
         self.dates, self.defaults = dates, defaults
 
     @classmethod
-    def placed(cls, rows: Mapping[str, np.ndarray], line: Timeline) -> "Data":
+    def placed(cls, rows: Mapping[str, Floats], line: Timeline) -> "Data":
         """Put each row at its place on the timeline, and NaN elsewhere."""
         series = {name: np.full(len(line.labels), np.nan) for name in rows}
         for name, values in rows.items():
             series[name][line.positions] = values
         return cls(series, line.labels)
 
-    def __missing__(self, name: str) -> Any:
+    def __missing__(self, name: str) -> Floats:
         found = find_name(name, self)
         if found is None:
             raise KeyError(str(unknown_name(name, self, "column")))
@@ -141,7 +145,7 @@ def as_data(data: Any) -> Data:
     return _aligned(series, lines) if lines else Data(series, getattr(data, "dates", None))
 
 
-def _aligned(series: dict[str, Any], lines: dict[str, Timeline]) -> Data:
+def _aligned(series: dict[str, Floats], lines: dict[str, Timeline]) -> Data:
     """`series` over all the periods that any of their timelines has."""
     owners = {label: f"{label} (in {name!r})" for name in lines for label in lines[name].labels}
     if all(label.lstrip("-").isdigit() for label in owners):
@@ -164,7 +168,7 @@ def _aligned(series: dict[str, Any], lines: dict[str, Timeline]) -> Data:
     return Data(placed, whole.labels)
 
 
-def _floats(name: str, series: Any) -> Any:
+def _floats(name: str, series: Numbers) -> Floats:
     if isinstance(series, jax.core.Tracer):
         return series.astype(float)
     if hasattr(series, "to_numpy"):

@@ -1,8 +1,8 @@
 """What data say of every variable and shock."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -17,6 +17,7 @@ from ..._pytree import narrow, replace
 from ..._solution.linear_rule import LinearRule, carried, to_levels
 from ..._solution.solution import Solution, check_solution, named_values
 from ..._solution.values import Values
+from ..._types import ByName
 from .filters import Filtered
 from .inversion_filter import InversionFilter
 from .laws import detrended, deviations, linear_law, observed_law, remembered, trends
@@ -28,8 +29,8 @@ __all__ = ["smooth"]
 
 def smooth(
     solution: Solution,
-    data: Any,
-    noise: Mapping[str, Any] | None = None,
+    data: ByName,
+    noise: ByName | None = None,
     *,
     log: Collection[str] | bool | None = None,
     throw: bool = True,
@@ -77,11 +78,8 @@ class History(NamedTuple):
 
 
 def history(solution: Solution, seen: Observations) -> History:
-    law, observed, y = (
-        linear_law(solution),
-        observed_law(solution, seen),
-        deviations(solution, seen),
-    )
+    law, observed = linear_law(solution), observed_law(solution, seen)
+    y = deviations(solution, seen)
     if isinstance(observed, _kalman.System):
         (lagged, shocks), law = _kalman.smooth(observed, y), narrow(_covariance.StateSpace, law)
         paths, first = lagged @ law.C.T + shocks @ law.D.T, lagged[0]

@@ -1,10 +1,10 @@
 """Where a search or a sampler starts."""
 
 from collections.abc import Callable, Collection, Mapping
-from typing import Any
 
 import jax
-from jax.typing import ArrayLike
+import numpy as np
+from jax import Array
 
 from ..._declare.signature import Problem
 from ..._errors import ModelError, SolveError, is_traced
@@ -12,10 +12,9 @@ from ..._methods.base import Method
 from ..._methods.solve import solve
 from ..._progress import without_time_limit
 from ..._solution.solution import Solution
+from ..._types import ByName, Floats
 from .series import find_name
-from .unknowns import NOISE, Unknowns, read_unknowns
-
-Named = Mapping[str, ArrayLike]
+from .unknowns import NOISE, Ends, Unknowns, read_unknowns
 
 
 def refuse_traced(call: str, *inputs: object) -> None:
@@ -27,11 +26,11 @@ def refuse_traced(call: str, *inputs: object) -> None:
 
 
 def starting_values(
-    model: Problem, free: Collection[str], params: Named, noise: Named | None
-) -> dict[str, ArrayLike]:
+    model: Problem, free: Collection[str], params: Mapping[str, Array], noise: ByName | None
+) -> dict[str, Floats]:
     """The value of each `free` parameter in `params`, or for a measurement error, in `noise`."""
 
-    def start(name: str) -> ArrayLike:
+    def start(name: str) -> Floats:
         if name in params or not str(name).startswith(NOISE):
             model.flat.parameters.check_free(name)
             return params[name]
@@ -41,30 +40,35 @@ def starting_values(
                 f"{name!r} is the measurement error of a series in a likelihood. It needs a start, "
                 f"as in noise={{{series!r}: 0.01}}."
             )
-        return noise[found]
+        return np.asarray(noise[found])
 
     return {name: start(name) for name in free}
 
 
 def bounded(
-    bounds: Mapping[str, object], starts: Named, priors: Mapping[str, Callable], params: Named
+    bounds: Mapping[str, Ends | None],
+    starts: Mapping[str, Floats],
+    priors: Mapping[str, Callable],
+    params: ByName,
 ) -> Unknowns:
     """The unknowns within `bounds`. A measurement error that has none is positive."""
     usual = {name: None if name in params else (0, None) for name in bounds}
     return read_unknowns({name: x or usual[name] for name, x in bounds.items()}, starts, priors)
 
 
-def noise_at(noise: Any, free: Named, params: Collection[str]) -> Any:
+def noise_at(noise: ByName | None, free: ByName, params: Collection[str]) -> ByName | None:
     """`noise`, with the values in `free` of those errors that are estimated."""
+    if noise is None:
+        return None
     moved = {
-        find_name(name.removeprefix(NOISE), noise): size
+        str(find_name(name.removeprefix(NOISE), noise)): size
         for name, size in free.items()
         if name not in params
     }
     return {**noise, **moved} if moved else noise
 
 
-def solve_at_start(model: Problem, method: Method | None, params: Named, free: Named) -> Solution:
+def solve_at_start(model: Problem, method: Method | None, params: ByName, free: ByName) -> Solution:
     """The solution at `params`, with the values in `free` of those that are estimated."""
     try:
         with without_time_limit():

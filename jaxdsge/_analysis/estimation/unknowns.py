@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,12 @@ from jax import Array
 
 from ..._declare.layout import Layout
 from ..._errors import ModelError, unknown_name
+from ..._types import Floats, Numbers
 from .priors import Prior
+
+Ends = tuple[Numbers | None, Numbers | None]  # (low, high), with None for no bound
+Free = Mapping[str, Ends | None] | Collection[str]
+Priors = Mapping[str, Prior | Callable[[Array], Array]]
 
 NOISE = "noise."  # the start of the name of a measurement error's standard deviation
 
@@ -101,7 +106,7 @@ class Unknowns:
         return (self.high - x < near).astype(int) - (x - self.low < near)
 
 
-def read_priors(priors: Any, free: Collection[str]) -> dict[str, Callable]:
+def read_priors(priors: Priors, free: Collection[str]) -> dict[str, Callable]:
     """{name: log density}. An object with a `log_prob`, as in NumPyro, stands for that."""
     if not isinstance(priors, Mapping):
         raise ModelError(f"`priors` must be {{name: jd.Prior(...)}}, not {priors!r}.")
@@ -117,7 +122,7 @@ def read_priors(priors: Any, free: Collection[str]) -> dict[str, Callable]:
     return densities
 
 
-def read_free(free: Any) -> dict[str, Any]:
+def read_free(free: Free | None) -> dict[str, Ends | None]:
     """{name: bounds} from that or from a list of names."""
     if isinstance(free, str):
         free = [free]
@@ -129,7 +134,7 @@ def read_free(free: Any) -> dict[str, Any]:
 
 
 def read_unknowns(
-    free: Mapping[str, Any], starts: Mapping[str, Any], priors: Mapping[str, Callable]
+    free: Mapping[str, Ends | None], starts: Mapping[str, Floats], priors: Mapping[str, Callable]
 ) -> Unknowns:
     """Check each start against its bounds, which a prior's support narrows."""
     rows = []
@@ -153,7 +158,9 @@ def read_unknowns(
     return Unknowns(layout, *np.concatenate(rows, axis=1))
 
 
-def _read_bounds(name: str, bounds: Any, shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
+def _read_bounds(
+    name: str, bounds: Ends | None, shape: tuple[int, ...]
+) -> tuple[np.ndarray, np.ndarray]:
     try:
         low, high = (None, None) if bounds is None else bounds
         low, high = -np.inf if low is None else low, np.inf if high is None else high

@@ -12,6 +12,7 @@ from ..._analysis.estimation.fit import Fit
 from ..._analysis.estimation.particle_filter import ParticleFilter
 from ..._analysis.estimation.posterior import Posterior
 from ..._analysis.estimation.series import Data
+from ..._analysis.estimation.unknowns import Priors
 from ..._analysis.forecast import forecast
 from ..._errors import ModelError
 from ..._files.mod import estimation_plan
@@ -23,10 +24,12 @@ from ..._files.mod.session import Standing
 from ..._methods.perturbation.method import Perturbation
 from ..._solution import plots
 from ..._solution.solution import Solution
-from ..estimate import fit_data
+from ..._solution.values import Values
+from ..dynare import moving_shocks
+from ..estimate import extent, fit_data
 from .context import Context
 from .forecasts import add_forecast
-from .linear import moving_shocks, responses
+from .linear import responses
 from .result import Result, counted
 from .smoothing import DATA_OPTIONS, add_smoothed, filter_inputs, read_sample
 
@@ -69,7 +72,7 @@ def estimation(context: Context, result: Result) -> None:
     plan |= {"params": model.params, "noise": dict(data.defaults.noise or ())}
     fit = _mode(result, model, data, plan, options, hessian, nonlinear)
 
-    def keep(name: str, values: Mapping[str, Any]) -> None:
+    def keep(name: str, values: Values) -> None:
         context.estimates[name] = {x: float(values[free_name(x, row)]) for x, row in rows.items()}
         session.assign(rows, context.estimates[name])
 
@@ -150,10 +153,7 @@ def _mode(
         fit = estimation_plan.fit_at_the_start(
             model.compiled, data, method, plan | likelihood | nonlinear, hessian
         )
-    span = f", {data.dates[0]} to {data.dates[-1]}" if data.dates else ""
-    result.remarks.append(
-        f"Data: {', '.join(data)}; {len(next(iter(data.values())))} periods{span}."
-    )
+    result.remarks.append(f"Data: {', '.join(data)}; {extent(data)}.")
     result.remarks.append(
         "\n".join(f"{_FIGURES[name]}: {x:.6f}" for name, x in fit._figures().items())
     )
@@ -164,7 +164,7 @@ def _mode(
     return fit
 
 
-def _describe_priors(result: Result, priors: Mapping[str, Any]) -> None:
+def _describe_priors(result: Result, priors: Priors) -> None:
     """Add their columns to the last table."""
     frame = result.tables[-1].frame
     for column, field in {"prior": "family", "prior mean": "mean", "prior std": "std"}.items():

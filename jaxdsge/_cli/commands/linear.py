@@ -29,7 +29,7 @@ def perturb(model: Standing, order: int, logs: bool) -> Solution:
 
 def first_order(solution: Solution) -> Solution:
     """The linear part of a perturbation. Each variable that it has in logs becomes its log."""
-    rule = narrow(LinearRule, getattr(solution.rule, "linear", solution.rule))
+    rule = narrow(LinearRule, solution.rule.linear_part())
     flat, setting = solution.signature, solution.setting
     if rule.logged is not None:
         rule, steady = concrete((rule, setting.steady))
@@ -51,9 +51,3 @@ def law_of(solution: Solution, rows: np.ndarray) -> _covariance.StateSpace:
 def responses(solution: Solution, rows: np.ndarray, periods: int) -> Array:
     """(shocks, rows, periods), for one standard deviation of each."""
     return _covariance.impulse_responses(law_of(solution, rows), periods).T
-
-
-def moving_shocks(solution: Solution) -> list[str]:
-    """Those that have a variance."""
-    moving = np.asarray(solution.setting.shocks.loading).any(axis=0)
-    return np.compress(moving, solution.signature.exogenous.layout.names).tolist()

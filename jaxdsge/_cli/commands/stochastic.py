@@ -11,11 +11,11 @@ from ..._solution.linear_rule import LinearRule
 from ..._solution.policy import state_labels
 from ..._solution.solution import Solution
 from ..._solution.tables import title_of
-from ..dynare import response_to
+from ..dynare import moving_shocks, response_to
 from ..report import risk_correction
 from . import moments
 from .context import Context
-from .linear import first_order, moving_shocks, perturb, responses
+from .linear import first_order, perturb, responses
 from .result import Result, by_name
 
 _APPLIED = """order irf irf_shocks relative_irf loglinear pruning qz_criterium periods ar hp_filter
@@ -76,11 +76,11 @@ def _add_rule(
     flat, names = narrow(FromFile, solution.signature), command.variables
     rows = flat.variables.indices(names)
 
-    def slopes(rule: object) -> np.ndarray:
-        rule = narrow(LinearRule, getattr(rule, "linear", rule))
+    def slopes(solved: Solution) -> np.ndarray:
+        rule = narrow(LinearRule, solved.rule.linear_part())
         return _without_rounding(np.hstack([rule.on_lag, rule.on_z])[rows])
 
-    result.data["rule"] = by_name(slopes(solution.rule), names, state_labels(flat))
+    result.data["rule"] = by_name(slopes(solution), names, state_labels(flat))
     table = {"steady state": np.asarray(linear.setting.steady)[rows]}
     if command.order > 1:
         result.data["risk_correction"] = risk = risk_correction(solution, names)
@@ -92,7 +92,7 @@ def _add_rule(
     labels = [*map(flat.system.lag_label, flat.lags.names), *flat.exogenous.layout.names]
     if not options.flag("nofunctions"):
         title = "Policy and transition functions" + ", to first order" * (command.order > 1)
-        values = np.vstack([*table.values(), slopes(linear.rule).T])
+        values = np.vstack([*table.values(), slopes(linear).T])
         result.add_table(title, values, [*table, *labels], names)
 
 

@@ -4,9 +4,13 @@ import io
 import warnings
 import zipfile
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from ..._errors import ModelError
+
+if TYPE_CHECKING:
+    from openpyxl.cell.read_only import ReadOnlyCell
+    from openpyxl.worksheet._read_only import ReadOnlyWorksheet as Sheet
 
 MAX_UNPACKED_BYTES = 100_000_000
 MAX_VISITED_CELLS = 20_000_000  # with the empty ones before a far cell that only has a format
@@ -43,7 +47,7 @@ def read_sheets(content: bytes) -> dict[str, Rows]:
         raise ModelError(f"This is not a readable xlsx workbook ({error}).") from None
 
 
-def _read_sheet(stored: Any, typed: Any, stale: bool) -> Rows:
+def _read_sheet(stored: "Sheet", typed: "Sheet", stale: bool) -> Rows:
     """One sheet, opened for its values and for its formulas. `stale` asks for recalculation."""
     filled = [*_filled_cells(stored, typed)]
     # XlsxWriter stores a zero for every formula.
@@ -58,7 +62,9 @@ def _read_sheet(stored: Any, typed: Any, stale: bool) -> Rows:
     return rows
 
 
-def _filled_cells(stored: Any, typed: Any) -> Iterator[tuple[Any, Any]]:
+def _filled_cells(
+    stored: "Sheet", typed: "Sheet"
+) -> Iterator[tuple["ReadOnlyCell", "ReadOnlyCell"]]:
     stored.reset_dimensions()
     typed.reset_dimensions()
     visited = 0

@@ -5,7 +5,7 @@ Nothing here recurses, so a sum of ten thousand terms is as safe as a sum of two
 
 import math
 import weakref
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from typing import Any, TypeVar
 
 import numpy as np
@@ -51,7 +51,7 @@ class Expr:
         return apply("negative", self)
 
 
-_NODES: "weakref.WeakValueDictionary[Any, Expr]" = weakref.WeakValueDictionary()
+_NODES: "weakref.WeakValueDictionary[Hashable, Expr]" = weakref.WeakValueDictionary()
 
 
 def node(op: str, *args: Expr, value: Any = None) -> Expr:
@@ -90,7 +90,7 @@ def unknown(reason: object) -> Expr:
 ZERO, ONE, TWO = constant(0), constant(1), constant(2)
 
 
-def apply(op: str, *args: Expr, value: Any = None) -> Expr:
+def apply(op: str, *args: Expr, value: Hashable = None) -> Expr:
     """The node with constants folded and, as in Dynare, zeros and ones simplified away."""
     for arg in args:
         if arg.op == "unknown":

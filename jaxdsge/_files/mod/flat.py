@@ -1,7 +1,7 @@
 """A file's equations in the flat form that the methods consume, evaluated as whole vectors."""
 
 from collections.abc import Callable, Collection
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -161,7 +161,7 @@ class FlatMod(FromFile):
         setting: Setting,
         dated: Dated | None,
         combine: Combine,
-        calls: Any = None,
+        calls: object = None,
     ) -> dict[str, Array]:
         return self.equations.unpack(self.residuals(lag, now, expect, setting, dated, combine))
 
@@ -184,7 +184,7 @@ class FlatMod(FromFile):
         parts = self._parts(lag, now, nxt, setting)
         return self._combined(parts, self._integrands(parts), combine)
 
-    def _given(
+    def _given_expectations(
         self,
         lag: Array,
         now: Array,

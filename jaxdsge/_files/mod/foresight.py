@@ -2,11 +2,11 @@
 
 from collections.abc import Mapping
 from functools import lru_cache, partial
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from ..._checks import Verdict, judge
 from ..._compile import compiled
@@ -19,6 +19,7 @@ from ..._methods.perturbation.planner_concavity import check_planner
 from ..._methods.steady_state.search import find_steady
 from ..._solution.solution import named_values
 from ..._solution.values import Values
+from ..._types import ByName
 from .expressions import Expr, compute, constant, leaves, node, parameter, substitute
 from .flat import FromFile
 from .model import DynareModel
@@ -31,7 +32,7 @@ _stacked = lru_cache(maxsize=8)(StackedSystem)  # so that a second path is not c
 _completed = compiled(lambda flat, params: flat.parameters.complete(params)[0], static_argnums=0)
 
 
-def perfect_foresight(model: DynareModel, overrides: Mapping[str, Any]) -> Values:
+def perfect_foresight(model: DynareModel, overrides: ByName) -> Values:
     """The path {name: (periods,)}, whose first entry is Dynare's period 1.
 
     As in Dynare, and unlike in `transition`, the variables take given values after the last period.
@@ -45,7 +46,7 @@ def perfect_foresight(model: DynareModel, overrides: Mapping[str, Any]) -> Value
 
 def solve_path(
     flat: FromFile,
-    params: dict[str, Any],
+    params: dict[str, Array],
     scenario: Scenario,
     numbers: Mapping[Expr, float],
     periods: int,
@@ -84,7 +85,7 @@ def solve_path(
 
 
 def _with_the_planner(
-    flat: FromFile, params: dict[str, Any], initial: np.ndarray, end: np.ndarray, timeless: bool
+    flat: FromFile, params: dict[str, Array], initial: np.ndarray, end: np.ndarray, timeless: bool
 ) -> tuple[np.ndarray, np.ndarray]:
     """The path ends at the plan's steady state. Its multipliers start there, or else at zero."""
     guess = {name: end[flat.variables.slices[name].start] for name in flat.calibration.guesses}
@@ -132,7 +133,9 @@ def expressions_of(scenario: Scenario) -> list[Expr]:
     return roots
 
 
-def _numbers(model: DynareModel, scenario: Scenario, given: Mapping[str, Any]) -> dict[Expr, float]:
+def _numbers(
+    model: DynareModel, scenario: Scenario, given: Mapping[str, Array]
+) -> dict[Expr, float]:
     """The value of each expression in `scenario`, with the steady states that it refers to."""
     file, calibration, roots = model.file, model.flat.calibration, expressions_of(scenario)
     solved = {}
@@ -147,7 +150,7 @@ def _numbers(model: DynareModel, scenario: Scenario, given: Mapping[str, Any]) -
     return dict(zip(roots, calibration.evaluate(substitute(roots, solved), given), strict=True))
 
 
-def helper_params(flat: FromFile, params: Mapping[str, Any]) -> dict[Expr, np.ndarray]:
+def helper_params(flat: FromFile, params: Mapping[str, ArrayLike]) -> dict[Expr, np.ndarray]:
     """The parameters from which `state_in_period_0` computes any helper variables."""
     everything = concrete(_completed(flat, dict(params))) if flat.hidden else {}
     return {parameter(name): x for name, x in everything.items()}

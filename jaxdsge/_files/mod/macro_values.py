@@ -11,6 +11,8 @@ from lark import Tree
 from .options import read_float
 from .source import MAX_NESTING
 
+Value = bool | float | str | tuple | list
+
 MAX_STEPS = 1_000_000
 
 
@@ -18,7 +20,7 @@ class MacroError(Exception):
     """A fault in a macro expression. The processor adds the file and line."""
 
 
-def show(value: Any) -> str:
+def show(value: Value) -> str:
     """A value as `@{...}` writes it."""
     if isinstance(value, bool):
         return str(value).lower()
@@ -30,18 +32,18 @@ def show(value: Any) -> str:
     return f"[{inside}]" if isinstance(value, list) else f"({inside})"
 
 
-def truth(value: Any) -> bool:
+def truth(value: Value) -> bool:
     if not isinstance(value, bool | float):
         raise MacroError(f"a condition must be a boolean or a number, not {show(value)[:40]!r}")
     return bool(value)
 
 
-def _key(value: Any) -> Any:
+def _key(value: Value) -> tuple:
     """A hashable form under which values of different types are never equal."""
     return type(value), tuple(map(_key, value)) if isinstance(value, list | tuple) else value
 
 
-def _size(value: Any, depth: int = 0) -> int:
+def _size(value: Value, depth: int = 0) -> int:
     if depth > MAX_NESTING:
         raise MacroError(f"arrays are nested more than {MAX_NESTING} deep")
     if isinstance(value, list | tuple):
@@ -86,7 +88,7 @@ class Macros:
     """The macro variables and functions defined so far, and a budget for evaluating them."""
 
     def __init__(self) -> None:
-        self.variables: dict[str, Any] = {}
+        self.variables: dict[str, Value] = {}
         self.functions: dict[str, tuple[list[str], Tree]] = {}
         self.steps = 0
         self._depth = 0
@@ -109,7 +111,7 @@ class Macros:
         finally:
             self._depth -= 1
 
-    def iterate(self, names: list[str], over: Tree, condition: Tree | None) -> Iterator[Any]:
+    def iterate(self, names: list[str], over: Tree, condition: Tree | None) -> Iterator[Value]:
         """Bind `names` to each entry of an array that meets `condition`, and yield the entry."""
         entries = self.evaluate(over)
         if not isinstance(entries, list):
@@ -122,7 +124,7 @@ class Macros:
             if condition is None or truth(self.evaluate(condition)):
                 yield entry
 
-    def _value(self, tree: Tree) -> Any:
+    def _value(self, tree: Tree) -> Value:
         return self.evaluate(tree)
 
     def _number(self, text: str) -> float:
@@ -131,7 +133,7 @@ class Macros:
     def _string(self, text: str) -> str:
         return text[1:-1]
 
-    def _name(self, name: str) -> Any:
+    def _name(self, name: str) -> Value:
         if name in self.variables:
             return self.variables[name]
         if name.lower() in ("true", "false"):
@@ -140,10 +142,10 @@ class Macros:
             return float(name)
         raise MacroError(f"unknown macro variable {str(name)!r}; define it, or pass `defines=`")
 
-    def _array(self, items: Tree | None) -> list[Any]:
+    def _array(self, items: Tree | None) -> list[Value]:
         return [self.evaluate(item) for item in items.children] if items else []
 
-    def _tuple(self, first: Tree, rest: Tree | None) -> tuple[Any, ...]:
+    def _tuple(self, first: Tree, rest: Tree | None) -> tuple[Value, ...]:
         return (self.evaluate(first), *self._array(rest))
 
     def _either(self, left: Tree, right: Tree) -> bool:
@@ -165,7 +167,7 @@ class Macros:
         self.spend(count)
         return [first + i * step for i in range(count)]
 
-    def _unary(self, sign: str, tree: Tree) -> Any:
+    def _unary(self, sign: str, tree: Tree) -> Value:
         value = self.evaluate(tree)
         if sign == "!":
             return not truth(value)
@@ -173,7 +175,7 @@ class Macros:
             raise MacroError(f"`{sign}` needs a number")
         return -value if sign == "-" else value
 
-    def _cast(self, token: str, tree: Tree) -> Any:
+    def _cast(self, token: str, tree: Tree) -> Value:
         kind, value = token.strip("() "), self.evaluate(tree)
         if kind == "string":
             return show(value)
@@ -186,7 +188,7 @@ class Macros:
             return str(entries[0]).lower() == "true"
         return float(entries[0]) if kind == "real" else bool(float(entries[0]))
 
-    def _binary(self, left: Tree, sign: str, right: Tree) -> Any:
+    def _binary(self, left: Tree, sign: str, right: Tree) -> Value:
         a, b = self.evaluate(left), self.evaluate(right)
         types = type(a), type(b)
         if sign in ("==", "!="):
@@ -212,12 +214,12 @@ class Macros:
             return result
         raise MacroError(f"cannot apply `{sign}` to {show(a)[:40]!r} and {show(b)[:40]!r}")
 
-    def _product(self, a: list[Any], b: list[Any]) -> list[tuple[Any, ...]]:
+    def _product(self, a: list[Value], b: list[Value]) -> list[tuple[Value, ...]]:
         self.spend(1 + _size(a) * len(b) + _size(b) * len(a))
         rows, columns = ([x if isinstance(x, tuple) else (x,) for x in side] for side in (a, b))
         return [x + y for x, y in itertools.product(rows, columns)]
 
-    def _index(self, tree: Tree, items: Tree) -> Any:
+    def _index(self, tree: Tree, items: Tree) -> Value:
         named = tree.data == "name"
         value = self._name(str(tree.children[0])) if named else self.evaluate(tree)
         if not isinstance(value, list | str | tuple):
@@ -233,7 +235,7 @@ class Macros:
             return "".join(picked)
         return picked[0] if len(picked) == 1 else picked
 
-    def _filter(self, head: Tree, condition: Tree) -> list[Any]:
+    def _filter(self, head: Tree, condition: Tree) -> list[Value]:
         if head.data != "member":
             raise MacroError("a filter reads `[name in array when condition]`")
         target, over = head.children
@@ -244,18 +246,18 @@ class Macros:
         ]
         return list(self.iterate(names, over, condition))
 
-    def _comprehension(self, body: Tree, loop: Tree) -> list[Any]:
+    def _comprehension(self, body: Tree, loop: Tree) -> list[Value]:
         names, over, condition = loop.children
         return [
             self.evaluate(body) for _ in self.iterate([*map(str, names.children)], over, condition)
         ]
 
-    def _call(self, name: str, items: Tree | None) -> Any:
+    def _call(self, name: str, items: Tree | None) -> Value:
         builtin = name.lower()
         if builtin == "defined" and items and items.children[0].data == "name":
             asked = str(items.children[0].children[0])
             return asked in self.variables or asked in self.functions
-        values = self._array(items)
+        values: list = self._array(items)
         if name in self.functions:
             names, body = self.functions[name]
             if len(names) != len(values):

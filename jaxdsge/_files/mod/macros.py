@@ -11,7 +11,7 @@ import lark
 import numpy as np
 
 from ..._errors import ModelError, unknown_name
-from .macro_values import MAX_STEPS, MacroError, Macros, show, truth
+from .macro_values import MAX_STEPS, MacroError, Macros, Value, show, truth
 from .source import MAX_CHARACTERS, MAX_NESTING, Place, Source, complaint, grammar, read_text
 
 _DIRECTIVE = re.compile(r" *@# *([A-Za-z]*)")
@@ -31,7 +31,7 @@ class _Line:
     otherwise: "_Line | None" = None
 
 
-def expand(path: Path, defines: Mapping[str, Any]) -> Source:
+def expand(path: Path, defines: Mapping[str, object]) -> Source:
     """The file with its macros expanded. `defines` win over the file's own `@#define`."""
     processor = _Processor(path, {name: _from_python(name, x) for name, x in defines.items()})
     processor.include(path)
@@ -43,7 +43,7 @@ def expand(path: Path, defines: Mapping[str, Any]) -> Source:
     return Source(processor.pieces)
 
 
-def macro_value(text: str) -> Any:
+def macro_value(text: str) -> Value:
     """The value of a macro expression given on a command line; a bare word is a string."""
     try:
         return Macros().evaluate(_parser().parse(text, start="value"))
@@ -55,7 +55,7 @@ def _parser() -> lark.Lark:
     return grammar("macro", ("value", "definition", "loop"))
 
 
-def _from_python(name: str, value: Any) -> Any:
+def _from_python(name: str, value: object) -> Value:
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
     if isinstance(value, bool | str):
@@ -103,7 +103,7 @@ def _outline(text: str, file: str) -> list[_Line]:
 
 
 class _Processor:
-    def __init__(self, path: Path, defines: dict[str, Any]) -> None:
+    def __init__(self, path: Path, defines: dict[str, Value]) -> None:
         self.macros = Macros()
         self.macros.variables.update(defines)
         self.defines = defines
@@ -159,7 +159,7 @@ class _Processor:
                 raise place._replace(column=place.column + offset).error(message) from None
         return self.trees[text, start]
 
-    def value(self, line: _Line) -> Any:
+    def value(self, line: _Line) -> Value:
         return self.macros.evaluate(self.parse(line.text, line.place))
 
     def write(self, text: str, place: Place) -> None:
@@ -216,12 +216,12 @@ class _Processor:
             self.macros.functions[name] = [*map(str, arguments.children)], body
         elif name not in self.defines:
             self.macros.variables[name] = 1.0 if body is None else self.macros.evaluate(body)
-        elif body is not None and isinstance(self.defines[name], bool | float):
+        elif body is not None and isinstance(given := self.defines[name], bool | float):
             # In macros true differs from 1, so an override takes the type that the file uses.
             if body.data == "number":
-                self.macros.variables[name] = float(self.defines[name])
+                self.macros.variables[name] = float(given)
             elif body.data == "name" and body.children[0] in ("true", "false"):
-                self.macros.variables[name] = bool(self.defines[name])
+                self.macros.variables[name] = bool(given)
 
     def holds(self, branch: _Line) -> bool:
         if branch.word == "else":

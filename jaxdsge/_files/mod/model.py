@@ -3,7 +3,7 @@
 import os
 from collections.abc import Collection, Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -31,7 +31,7 @@ CORRELATED_ERRORS = "the correlation of measurement errors"
 def read_mod(
     path: str | os.PathLike[str],
     *,
-    defines: Mapping[str, Any] | None = None,
+    defines: Mapping[str, object] | None = None,
     steady_state: ClosedForm = None,
 ) -> "DynareModel":
     """The model in a Dynare file, as it stands at the file's first solving command.
@@ -57,7 +57,7 @@ def read_mod(
 
 
 def read_for(
-    task: Task, path: Path, defines: Mapping[str, Any], given: Collection[str]
+    task: Task, path: Path, defines: Mapping[str, object], given: Collection[str]
 ) -> "DynareModel":
     """The model for one of our commands, which then owes the user `announce`.
 
@@ -80,7 +80,7 @@ def refuse_uncomputed(file: ModFile, given: Collection[str]) -> None:
         )
 
 
-def _load(path: Path, defines: Mapping[str, Any], own: ClosedForm, task: Task) -> "DynareModel":
+def _load(path: Path, defines: Mapping[str, object], own: ClosedForm, task: Task) -> "DynareModel":
     with np.errstate(all="ignore"):  # a NaN matters only where the model needs the value
         file = read(path.expanduser(), defines, own is not None, task)
         return DynareModel(file, file.stage, own)
@@ -156,7 +156,7 @@ def _supplied(file: ModFile, stage: Stage, own: ClosedForm) -> dict[str, float]:
     for name, value in check_names(result, "The result of `steady_state`").items():
         if name not in known:
             raise unknown_name(name, known, "name returned by `steady_state`:")
-        if np.ndim(value):
+        if (number := as_floats(value, f"{name!r} from `steady_state`")).ndim:
             raise ModelError(f"`steady_state` must give {name!r} as one number.")
-        supplied[name] = float(as_floats(value, f"{name!r} from `steady_state`"))
+        supplied[name] = float(number)
     return supplied

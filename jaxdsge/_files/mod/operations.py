@@ -4,7 +4,7 @@ import math
 import operator
 import statistics
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,11 +16,11 @@ from jaxdsge.kernels import _switches
 
 class Operation(NamedTuple):
     arity: int
-    numpy: Callable[..., Any]
-    jax: Callable[..., Any]
+    numpy: Callable[..., np.ndarray]
+    jax: Callable[..., Array]
 
 
-def _elementwise(function: Callable[[float], float]) -> Callable[..., Any]:
+def _elementwise(function: Callable[[float], float]) -> Callable[..., np.ndarray]:
     def guarded(x: float) -> float:
         try:
             return function(x)
@@ -30,11 +30,11 @@ def _elementwise(function: Callable[[float], float]) -> Callable[..., Any]:
     return np.vectorize(guarded, otypes=[float])
 
 
-def _comparison(test: Callable[[Any, Any], Any]) -> Operation:
+def _comparison(test: Callable[..., np.ndarray]) -> Operation:
     return Operation(2, lambda a, b: test(a, b) * 1.0, lambda a, b: jnp.where(test(a, b), 1.0, 0.0))
 
 
-def _power(base: Any, exponent: Any) -> Array:
+def _power(base: Array, exponent: Array | float) -> Array:
     """A whole exponent multiplies, which has every derivative at zero and is much faster."""
     if isinstance(exponent, float) and exponent.is_integer() and abs(exponent) <= 64:
         return lax.integer_pow(base, int(exponent))

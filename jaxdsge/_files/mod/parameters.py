@@ -1,7 +1,6 @@
 """A file's calibration as the parameters and shocks of a model."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,6 +12,7 @@ from ..._declare.parameters import ClosedForm, Parameters
 from ..._declare.processes import AR1, VAR1
 from ..._declare.views import Period, check_names, parameter_view
 from ..._errors import ModelError, as_floats
+from ..._types import ByName, Floats
 from .calibration import Calibration
 from .expressions import ZERO, Expr, leaves
 from .program import compile_program
@@ -22,7 +22,7 @@ from .program import compile_program
 SET = " (set)"
 
 
-def evaluate(calibration: Calibration, roots: Sequence[Expr], given: Mapping[str, Any]) -> Array:
+def evaluate(calibration: Calibration, roots: Sequence[Expr], given: Mapping[str, Array]) -> Array:
     """The values (len(roots),) of a calibration's expressions, from the `given` parameters."""
     expressed = calibration.express(roots, given)
     inputs = leaves(expressed, "parameter")
@@ -38,7 +38,7 @@ class ModParameters(Parameters):
         self.derived = tuple(x for x in calibration.derived if x not in calibration.closed)
         self.returned = dict.fromkeys([*self.derived, *calibration.closed], ())
 
-    def resolve(self, overrides: Any) -> dict[str, Any]:
+    def resolve(self, overrides: ByName | None) -> dict[str, Array]:
         free, forced = {}, {}
         for key, value in check_names(overrides, "`params`").items():
             name = key.removesuffix(SET)
@@ -58,7 +58,7 @@ class ModParameters(Parameters):
             )
         super().check_free(name)
 
-    def complete(self, params: Mapping[str, Any]) -> tuple[dict[str, Array], dict[str, Array]]:
+    def complete(self, params: Mapping[str, Array]) -> tuple[dict[str, Array], dict[str, Array]]:
         kept = {
             n: jnp.asarray(x) for n, x in params.items() if n in self.defaults or n.endswith(SET)
         }
@@ -70,7 +70,7 @@ class ModParameters(Parameters):
         known = Layout(self.returned).unpack(evaluate(calibration, roots, given))
         return kept | {name: known.pop(name) for name in self.derived}, known
 
-    def call_own(self, given: Mapping[str, Any]) -> dict[str, Array]:
+    def call_own(self, given: Mapping[str, Array]) -> dict[str, Array]:
         """What the user's own steady state returns. It may read derived parameters too."""
         values = [self.calibration.values[name] for name in self.derived]
         derived = Layout(dict.fromkeys(self.derived, ())).unpack(
@@ -96,9 +96,9 @@ def exogenous(parameters: ModParameters) -> Exogenous:
         at.value for at in leaves(calibration.express(roots, parameters.abstract), "parameter")
     ]
 
-    def processes(p: Period) -> dict[tuple[str, ...], Any]:
+    def processes(p: Period) -> dict[tuple[str, ...], AR1 | VAR1]:
         if reads:
-            values: Any = evaluate(calibration, roots, {name: p[name] for name in reads})
+            values: Floats = evaluate(calibration, roots, {name: p[name] for name in reads})
         else:
             values = np.array([root.number for root in roots])
         mean, stderr, covariances = values[:n], values[n : 2 * n], values[2 * n :]

@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 from ..._errors import ModelError
 from . import matlab, script, steady_file
@@ -37,7 +36,7 @@ class ModFile:
     exposed: dict[str, Estimated]
 
 
-def read(path: Path, defines: Mapping[str, Any], own_steady_state: bool, task: Task) -> ModFile:
+def read(path: Path, defines: Mapping[str, object], own_steady_state: bool, task: Task) -> ModFile:
     declared = declare(expand(path, defines), str(path))
     system = build_system(declared)
     try:

@@ -1,10 +1,14 @@
-"""A root of the steady-state equations in NumPy, found once as a file is read."""
+"""A root of the steady-state equations in NumPy, found once as a file is read.
+
+The searches in `kernels` would compile for each block of equations, and may end at another root.
+"""
 
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..._types import Floats
 from .equations import System, in_steady_state
 from .expressions import Expr, compute, leaves, node, variable
 
@@ -85,7 +89,9 @@ def nearest_root(equations: Equations, start: np.ndarray) -> Root:
         return _newton(equations, start, start)
 
 
-def _table(roots: list[Expr], given: Mapping[Expr, Any], count: int) -> np.ndarray:
+def _table(
+    roots: list[Expr], given: Mapping[Expr, Floats | float | None], count: int
+) -> np.ndarray:
     return np.array([value + np.zeros(count) for value in compute(roots, given)])
 
 

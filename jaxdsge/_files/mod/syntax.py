@@ -26,7 +26,7 @@ _STARTS_ENTRY = re.compile(r"""[\w(\[{'"]|\.\d|[-+~](?![\s=])""")
 
 
 @lark.v_args(inline=True)
-class _Builder(lark.Transformer[lark.Token, Any]):
+class _Builder(lark.Transformer[lark.Token, Expr]):
     """Makes nodes as the parser goes, so that no tree is ever walked by recursion."""
 
     def number(self, text: str) -> Expr:
