@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxdsge.kernels import _interpolate, _natural_newton
+from jaxdsge.kernels import _interpolate, _lagrange, _natural_newton
 
 from .._declare.flat_household import INFEASIBLE_REWARD, FlatHousehold, Point
 from .._declare.views import Period, parameter_view
@@ -103,7 +103,6 @@ def gains(table: Array, value: Array) -> Array:
     places = first + np.arange(4).reshape(-1, *[1] * first.ndim)
     x, y = jnp.take_along_axis(table, places, 0), jnp.asarray(_LOG_FACTORS)[places]
     rising = (jnp.diff(x, axis=0) > 0).all(axis=0)
-    x = jnp.where(rising, x, places)
-    for k in range(1, 4):  # Neville's scheme
-        y = ((target - x[k:]) * y[:-1] - (target - x[:-k]) * y[1:]) / (x[:-k] - x[k:])
-    return jnp.where(rising | jnp.isnan(value), jnp.expm1(y[0]), 0.0)
+    _, weights = _lagrange.stencil(jnp.where(rising, x, places), jnp.int32(1), target)
+    gain = jnp.expm1((jnp.stack(weights) * y).sum(axis=0))
+    return jnp.where(rising | jnp.isnan(value), gain, 0.0)

@@ -16,7 +16,7 @@ from .._compile import compiled
 from .._declare.economy import Economy
 from .._declare.signature import Signature
 from .._errors import ModelError, any_of, blank_unless, concrete, listing, warn
-from .._methods.domain import Bounds, Interval, axis_indices, bounds_by_axis, check_bounds
+from .._methods.domain import Bounds, Interval, axis_indices, bounds_by_axis, check_bounds, size_of
 from .._options import check_count, refuse_too_large
 from .._solution.conditions import conditions_of
 from .._solution.expectation import all_regimes, innovation_rule, regime_count
@@ -169,7 +169,7 @@ def _simulated_states(solution: Solution, key: Array, points: int) -> tuple[Stat
 
 def _whole_domain(solution: Solution) -> dict[int, Interval]:
     rest = solution.setting.steady[solution.signature.states]
-    width = 0.1 * jnp.where(jnp.abs(rest) > 1e-8, jnp.abs(rest), 1.0)
+    width = 0.1 * size_of(rest)
     low, high = solution.rule.domain() or (rest - width, rest + width)
     bounded = jnp.isfinite(high - low)
     low, high = jnp.where(bounded, low, rest - width), jnp.where(bounded, high, rest + width)

@@ -5,6 +5,7 @@ from functools import partial
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from .._compile import compiled
 from .._declare.economy import Economy
@@ -105,7 +106,7 @@ def _gains(
     baseline: Solution,
     households: Distribution,
     newborns: Array | None,
-    status: Array,
+    status: ArrayLike,
 ) -> tuple[Values, Array]:
     before = Households(baseline)
     flat, mass, value = before.flat, households["mass"], households["value"]

@@ -22,7 +22,7 @@ from .layout import Layout, Shape, abstract_floats, shapes_of
 from .parameters import ClosedForm, Parameters
 from .signature import Setting, Signature
 from .taste_shocks import TasteShocks
-from .views import Period, blame, check_distinct, check_names, refuse_comparison
+from .views import AnyName, Period, blame, check_distinct, check_names, refuse_comparison
 
 PeriodFunction = Callable[[Period, Period, Period], Any]
 Discount = Numbers | str | PeriodFunction
@@ -236,7 +236,7 @@ class FlatBellman(Signature):
         found: list = []
 
         def trace(values: dict[str, Array], params: dict[str, Array]) -> Outcome:
-            steady = Period(_OrOne(values | params), "steady_state", reads=self.reads.steady)
+            steady = Period(AnyName(values | params), "steady_state", reads=self.reads.steady)
             outcome = self.objective(values, values, params, steady)
             reward, outputs, constraints, discount = outcome
             found[:] = reward.shape, shapes_of(outputs), shapes_of(constraints), discount.shape
@@ -291,7 +291,7 @@ class FlatBellman(Signature):
             raise ModelError(f"A schedule has no lag, but lag.{lagged.pop()} is read.")
 
         def laws(dates: dict[str, dict[str, Array]], params: dict[str, Array]) -> dict[str, Array]:
-            steady = Period(_OrOne(params), "steady_state")
+            steady = Period(AnyName(params), "steady_state")
             found = self.objective(dates["lag"], dates["now"], params, steady).outputs
             return {name: found[name] for name in self.laws}
 
@@ -344,16 +344,6 @@ class FlatBellman(Signature):
         self.check_derived(
             self.reads.anywhere() | (self.market.reads.anywhere() if self.market else set())
         )
-
-
-class _OrOne(dict):
-    """The steady state while the outputs of `period` are unknown: other names give a scalar."""
-
-    def __contains__(self, name: object) -> bool:
-        return True
-
-    def __missing__(self, name: str) -> float:
-        return 1.0
 
 
 def _array(value: Numbers, what: str) -> Array:

@@ -25,21 +25,9 @@ from .household import ENTRY_VALUE, Household
 from .layout import Layout, Shape, shapes_of
 from .processes import Key, MarkovChain
 from .taste_shocks import TasteShocks
-from .views import blame, check_distinct
+from .views import AnyName, blame, check_distinct
 
 _MOST_SWITCHES = 5  # each doubles the work
-
-
-class _AnyName(dict):
-    """A household's own lags while their names are unknown: every other name gives `stand_in`."""
-
-    stand_in: Array
-
-    def __contains__(self, name: object) -> bool:
-        return True
-
-    def __missing__(self, name: str) -> Array:
-        return self.stand_in
 
 
 class GeneralHousehold(GeneralPeriod):
@@ -134,12 +122,7 @@ class GeneralHousehold(GeneralPeriod):
         found: dict[Key, MarkovChain] = {}
 
         def trace(guesses: dict[str, Array], stand_in: Array, date: Date, age: Array) -> list:
-            def lags(economy: Mapping[str, Array]) -> _AnyName:
-                known = _AnyName({**economy, **guesses})
-                known.stand_in = stand_in
-                return known
-
-            found.update(self._chains(date, age, lags))
+            found.update(self._chains(date, age, lambda lags: AnyName(lags | guesses, stand_in)))
             return [jnp.asarray(x) for c in found.values() for x in (c.values, c.transition)]
 
         jaxpr = jax.make_jaxpr(trace)(self.guesses, 0.5, date, age).jaxpr

@@ -67,13 +67,13 @@ class Optimality(FlatModel):
         return {q: np.zeros(self.problem.shape(name)) for name, q in self.costates.items()}
 
     def _margins(self, lag: Period, now: Period, E: Expectation) -> Margins:
-        def tomorrow(nxt: Period) -> dict[str, dict[str, Array] | Array]:
-            return {"slope": self._slopes(now, nxt, of_lags=True), "value": nxt["value"]}
+        def tomorrow(nxt: Period) -> tuple[dict[str, Array], Array]:
+            return self._slopes(now, nxt, of_lags=True), nxt["value"]
 
-        expected, outcome = E(tomorrow), self._outcome(lag, now)
-        later = {n: _by_row(outcome.discount, x) * x for n, x in expected["slope"].items()}
+        (marginal, value), outcome = E(tomorrow), self._outcome(lag, now)
+        later = {n: _by_row(outcome.discount, x) * x for n, x in marginal.items()}
         slopes = self._slopes(lag, now, of_lags=False)
-        bellman = now["value"] - outcome.reward - outcome.discount * expected["value"]
+        bellman = now["value"] - outcome.reward - outcome.discount * value
         return Margins(outcome, slopes, later, {"bellman": bellman})
 
     def _conditions(self, lag: Period, now: Period, E: Expectation, p: Period) -> dict[str, Array]:

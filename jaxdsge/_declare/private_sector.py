@@ -1,7 +1,7 @@
 """A planner's objective and the equations that bind it, as functions of named arrays."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +17,7 @@ from .layout import Layout, abstract_floats, join, shapes_of
 from .parameters import Parameters
 from .views import Period, blame, check_distinct, check_names, refuse_comparison
 
+T = TypeVar("T")
 Named = dict[str, Array]
 Objective = Callable[[Period, Period, Period], ArrayLike]
 Constraints = Callable[[Period, Period, Period], Mapping[str, ArrayLike]]
@@ -73,7 +74,7 @@ class PrivateSector:
         (equations, objective, constraints), reads = self._functions, self.reads
         integrands: list[Array] = []
 
-        def expectation(f: Callable[[Period], object]) -> object:
+        def expectation(f: Callable[[Period], T]) -> T:
             leaves, tree = jax.tree.flatten(f(Period(nxt, "nxt", steady, reads.nxt)))
             start = len(integrands)
             integrands.extend(jnp.asarray(x, float) for x in leaves)

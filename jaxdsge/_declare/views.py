@@ -2,7 +2,7 @@
 
 import contextlib
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from typing import Any, TypeVar, overload
+from typing import Protocol, TypeVar, overload
 
 import jax
 import jax.numpy as jnp
@@ -62,8 +62,24 @@ class Period:
         return f"{self.__label}({', '.join(self.__values)})"
 
 
-Expectation = Callable[[Callable[[Period], Any]], Any]
-"""The type of `E`: it takes a function of next period's variables, and returns its expectation."""
+class Expectation(Protocol):
+    """The type of `E`: it takes a function of next period, and returns its expectation."""
+
+    def __call__(self, f: Callable[[Period], T], /) -> T: ...
+
+
+class AnyName(dict):
+    """A `Period`'s values before all their names are known. Any other name gives `stand_in`."""
+
+    def __init__(self, known: Mapping[str, ArrayLike], stand_in: ArrayLike = 1.0) -> None:
+        super().__init__(known)
+        self.stand_in = stand_in
+
+    def __contains__(self, name: object) -> bool:
+        return True
+
+    def __missing__(self, name: str) -> ArrayLike:
+        return self.stand_in
 
 
 def parameter_view(params: Mapping[str, ArrayLike], reads: set[str] | None = None) -> Period:

@@ -65,12 +65,13 @@ def spread_without_risk(steady: Array, stock: np.ndarray, spread: Array) -> Arra
 
     In a model without any risk, only a wide interval can show how each `stock` matters.
     """
-    size = _size(steady)
+    size = size_of(steady)
     still = spread < 1e-7 * size
     return still * size * jnp.where(stock & still.all(), _SLOW_STOCK, _WITHOUT_VARIANCE)
 
 
-def _size(steady: Array) -> Array:
+def size_of(steady: Array) -> Array:
+    """The size of each level, and one where that is zero."""
     return jnp.where(jnp.abs(steady) > SMALLEST_LOGGED, jnp.abs(steady), 1.0)
 
 
@@ -100,7 +101,7 @@ def default_bounds(
     cov = state_covariance(motion, jnp.pad(shocks.loading, ((n_lag, 0), (0, 0))))
     spread = width * jnp.sqrt(jnp.maximum(jnp.diag(cov), 0.0))
 
-    level, size = jnp.abs(steady) > SMALLEST_LOGGED, _size(steady)
+    level, size = jnp.abs(steady) > SMALLEST_LOGGED, size_of(steady)
     slow = stock & level & (jnp.diag(motion) >= 0.8)
     floor = jnp.where(slow, _SLOW_STOCK * size, spread_without_risk(steady, stock, spread))
     spread = jnp.maximum(spread, floor)

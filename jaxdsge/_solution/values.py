@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from jax.typing import ArrayLike
 
 from .._declare.layout import entry_labels
@@ -49,12 +50,12 @@ class Values(dict, tables.Tabular):
         self._axes, self._derived = axes, dict(derived or {})
 
     @property
-    def status(self) -> Any:
+    def status(self) -> Array | np.int32:
         """A `Status` as an integer: zero unless the computation failed."""
         return np.int32(0) if self._status is None else self._status.astype(jnp.int32)
 
     @property
-    def ok(self) -> Any:
+    def ok(self) -> Array | np.bool_:
         """Whether the computation succeeded. If not, the values are NaN."""
         return np.True_ if self._status is None else self._status == 0
 

@@ -108,12 +108,8 @@ class Chains:
         sizes, directions = np.linalg.eigh(cov + np.diag(vague * _UNKNOWN_SPREAD**2))
         root = directions * np.sqrt(np.maximum(np.abs(sizes), 1e-12 * np.abs(sizes).max()))
         offsets = generator(self.key).normal(size=(self.chains, self.size)) @ root.T
-        for _ in range(_MOST_HALVINGS):
-            found = searcher.evaluate(mode.u + offsets)
-            if not (failed := ~np.isfinite(found.value + found.gradient.sum(axis=1))).any():
-                break
-            offsets[failed] /= 2
-        else:
+        found, solved = searcher.draw_back(mode.u, offsets, _MOST_HALVINGS)
+        if not solved:
             raise ModelError("The model has no solution near the mode, so no chain can start.")
         u = np.vstack([mode.u, mode.u + offsets])
         v, slopes = map(np.asarray, _coordinates(box, unknowns.values(u)))

@@ -24,6 +24,7 @@ from .criteria import Distance, Evaluation, Objective, evaluate
 from .unknowns import Unknowns
 
 _ROUNDS = 4
+_HALVINGS = 10  # of a random start's distance, until the model solves there
 _DIFFERENCE = 1e-4
 _FAR = np.outer([1, -1], np.arange(2, 32, 2)).ravel()  # moves in u, up to 1e13 times a start
 
@@ -151,14 +152,22 @@ class Searcher:
         origin = self.unknowns.origin
         offsets = np.random.default_rng(seed).normal(size=(self.starts, len(origin)))
         offsets[0] = 0
-        for _ in range(10):
-            found = self.evaluate(origin + offsets)
-            self._check_start(found)
-            failed = ~np.isfinite(found.value + found.gradient.sum(axis=1))
-            if not failed.any():
-                break
-            offsets[failed] /= 2
+        self._check_start(self.draw_back(origin, offsets, _HALVINGS)[0])
         return origin + offsets
+
+    def draw_back(
+        self, centre: np.ndarray, offsets: np.ndarray, most: int
+    ) -> tuple[Evaluation, bool]:
+        """Halve, in place and at `most` so often, the `offsets` from `centre` that fail.
+
+        Returns the last evaluation, and whether none failed in it.
+        """
+        for _ in range(most):
+            found = self.evaluate(centre + offsets)
+            if not (failed := ~np.isfinite(found.value + found.gradient.sum(axis=1))).any():
+                return found, True
+            offsets[failed] /= 2
+        return found, False
 
     def _check_start(self, found: Evaluation) -> None:
         if np.isfinite(found.loss[0]) and not np.isfinite(found.value[0]):

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxdsge.kernels import _covariance, _kalman, _moving_average
 
@@ -62,7 +63,7 @@ def smooth(
     return result
 
 
-def raise_if_singular(solution: Solution, seen: Observations, status: Array) -> None:
+def raise_if_singular(solution: Solution, seen: Observations, status: ArrayLike) -> None:
     """Say why a filter failed on a solution that did not, unless `jit` or `vmap` hides that."""
     if concrete(solution.status) == 0 and concrete(status) == Status.SINGULAR:
         raise explain_failure(solution, seen)
