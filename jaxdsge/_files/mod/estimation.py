@@ -44,8 +44,7 @@ class Estimated:
 
 def read_options(state: State) -> Options:
     """Those of the first `estimation`, or else `calib_smoother`, over earlier ones that last."""
-    commands = [x for x in state.declared.statements if x.word == "estimation"]
-    commands += [x for x in state.declared.statements if x.word == "calib_smoother"]
+    commands = state.declared.saying("estimation") + state.declared.saying("calib_smoother")
     asked = next(iter(commands), None)
     earlier = state.options.only(*state.options.keys() - {"order"})  # which Dynare resets
     return earlier | parse_command(asked.span)[0] if asked else earlier

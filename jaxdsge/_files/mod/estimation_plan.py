@@ -27,7 +27,7 @@ _STORED_ORDER = ("stderr", "noise", "corr", "noise_corr", "parameter")  # in a m
 def check_plan(model: DynareModel, done: Collection[str]) -> None:
     """Refuse what would change the estimates, and warn of all else that is left out."""
     state, options = model.file.state, model.estimation
-    run = next((x for x in state.declared.statements if x.word == "estimation"), None)
+    run = next(iter(state.declared.saying("estimation")), None)
     note_omissions(state, ESTIMATE, run, done)
     refuse_what_differs(model)
     if run and "mh_replic" not in options and any(row.prior for row in model.estimated.values()):

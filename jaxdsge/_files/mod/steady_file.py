@@ -188,7 +188,8 @@ def _root(residual: Expr, x: Expr, start: list[float]) -> Expr | None:
     """A root as an expression of the parameters, which is NaN where Newton's method fails.
 
     At the file's own parameters it is `fzero`'s: between two `start`s, or else in the first
-    interval around one over which `residual` changes sign.
+    interval around one over which `residual` changes sign. The bisection is in NumPy, since the
+    kernels' would be compiled anew for each such expression, to be run once.
     """
     if leaves([residual], "unknown", "solved") or x not in leaves([residual], "variable"):
         return None
