@@ -120,6 +120,11 @@ def add_branches(terms: Array) -> Array:
     return sum(terms[1:], terms[0]) if len(terms) <= _MOST_WRITTEN_OUT else terms.sum(axis=0)
 
 
+def norm(x: Array) -> Array:
+    """The Euclidean norm of x (n_e, n). A product of matrices compiles faster than a sum."""
+    return jnp.sqrt(jnp.trace(x @ x.T))
+
+
 class LawOfMotion(NamedTuple):
     """The operator T x = transition @ (lottery.pull(x) - drain * x[:, 0]) on arrays (n_e, n).
 

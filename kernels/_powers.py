@@ -6,7 +6,6 @@ w⁻⁴ when w is an expectation such as V⁻⁴⁰, although the final result i
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -78,7 +77,7 @@ def _power(x: Array, y: Array) -> Array:
 
 
 @partial(_power.defjvp, symbolic_zeros=True)
-def _power_jvp(primals: tuple[Array, Array], tangents: tuple[Any, Any]) -> tuple[Array, Array]:
+def _power_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
     (x, y), (dx, dy) = primals, tangents
     value, terms = _power(x, y), []
     if not isinstance(dx, SymbolicZero):

@@ -18,7 +18,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from . import _iteration, _trees
+from . import _iteration
 
 T = TypeVar("T")
 
@@ -143,7 +143,7 @@ def pseudo_transient(
             misprediction = missed / norm(old.residual)
         shortest = h <= control.shortest
         accepted = first | (new.admissible & ((misprediction < _ACCEPTABLE) | new.final | shortest))
-        point = _trees.choose(_trees.stored(accepted), new, old)
+        point = lax.cond(accepted, lambda: new, lambda: old)
 
         improved = point.error < _IMPROVED * step.least_error
         stalled = jnp.where(improved, 0, step.stalled_steps + jnp.where(solved, 1, _UNSOLVED))

@@ -10,7 +10,7 @@ preconditioner as it goes.
 import math
 from collections.abc import Callable
 from functools import partial, reduce
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -21,9 +21,11 @@ from jax.typing import ArrayLike
 from . import _krylov
 from ._interpolate import take
 from ._iteration import iterate
-from ._lottery import LawOfMotion, add_branches
+from ._lottery import LawOfMotion, add_branches, norm
 from ._profile import device_profile
 from ._trees import choose
+
+T = TypeVar("T")
 
 # The coarse system is factored as a dense matrix of about this size, unless that leaves an axis
 # too few points to show the shape of a distribution.
@@ -34,7 +36,7 @@ _SHIFT = 1e-10  # keeps the coarse system regular where some states are never le
 _DOUBLE_EVERY, _MOST_DOUBLINGS = 8, 4
 _MEMORY = 20  # directions
 _MOST_FOLDED = 2**14  # entries of a constant, whose products XLA works out while compiling
-# Derivatives aim at this power of machine epsilon, which rounding may make them miss by a factor.
+# Exact solves aim at this power of machine epsilon, which rounding may make them miss by a factor.
 _ACCURACY, _ROUNDING = 0.64, 1000
 
 
@@ -83,8 +85,7 @@ def coarsen(motion: LawOfMotion) -> Coarse:
     same = jnp.eye(n_e, dtype=hats.dtype)[:, None, :, None] * (hats.T @ hats)[:, None, :]
     size = n_e * hats.shape[1]
     matrix = same - transition[:, None, :, None] * blocks
-    if isinstance(drain, float) and not drain:
-        matrix += _SHIFT * same
+    matrix += _SHIFT * (drain == 0) * same
     if refill is not None:
         matrix += hats.sum(axis=0)[:, None, None] * (refill @ hats)
     factors, _, order = lax.linalg.lu(matrix.reshape(size, size))
@@ -94,6 +95,7 @@ def coarsen(motion: LawOfMotion) -> Coarse:
 class _Search(NamedTuple):
     x: Array
     residual: Array
+    error: Array  # the norm of that
     directions: Array  # the last few
     images: Array  # of those under I - T, which are orthonormal
     directions_tried: Array
@@ -104,59 +106,74 @@ def solve(
     rhs: Array,
     *,
     tolerance: ArrayLike,
-    forward: bool = False,
+    forward: bool | Array = False,
     factors: Coarse | None = None,
     max_iterations: int = 64,
 ) -> _krylov.Solved:
     """Solve x = T x + `rhs`, or x = Tᵀ x + `rhs` if `forward`. Not differentiable."""
     profile, hats = device_profile(), _hats(motion)
-    factors = coarsen(motion) if factors is None else factors
+    coarse = coarsen(motion) if factors is None else factors
     motion = motion._replace(lottery=motion.lottery.in_one_row())
     # XLA's product with a transpose is several times slower, so hide that these are transposes.
     spread, moved = lax.optimization_barrier((hats.T, motion.transition.T))
-    step = motion._replace(transition=moved.T).push if forward else motion.pull
 
-    def smooth(_: Array, pair: tuple[Array, Array]) -> tuple[Array, Array]:
+    def smooth(forward: bool, _: Array, pair: tuple[Array, Array]) -> tuple[Array, Array]:
         x, rest = pair
         # The coarse solve leaves no mass in any state of the chain, so nothing to drain.
         plain = forward and motion.refill is None
-        return x + rest, motion.lottery.push(moved @ rest) if plain else step(rest)
+        return x + rest, motion.lottery.push(moved @ rest) if plain else step(forward, rest)
 
-    def coarse_solve(s: _Search) -> tuple[Array, Array]:
+    def step(forward: bool, x: Array) -> Array:
+        return motion._replace(transition=moved.T).push(x) if forward else motion.pull(x)
+
+    def coarse_solve(forward: bool, s: _Search) -> tuple[Array, Array]:
         b = s.residual.reshape(rhs.shape)
-        rough = factors.solve((b @ hats).ravel(), forward).reshape(len(b), -1) @ spread
-        return rough, b - rough + step(rough)
+        rough = coarse.solve((b @ hats).ravel(), forward).reshape(len(b), -1) @ spread
+        return rough, b - rough + step(forward, rough)
 
     def blocks(s: _Search) -> Array:
         return 1 << jnp.minimum(s.directions_tried // _DOUBLE_EVERY, _MOST_DOUBLINGS)
 
-    def improve(s: _Search, _: Array) -> _Search:
+    def direction(forward: bool, s: _Search) -> tuple[Array, Array]:
         steps = profile.smoothing_steps * blocks(s)
-        return _follow(s, *lax.fori_loop(0, steps, smooth, coarse_solve(s)))
+        return lax.fori_loop(0, steps, partial(smooth, forward), coarse_solve(forward, s))
 
-    def improve_by_block(carry: tuple, _: Array) -> tuple:
+    def improve(s: _Search, _: Array) -> _Search:
+        return _follow(s, *_either_way(forward, direction, s))
+
+    def search_by_block(forward: bool, first: _Search) -> _Search:
         """The same steps, but a known number at a time, so that none waits for the host."""
-        s, pair, taken = carry
-        pair = choose(taken == 0, coarse_solve(s), pair)
-        pair = lax.fori_loop(0, profile.smoothing_steps, smooth, pair, unroll=profile.unroll)
-        ended = taken + 1 == blocks(s)
-        return choose(ended, _follow(s, *pair), s), pair, jnp.where(ended, 0, taken + 1)
+
+        def improve(carry: tuple, _: Array) -> tuple:
+            s, pair, taken = carry
+            pair = choose(taken == 0, coarse_solve(forward, s), pair)
+            steps, plain = profile.smoothing_steps, partial(smooth, forward)
+            pair = lax.fori_loop(0, steps, plain, pair, unroll=profile.unroll)
+            ended = taken + 1 == blocks(s)
+            return choose(ended, _follow(s, *pair), s), pair, jnp.where(ended, 0, taken + 1)
+
+        start, most = (first, (rhs, rhs), jnp.int32(0)), max_iterations << _MOST_DOUBLINGS
+        return iterate(improve, start, lambda carry: unfinished(carry[0]), most)[0][0]
 
     def unfinished(s: _Search) -> Array:
-        return (jnp.linalg.norm(s.residual) > tolerance) & (s.directions_tried < max_iterations)
+        return (s.error > tolerance) & (s.directions_tried < max_iterations)
 
-    size = jnp.linalg.norm(rhs)
-    unit = rhs.ravel() / jnp.where(size == 0, 1.0, size)
-    empty = jnp.zeros((_MEMORY, rhs.size), rhs.dtype)
-    first = _Search(jnp.zeros_like(unit), unit, empty, empty, jnp.int32(0))
+    size = norm(rhs)
+    scale, empty = jnp.where(size == 0, 1.0, size), jnp.zeros((_MEMORY, rhs.size), rhs.dtype)
+    unit = rhs.ravel() / scale
+    first = _Search(jnp.zeros_like(unit), unit, size / scale, empty, empty, jnp.int32(0))
     if profile.counted_blocks:
-        start = first, (rhs, rhs), jnp.int32(0)
-        most = max_iterations << _MOST_DOUBLINGS
-        last = iterate(improve_by_block, start, lambda carry: unfinished(carry[0]), most)[0][0]
+        last = _either_way(forward, search_by_block, first)
     else:
         last = iterate(improve, first, unfinished, max_iterations)[0]
-    x, error = size * last.x.reshape(rhs.shape), jnp.linalg.norm(last.residual)
-    return _krylov.Solved(x, error <= tolerance, error, last.directions_tried)
+    x = size * last.x.reshape(rhs.shape)
+    return _krylov.Solved(x, last.error <= tolerance, last.error, last.directions_tried)
+
+
+def _either_way(forward: bool | Array, f: Callable[[bool, _Search], T], s: _Search) -> T:
+    if isinstance(forward, bool):
+        return f(forward, s)
+    return lax.cond(forward, partial(f, True), partial(f, False), s)
 
 
 def _follow(s: _Search, direction: Array, rest: Array) -> _Search:
@@ -164,18 +181,26 @@ def _follow(s: _Search, direction: Array, rest: Array) -> _Search:
     direction, image = direction.ravel(), s.residual - rest.ravel()
     overlap = s.images @ image
     direction, image = direction - overlap @ s.directions, image - overlap @ s.images
-    length = jnp.linalg.norm(image)
-    direction, image = direction / length, image / length
-    gain, slot = image @ s.residual, s.directions_tried % _MEMORY
+    # One product of matrices compiles in a quarter of the time of two sums.
+    pair = jnp.stack([image, s.residual])
+    square, along = (pair @ pair.T)[0]
+    length, slot = jnp.sqrt(square), s.directions_tried % _MEMORY
+    direction, image, gain = direction / length, image / length, along / length
     kept = (s.directions, direction), (s.images, image)
     directions, images = (lax.dynamic_update_index_in_dim(*pair, slot, 0) for pair in kept)
-    return _Search(
-        s.x + gain * direction,
-        s.residual - gain * image,
-        directions,
-        images,
-        s.directions_tried + 1,
-    )
+    x, residual = s.x + gain * direction, s.residual - gain * image
+    error = norm(residual.reshape(rest.shape))
+    return _Search(x, residual, error, directions, images, s.directions_tried + 1)
+
+
+def accuracy(rhs: Array) -> float:
+    """The tolerance of a solve that is to be as good as a direct one."""
+    return float(jnp.finfo(rhs.dtype).eps) ** _ACCURACY
+
+
+def if_accurate(found: _krylov.Solved) -> Array:
+    """The result of such a solve, or NaN if it did not converge."""
+    return jnp.where(found.error <= _ROUNDING * accuracy(found.x), found.x, jnp.nan)
 
 
 def solver(motion: LawOfMotion, *, forward: bool = False) -> Callable[..., Array]:
@@ -186,12 +211,10 @@ def solver(motion: LawOfMotion, *, forward: bool = False) -> Callable[..., Array
     """
     fixed = lax.stop_gradient(motion)
     factors = coarsen(fixed)
-    tolerance = float(jnp.finfo(motion.transition.dtype).eps) ** _ACCURACY
     step = motion.push if forward else motion.pull
 
     def run(way: bool, _: Callable, b: Array) -> Array:
-        found = solve(fixed, b, tolerance=tolerance, forward=way, factors=factors)
-        return jnp.where(found.error <= _ROUNDING * tolerance, found.x, jnp.nan)
+        return if_accurate(solve(fixed, b, tolerance=accuracy(b), forward=way, factors=factors))
 
     def differentiable(rhs: Array, times: Callable[[Array], Array] | None = None) -> Array:
         product = times or (lambda x: x - step(x))

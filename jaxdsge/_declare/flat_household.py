@@ -1,7 +1,10 @@
 """A household's problem as functions of arrays: the form that its solvers consume."""
 
+import copy
+import functools
 import itertools
 from collections.abc import Callable, Iterable, Mapping
+from types import MethodType
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -121,6 +124,7 @@ class FlatHousehold:
 
     counted = looks_ahead = False  # see `GeneralHousehold`
     prices: tuple[str, ...] = ()
+    _sweeps = False
 
     def __init__(
         self, household: Household, economy: Layout, params: Mapping[str, jax.ShapeDtypeStruct]
@@ -143,11 +147,22 @@ class FlatHousehold:
             self.n_e = len(self._check_ages(self.risk, date, age).transition)
         self._check_names(household._guesses)
         self._discover(date, age)
-        # Solvers call these dozens of times. Under `jit` each is traced and differentiated once.
-        for name in ("risk", "outcome"):
-            setattr(self, name, jax.jit(getattr(self, name)))
-        for name in ("constraints", "discount", "saving_limits"):
-            setattr(self, name, _dead_code.jit_pruned(getattr(self, name)))
+        self.risk = jax.jit(self.risk)  # type: ignore[method-assign]
+        self._trace_once()
+
+    def _trace_once(self) -> None:
+        """Solvers call these very often. Under `jit` each is traced and differentiated once."""
+        for name in ("outcome", "constraints", "discount", "saving_limits"):
+            jit = jax.jit if name == "outcome" else _dead_code.jit_pruned
+            setattr(self, name, jit(MethodType(getattr(type(self), name), self)))
+
+    @functools.cached_property
+    def for_sweeps(self) -> "FlatHousehold":
+        """The same, for a search that spends its time on the reward: its logs vectorise."""
+        twin = copy.copy(self)
+        twin._sweeps = True
+        twin._trace_once()
+        return twin
 
     def _declare(
         self, household: Household, economy: Layout, params: Mapping[str, jax.ShapeDtypeStruct]
@@ -266,7 +281,7 @@ class FlatHousehold:
         # Every lag is offered, so that `_discover` can say why one is refused.
         lag |= own | self.shocks.unpack(point.shock[len(point.shock) - self.shocks.size :])
         lag |= {self.asset: point.a} | ({"age": point.age - 1} if self.ages else {})
-        with taking_logs_by(_logarithm.log):
+        with taking_logs_by(_logarithm.log if self._sweeps else jnp.log):
             return self._objective(lag, now | own, point.date.params, steady)
 
     def constraints(self, point: Point, h: Array) -> dict[str, Array]:

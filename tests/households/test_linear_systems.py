@@ -6,12 +6,14 @@ import pytest
 from hypothesis import given, strategies as st
 from scipy.interpolate import RegularGridInterpolator
 
+from jaxdsge._compile import compiled, executables
+from jaxdsge._methods.households import linear_systems
 from jaxdsge.kernels import _krylov, _two_grid
 from jaxdsge.kernels._lottery import LawOfMotion, Lottery
 
 N = 120
 seeds = st.integers(0, 10_000)
-iterate = jax.jit(_two_grid.solve, static_argnames="forward")
+iterate = jax.jit(_two_grid.solve)  # with its direction traced
 
 
 @jax.jit
@@ -58,6 +60,37 @@ def test_a_law_of_motion_of_any_dimension(shape, seed):
     for ours, matrix in zip(found, (dense, dense.T, inverse, inverse.T), strict=True):
         np.testing.assert_allclose(ours.ravel(), matrix @ x.ravel(), atol=1e-8)
     np.testing.assert_allclose(recovered, original, atol=1e-14)
+
+
+def test_a_distribution_and_a_value_share_their_compiled_solver(monkeypatch):
+    rng, grid = np.random.default_rng(0), np.linspace(0, 1, 11)
+    saved, moves = rng.uniform(size=(2, 11)), rng.dirichlet(np.ones(2), 2)
+    weights = np.stack([np.interp(saved, grid, unit) for unit in np.eye(11)], axis=-1)
+    dense, flow = (
+        np.einsum("ef,fij->eifj", moves, weights).reshape(22, 22),
+        rng.normal(size=(2, 11)),
+    )
+    lottery, inverse = between(grid, saved), np.linalg.inv(np.eye(22) - 0.9 * dense)
+
+    def value(discount, lottery, moves, flow):
+        return linear_systems.present_value(LawOfMotion(lottery.scaled(discount), moves), flow)
+
+    def mass(staying, lottery, moves, flow):
+        motion = LawOfMotion(lottery.scaled(staying), moves)
+        return linear_systems.solve(motion, flow, 1e-11, forward=True).x
+
+    found = compiled(mass)(0.9, lottery, moves, flow)
+    np.testing.assert_allclose(found.ravel(), inverse.T @ flow.ravel(), atol=1e-8)
+    programs, compile_ = [], executables._machine_code
+    monkeypatch.setattr(
+        executables, "_machine_code", lambda x, options: programs.append(x) or compile_(x, options)
+    )
+    found = compiled(value)(0.9, lottery, moves, flow)
+    np.testing.assert_allclose(found.ravel(), inverse @ flow.ravel(), atol=1e-8)
+    assert programs
+    assert not any("stablehlo.while" in x.as_text() for x in programs)
+    slope = jax.jit(jax.grad(lambda x: value(x, lottery, moves, flow).sum()))(0.9)
+    np.testing.assert_allclose(slope, (inverse @ dense @ inverse @ flow.ravel()).sum(), rtol=1e-7)
 
 
 @jax.jit

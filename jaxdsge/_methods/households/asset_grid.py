@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +15,7 @@ from ..._declare.general_household import GeneralHousehold, general_form
 from ..._declare.views import check_names
 from ..._errors import ModelError, as_floats, concrete, listing, unknown_name
 from ..._pytree import narrow
+from ..._types import ByName, Floats
 from ..jumps import switch_points
 from .block import HouseholdBlock
 from .endogenous_grid import EndogenousGrid
@@ -39,7 +39,7 @@ def block_for(flat: FlatHousehold, solver: str) -> type[HouseholdBlock]:
     return BLOCKS.get(solver, EndogenousGrid if flat.smooth else ValueSearch)
 
 
-def form_on(flat: FlatHousehold, grid: Mapping[str, Array] | None) -> FlatHousehold:
+def form_on(flat: FlatHousehold, grid: Mapping[str, Floats] | None) -> FlatHousehold:
     """The household, with each choice that `grid` names, and that is no state, kept on its list."""
     guesses, general = flat._household._guesses, isinstance(flat, GeneralHousehold)
     states = flat.continuous if isinstance(flat, GeneralHousehold) else flat.states
@@ -61,7 +61,7 @@ def form_on(flat: FlatHousehold, grid: Mapping[str, Array] | None) -> FlatHouseh
     return general_form(flat, listed)
 
 
-def read_grid(grid: Any) -> dict[str, Any] | None:
+def read_grid(grid: ByName | None) -> dict[str, Floats] | None:
     """Check a method's `grid=` as far as that needs no model."""
     if grid is None:
         return None
@@ -77,7 +77,7 @@ def read_grid(grid: Any) -> dict[str, Any] | None:
     return arrays
 
 
-def asset_points(flat: FlatHousehold, grid: dict[str, Array] | None) -> Points:
+def asset_points(flat: FlatHousehold, grid: Mapping[str, Floats] | None) -> Points:
     """The user's points for the asset, or None for the default. For any states, all by name."""
     if isinstance(flat, GeneralHousehold):
         return {name: jnp.asarray(x) for name, x in (grid or {}).items()}

@@ -22,12 +22,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxdsge.kernels import _interpolate, _lottery, _markov, _two_grid
+from jaxdsge.kernels import _interpolate, _lottery, _markov
 
 from ..._declare.flat_household import Date, FlatHousehold, Point
 from ..._declare.layout import join
 from ..._pytree import pytree, static
-from . import intratemporal
+from . import intratemporal, linear_systems
 from .policies import Continuation, Policy, Situation, Start, Step, each_state, situation
 
 T = TypeVar("T")
@@ -242,7 +242,7 @@ class HouseholdBlock(abc.ABC):
             return lax.scan(younger, last, (self.flat.all_ages, step), reverse=True)[1]
         now = self.situation(date)
         motion = _lottery.LawOfMotion(policy.lottery.scaled(now.discount[:, None]), step.transition)
-        later = _two_grid.solver(motion)(step.transition @ policy.reward[0])
+        later = linear_systems.present_value(motion, step.transition @ policy.reward[0])
         return self.value_step(now, policy, later)
 
     def each_age(self, f: Callable[..., T], date: Date, *trees: object) -> T:

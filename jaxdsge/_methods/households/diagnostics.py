@@ -12,6 +12,7 @@ from ..._checks import Check
 from ..._compile import brief_stage, stage
 from ..._declare.flat_household import Date, FlatHousehold, Point
 from ..._errors import Status, listing
+from . import intratemporal
 from .asset_grid import borrowing_limit
 from .block import HouseholdBlock
 from .equilibrium import Solved, System
@@ -26,6 +27,7 @@ from .equilibrium_checks import (
     markets_check,
 )
 from .grid_accuracy import lottery_check, resolution_check
+from .intratemporal import Within
 from .peaks import peak_checks
 from .policies import Policy, Situation, each_state
 from .saving import limits
@@ -99,10 +101,7 @@ def _examine(
     low = jax.vmap(lambda option: limits(flat, grid, now, option)[0])(options)
 
     def gross_return(point: Point, h: Array) -> Array:
-        def reward(a: Array, a_next: Array) -> Array:
-            return flat.outcome(point._replace(a=a, a_next=a_next), h).reward
-
-        on_a, on_a_next = jax.grad(reward, (0, 1))(point.a, point.a_next)
+        on_a, on_a_next = intratemporal.slopes(flat, point, h, Within.unsearched(flat, h))
         return -on_a / on_a_next
 
     def of_branch(option: Array, *arrays: Array) -> Array:

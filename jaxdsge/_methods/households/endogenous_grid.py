@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxdsge.kernels import _implicit, _interpolate, _iteration, _logarithm, _lottery
+from jaxdsge.kernels import _implicit, _interpolate, _iteration, _lottery
 
 from ..._declare.flat_household import FlatHousehold, Point
 from ..._pytree import pytree, replace
@@ -58,12 +58,13 @@ def _marginal_cost(
 
 def _search(
     flat: FlatHousehold, now: Situation, a_next: Array, target: Array, start: Start
-) -> _Search:
+) -> tuple[_Search, Array]:
     """Move a until the marginal cost f of saving `a_next` equals `target`. All are (n_e, n_a).
 
     Each step solves a model in which the risk tolerance -f / f' is linear in a, with slope
     `curvature`. That is exact for CRRA, CARA and quadratic utility with a linear budget, from any
     feasible start. Bisection guards the other cases, and an infeasible a counts as too low.
+    The second result is whether every search ended.
     """
     option, choose_within = jnp.asarray(flat.options[0]), partial(intratemporal.search, flat)
     least, most = (a_next[0, 0] + end * (a_next[0, -1] - a_next[0, 0]) for end in _SPAN)
@@ -88,7 +89,7 @@ def _search(
         curvature = jnp.where(apart & plausible, secant, s.curvature)
         curvature = jnp.where(jnp.abs(curvature) < 1e-6, 1e-6, curvature)
         gap = ratio - 1
-        bent = (jnp.exp(curvature * _logarithm.log(ratio)) - 1) / curvature
+        bent = (jnp.exp(curvature * jnp.log(ratio)) - 1) / curvature
         bent = jnp.where(jnp.abs(gap) < 1e-5, gap * (1 + (curvature - 1) * gap / 2), bent)
         step = jnp.where((cost > 0) & (target > 0), tolerance * bent, (target - cost) / slope)
 
@@ -110,7 +111,7 @@ def _search(
         )
         return _Search(
             a=a,
-            found=found,
+            found=found if flat.within.size else s.found,
             curvature=curvature,
             low=low,
             high=high,
@@ -132,7 +133,8 @@ def _search(
         root=no,
         done=no,
     )
-    return _iteration.iterate(improve, first, lambda s: ~s.done.all(), _MAX_ITERATIONS)[0]
+    end, steps = _iteration.iterate(improve, first, lambda s: ~s.done.all(), _MAX_ITERATIONS)
+    return end, (steps < _MAX_ITERATIONS) & end.found.ok.all()
 
 
 def _where(states: Array, x: Array, y: Array) -> Array:
@@ -140,17 +142,16 @@ def _where(states: Array, x: Array, y: Array) -> Array:
 
 
 def _origins(
-    flat: FlatHousehold, now: Situation, a_next: Array, target: Array, start: Start
-) -> tuple[Array, _Search]:
-    """The assets at which saving `a_next` is best, with derivatives, and the search's end."""
-    end = _search(flat, *lax.stop_gradient((now, a_next, target, start)))
+    flat: FlatHousehold, now: Situation, a_next: Array, target: Array, end: _Search
+) -> Array:
+    """The assets at the `end` of the search, with their derivatives."""
 
     def condition(a: Array, args: tuple) -> Array:
         now, a_next, target, found, root = args
         return jnp.where(root, _marginal_cost(flat, now, a, a_next, found)[0] - target, a)
 
     args = now, a_next, target, end.found, end.root
-    return _implicit.implicit(condition, end.a, args, _implicit.diagonal_solver), end
+    return _implicit.implicit(condition, end.a, args, _implicit.diagonal_solver)
 
 
 @pytree
@@ -169,7 +170,8 @@ class EndogenousGrid(HouseholdBlock):
         option = jnp.asarray(flat.options[0])
         gain = now.discount[:, None] * tomorrow.expected
         nodes = jnp.broadcast_to(grid, gain.shape)
-        origins, end = _origins(flat, now, nodes, gain, start)
+        end, ended = _search(flat, *lax.stop_gradient((now, nodes, gain, start)))
+        origins = _origins(flat, now, nodes, gain, end)
         cell, share = jax.vmap(_interpolate.bracket, (0, None))(origins, grid)
         wished = _lottery.Lottery.at([(cell[None], share[None])], self.shape).pull(nodes)
 
@@ -224,6 +226,6 @@ class EndogenousGrid(HouseholdBlock):
             euler_wedge=euler_wedge[None],
             feasible=feasible,
             concave=final | rising.all(),
-            converged=result.found.ok.all() & (final | (end.done & end.found.ok).all()),
+            converged=result.found.ok.all() & (final | ended),
             start=lax.stop_gradient(following),
         )

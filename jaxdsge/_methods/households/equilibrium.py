@@ -239,7 +239,7 @@ class System(Unknowns):
             setting, (found, _, histogram) = setting_at(u), last.memory
             households, date = self.place(setting, points)
             found = found._replace(ok=found.ok & ~afresh)
-            found = stage(invariant.decisions, households, date, found, 10 * accuracy)
+            found = invariant.decisions(households, date, found, 10 * accuracy)
             step, policy, ok = found.step, found.step.policy, found.ok
             if not household.ages:
                 system = invariant.histogram_system(
@@ -248,8 +248,8 @@ class System(Unknowns):
                 inflow = (
                     jnp.abs(households.arrivals(date).sum()) if household.counted else jnp.ones(())
                 )
-                histogram, settled = stage(
-                    invariant.histogram, *system, histogram, 0.1 * accuracy * inflow
+                histogram, settled = invariant.histogram(
+                    *system, histogram, 0.1 * accuracy * inflow
                 )
                 ok &= settled
                 if household.counted:
@@ -299,8 +299,8 @@ class System(Unknowns):
         )
         smooth = households.regular and self.distribution.kind != "panel"
         markets = Markets(
-            cheap=lambda u: self.cheap(setting_at(u)),
-            demand=lambda u: straighten(self.demand(setting_at(u))),
+            cheap=jax.jit(lambda u: self.cheap(setting_at(u))),
+            demand=jax.jit(lambda u: straighten(self.demand(setting_at(u)))),
             supply=supply,
             adopt=adopt,
             reads=self.reads,

@@ -10,10 +10,11 @@ import numpy as np
 from jax import Array, lax
 
 from ..._checks import Check
-from ..._compile import brief_stage, stage
+from ..._compile import brief_stage
 from ..._declare.general_household import GeneralHousehold
 from ..._errors import ModelError, Status, concrete, listing
 from ..._pytree import narrow
+from ..._types import Floats
 from . import equilibrium_checks, invariant
 from .equilibrium import Solved, System
 from .equilibrium_checks import MOST_AT_EDGE
@@ -47,7 +48,7 @@ class _Obstacles(NamedTuple):
     ends: dict[str, Array]
 
 
-def check_newborns(flat: GeneralHousehold, grid: Mapping[str, Array]) -> None:
+def check_newborns(flat: GeneralHousehold, grid: Mapping[str, Floats]) -> None:
     """Refuse newcomers whose states are known to lie off their grids."""
     for name in flat.continuous if flat.has_newborns else ():
         given, points = flat._household._newborn.get(name, 0.0), concrete(grid.get(name))
@@ -72,12 +73,12 @@ def _is_unique(solved: Solved) -> Array:
     households = narrow(GeneralBlock, solved.households)
     if households.flat.ages or households.flat.turnover or not households.flat.states:
         return jnp.array(True)
-    motion, inflow = invariant.histogram_system(households, solved.date, solved.step, jnp.zeros(()))
+    motion, inflow = invariant.histogram_system(households, solved.date, solved.step)
     even = jnp.broadcast_to(inflow[:, :1], inflow.shape) / inflow.shape[1]
     # A tenth of the way is enough to tell, and quicker to undo.
     start = solved.end_mass + 0.1 * (even - solved.end_mass)
     # With these types it is the stage that the search has compiled.
-    other, _ = stage(invariant.histogram, motion, inflow, start, jnp.ones(()) * 1e-11)
+    other, _ = invariant.histogram(motion, inflow, start, 1e-11)
     return jnp.abs(other - solved.end_mass).sum() < _SAME
 
 

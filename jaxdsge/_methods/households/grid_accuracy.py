@@ -3,11 +3,11 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdsge.kernels import _two_grid
+from jaxdsge.kernels import _interpolate
 
 from ..._checks import Check
 from ..._compile import stage
-from . import invariant
+from . import invariant, linear_systems
 from .block import HouseholdBlock
 from .equilibrium import Solved
 from .equilibrium_checks import MOST_AT_EDGE
@@ -26,7 +26,7 @@ def resolution_check(households: HouseholdBlock, policy: Policy, mass: Array) ->
     grid, asset = households.grid, households.flat.asset
     a_next = policy.variables[asset]
     savers = policy.share * mass[..., None, :, :] * (a_next > grid[0] + households.rounding)
-    cell = jnp.diff(grid)[jnp.clip(jnp.searchsorted(grid, a_next) - 1, 0, len(grid) - 2)]
+    cell = _interpolate.take(jnp.diff(grid), policy.lottery.cell)
     saved, width = ((savers * x).sum(where=savers > 0) for x in (a_next - grid[0], cell))
     coarse = (savers.sum() > MOST_AT_EDGE) & (width > _WIDEST_CELL * saved)
     message = (
@@ -47,7 +47,7 @@ def lottery_check(solved: Solved, mass: Array, prices_respond: bool) -> Check:
     """
     grid, policy = solved.households.grid, solved.step.policy
     a_next, cell = policy.variables[solved.households.flat.asset], policy.lottery.cell
-    noise = (a_next - grid[cell]) * (grid[cell + 1] - a_next)
+    noise = (a_next - _interpolate.take(grid, cell)) * (_interpolate.take(grid, cell + 1) - a_next)
     added = policy.lottery.scaled(noise).push(mass)
     density, wealth = mass.sum(axis=0), grid - grid[0]
     mean = density @ wealth
@@ -72,4 +72,4 @@ def _response(solved: Solved, added: Array) -> Array:
     spread = jnp.pad(added[:, 1:-1] / (width[1:] + width[:-1]), ((0, 0), (1, 1)))
     moved = jnp.diff(jnp.pad(jnp.diff(spread) / width, ((0, 0), (1, 1))))
     motion = invariant.histogram_system(solved.households, solved.date, solved.step)[0]
-    return _two_grid.solve(motion, moved, tolerance=_TOLERANCE, forward=True).x.sum(axis=0) @ grid
+    return linear_systems.solve(motion, moved, _TOLERANCE, forward=True).x.sum(axis=0) @ grid

@@ -2,7 +2,6 @@
 
 import json
 from collections.abc import Collection, Mapping
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -18,10 +17,11 @@ from ..._declare.signature import Setting
 from ..._declare.views import check_names
 from ..._errors import ModelError, as_floats, concrete, listing, unknown_name
 from ..._solution.solution import Solution
+from ..._types import ByName, Floats
 from .block import HouseholdBlock
 
 
-def as_arrays(initial: Any) -> dict[str, Any]:
+def as_arrays(initial: Solution | ByName) -> dict[str, Floats]:
     """A solution's distribution, or a mapping, as a plain dict of arrays."""
     given = initial.distribution if isinstance(initial, Solution) else initial
     return {
@@ -29,7 +29,7 @@ def as_arrays(initial: Any) -> dict[str, Any]:
     }
 
 
-def split(flat: FlatEconomy, initial: Any) -> tuple[dict[str, Any], dict[str, Any]]:
+def split(flat: FlatEconomy, initial: object) -> tuple[dict[str, Array], dict[str, object]]:
     """Check a mapping, and divide it into a distribution and the economy's own variables."""
     household, given = flat.household, check_names(initial, "`initial`")
     states = household.states

@@ -8,20 +8,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxdsge.kernels import (
-    _dead_code,
-    _logarithm,
-    _lottery,
-    _pseudo_transient,
-    _trees,
-    _two_grid,
-)
+from jaxdsge.kernels import _dead_code, _lottery, _pseudo_transient, _trees, _two_grid
 
+from ..._compile import brief_stage, stage
 from ..._declare.flat_household import Date
+from . import linear_systems
 from .block import HouseholdBlock, Slope
 from .general import induction, values
 from .general.block import GeneralBlock
-from .policies import Continuation, Step
+from .policies import Continuation, Situation, Step
 
 T = TypeVar("T")
 
@@ -46,6 +41,36 @@ class Decisions(NamedTuple):
     expected: Array
     slope: Slope | None
     ok: Array
+
+
+class Update(NamedTuple):
+    """The `new` T(W) of a backward variable W that was `old`.
+
+    Marginal values are compared and moved in logs, where they are `logged`. The rest are measured
+    against their `size`.
+    """
+
+    old: Array
+    new: Array
+    logged: Array
+    size: Array
+
+    @classmethod
+    def of(cls, households: HouseholdBlock, old: Array, new: Array) -> "Update":
+        floor = 1e-200 if households.smooth else 100 * jnp.abs(new[..., -1] - new[..., -2]).max()
+        return cls(old, new, (old > 0) & (new > 0) & households.smooth, jnp.abs(old) + floor)
+
+    @property
+    def residual(self) -> Array:
+        return jnp.where(
+            self.logged, jnp.log(self.new / self.old), (self.new - self.old) / self.size
+        )
+
+    def after(self, change: Array, h: Array, most_growth: float) -> Array:
+        """W after the `change` of a pseudo-time step h. Its log moves by at most `most_growth`."""
+        growth = jnp.exp(jnp.clip(change, -most_growth, most_growth))
+        moved = jnp.where(self.logged, self.old * growth, self.old + self.size * change)
+        return jnp.where(h == 1, self.new, moved)
 
 
 def zeros_like_result(function: Callable[..., T], *args: object) -> T:
@@ -80,7 +105,7 @@ def decisions(
 ) -> Decisions:
     """Solve the households' problem, starting from the `last` solution if that was `ok`."""
     if households.flat.ages:
-        step = life_cycle(households, date, last)
+        step = stage(life_cycle, households, date, last)
         return Decisions(
             step,
             step.continuation.expected,
@@ -89,11 +114,13 @@ def decisions(
         )
     if isinstance(households, GeneralBlock):
         method = induction if households.flat.n_expected else values
-        step, expected, ok = method.fixed_point(
-            households, date, last.step, last.expected, last.ok, tolerance
+        step, expected, ok = stage(
+            method.fixed_point, households, date, last.step, last.expected, last.ok, tolerance
         )
         return Decisions(step, expected, None, ok)
-    return _newton(households, date, last, tolerance)
+    warm = Continuation(last.expected, last.step.policy.start)
+    first = _starting_at(last, _trees.choose(last.ok, warm, households.cold_start()))
+    return stage(_newton, households, households.situation(date), first, tolerance)
 
 
 def life_cycle(households: HouseholdBlock, date: Date, last: Decisions) -> Step:
@@ -111,49 +138,46 @@ def life_cycle(households: HouseholdBlock, date: Date, last: Decisions) -> Step:
     return lax.scan(younger, households.cold_start(), ages, reverse=True)[1]
 
 
-def _newton(households: HouseholdBlock, date: Date, last: Decisions, tolerance: float) -> Decisions:
+def _newton(
+    households: HouseholdBlock, now: Situation, start: Decisions, tolerance: float
+) -> Decisions:
     """The fixed point W = T(W) of the backward step, by pseudo-transient continuation.
 
-    Marginal values move in logs. For values, the longest step is Howard's policy evaluation.
+    For values, the longest step is Howard's policy evaluation.
     """
-    smooth, cold, now = households.smooth, ~last.ok, households.situation(date)
+    smooth, cold = households.smooth, ~start.ok
 
-    def measure(found: Decisions) -> tuple[Array, Array, Array]:
-        """T(W), where it and W are in logs, and the size of W."""
-        old, new = found.expected, found.step.continuation.expected
-        floor = 1e-200 if smooth else 100 * jnp.abs(new[:, -1] - new[:, -2]).max()
-        return new, (old > 0) & (new > 0) & smooth, jnp.abs(old) + floor
+    def measure(found: Decisions) -> Update:
+        return Update.of(households, found.expected, found.step.continuation.expected)
 
     def evaluate(
         before: _pseudo_transient.Point[Decisions], change: Array, h: Array
     ) -> _pseudo_transient.Point[Decisions]:
-        old, (new, logged, size) = before.state.expected, measure(before.state)
-        growth = jnp.exp(jnp.clip(change, -_MOST_GROWTH, _MOST_GROWTH))
-        expected = jnp.where(h == 1, new, jnp.where(logged, old * growth, old + size * change))
+        update = measure(before.state)
+        expected = update.after(change, h, _MOST_GROWTH)
         if smooth:
             # A linearised step moves a kink by making a jump. On a fine grid marginal values then
             # rise there, and each later step would magnify that. So they keep falling, if they did.
-            falling = (h > 1) & (jnp.diff(new) <= _ROUNDING * size[:, 1:]).all()
+            falling = (h > 1) & (jnp.diff(update.new) <= _ROUNDING * update.size[:, 1:]).all()
             expected = jnp.where(falling, lax.cummax(expected, axis=1, reverse=True), expected)
         last_period = cold & (h == 0)
         tomorrow = Continuation(expected, before.state.step.policy.start)
         step, slope = households.linearize(now, tomorrow, last_period)
         found = Decisions(step, expected, slope, cold)
-        new, logged, size = measure(found)
-        residual = jnp.where(logged, _logarithm.log(new / expected), (new - expected) / size)
-        error = jnp.where(last_period, jnp.inf, jnp.abs(residual).max())
+        residual = measure(found).residual
+        largest = jnp.abs(residual).max()
+        error, finite = jnp.where(last_period, jnp.inf, largest), jnp.isfinite(largest)
         rounded = (error > before.error / 2) & (h > _LONG_STEP) & (error <= _ROUNDING)
-        finite = jnp.isfinite(new).all()
         final = (error <= tolerance) | rounded | ((h == 0) & ~finite)
         return _pseudo_transient.Point(found, residual, error, finite, final)
 
     def linear_solve(
         point: _pseudo_transient.Point[Decisions], weight: Array
     ) -> tuple[Array, bool]:
-        (new, logged, size), slope = measure(point.state), point.state.slope
+        (old, new, logged, size), slope = measure(point.state), point.state.slope
         assert slope is not None
         # In logs the slope is old / new times that in levels. Erring low keeps it stable.
-        shrink = jnp.where(logged, point.state.expected / new, 1.0).min(axis=0, initial=1.0)
+        shrink = jnp.where(logged, old / new, 1.0).min(axis=0, initial=1.0)
         motion = slope.motion._replace(lottery=slope.motion.lottery.scaled(shrink * weight))
         accuracy = jnp.clip(jnp.maximum(point.error, 0.1 * tolerance / point.error), 1e-6, 0.02)
         found = _two_grid.solve(
@@ -164,8 +188,6 @@ def _newton(households: HouseholdBlock, date: Date, last: Decisions, tolerance: 
         )
         return found.x * slope.unit / size, True
 
-    warm = Continuation(last.expected, last.step.policy.start)
-    start = _starting_at(last, _trees.choose(cold, households.cold_start(), warm))
     point = _pseudo_transient.pseudo_transient(
         evaluate,
         _pseudo_transient.Point.unevaluated(start, start.expected),
@@ -173,6 +195,7 @@ def _newton(households: HouseholdBlock, date: Date, last: Decisions, tolerance: 
         linear_solve=linear_solve,
         control=_ON_MARGINAL_VALUES if smooth else _ON_VALUES,
         max_evaluations=_MAX_NEWTON_STEPS,
+        norm=_lottery.norm,
     ).point
     return point.state._replace(ok=point.error <= max(tolerance, _ROUNDING if smooth else _TIES))
 
@@ -200,7 +223,7 @@ def histogram_system(
         inflow = lottery.push(households.arrivals(date))
         refill = None if households.flat.counted else inflow
         return _lottery.LawOfMotion(lottery, step.transition, 0.0, refill), inflow
-    shares, grid = state_shares(households, date), households.grid
+    shares, grid = brief_stage(state_shares, households, date), households.grid
     inflow = (1 - death_rate) * shares[:, None] * (jnp.arange(len(grid)) == 0)
     if newborn_wealth is not None:
         inflow += death_rate * households.holding(newborn_wealth, shares)
@@ -216,7 +239,7 @@ def histogram(
     start = jnp.where(jnp.isfinite(start).all(), start, 0.0)
     residual = motion.push(start) + inflow - start
     size = jnp.linalg.norm(residual) + 1e-300
-    found = _two_grid.solve(motion, residual, tolerance=tolerance / size, forward=True)
+    found = linear_systems.solve(motion, residual, tolerance / size, forward=True)
     return start + found.x, found.error * size <= jnp.maximum(tolerance, 1e-10)
 
 

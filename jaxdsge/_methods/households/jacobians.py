@@ -130,8 +130,9 @@ def fake_news(
         on_expected = jax.linearize(partial(linear, still), nothing)[1]
         return lax.map(lambda direction: linear(direction, nothing), directions), on_expected
 
-    # The general step is long to compile, and this runs once for hundreds of linear steps.
-    brief = isinstance(households, GeneralBlock) and not households.flat.ages
+    # A step is long to compile, and runs once for hundreds of linear ones, unless it searches.
+    quick = households.smooth or isinstance(households, GeneralBlock)
+    brief = quick and not households.flat.ages
     impacts, on_expected = brief_stage(linearised) if brief else linearised()
 
     def news(impact: tuple) -> tuple[Array, Array]:

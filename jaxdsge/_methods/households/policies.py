@@ -108,10 +108,12 @@ class Step(NamedTuple):
         return Continuation(self.transition @ self.policy.backward_variable, self.policy.start)
 
 
-def each_state(f: Callable[..., T], now: Situation, option: Array, *arrays: Any) -> T:
-    """Map f(point, ...) over `arrays` (n_e, n, ...), the first two being a and a'."""
+def each_state(
+    f: Callable[..., T], now: Situation, option: Array, a: Array, a_next: Array, *rest: object
+) -> T:
+    """Map f(point, ...) over a and a' (n_e, n), and the `rest` (n_e, n, ...)."""
 
     def one(shock: Array, a: Array, a_next: Array, *rest: object) -> T:
         return f(Point(a, a_next, shock, option, now.age, now.date), *rest)
 
-    return jax.vmap(jax.vmap(one, (None, *[0] * len(arrays))))(now.shocks, *arrays)
+    return jax.vmap(jax.vmap(one, (None, 0, 0, *[0] * len(rest))))(now.shocks, a, a_next, *rest)

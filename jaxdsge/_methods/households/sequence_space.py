@@ -1,7 +1,7 @@
 """First-order aggregate dynamics of heterogeneous households, in the space of sequences."""
 
 from functools import partial
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +18,7 @@ from ..._errors import Status, listing
 from ..._options import check_count
 from ..._pytree import narrow, pytree, static
 from ..._solution.rule import State
+from ..._solution.solution import Solution
 from ..._solution.values import Values
 from ..._storage.stored import Entries, Stored
 from ..base import Result
@@ -58,11 +59,13 @@ class Responses(StationaryRule):
     def __call__(self, state: State, setting: Setting) -> Array:
         return self.step(self.start(state, setting), state, setting)[1]
 
-    def start(self, state: State, setting: Setting) -> Any:
+    def start(self, state: State, setting: Setting) -> tuple[Array, Array]:
         """The path of y that is under way, and the z that is expected."""
         return self.to_lag @ (state.lag - self.steady_lags), setting.shocks.mean
 
-    def step(self, carry: Any, state: State, setting: Setting) -> tuple[Any, Array]:
+    def step(
+        self, carry: tuple[Array, Array], state: State, setting: Setting
+    ) -> tuple[tuple[Array, Array], Array]:
         under_way, expected = carry
         path = under_way + (self.to_z * (state.z - expected)).sum(axis=2)
         ahead = jnp.pad(path[1:], [(0, 1), (0, 0)]), setting.shocks.advance(state.z, 0 * state.z)
@@ -72,9 +75,9 @@ class Responses(StationaryRule):
         own = _powers(setting.shocks.persistence, len(self.to_z))
         return jnp.concatenate([self.to_z, own], axis=1) @ setting.shocks.loading
 
-    def extras(self, solution: Any) -> dict[str, Any]:
+    def extras(self, solution: Solution) -> dict[str, object]:
         def by_name() -> dict[str, Values]:
-            flat = solution.signature
+            flat = narrow(FlatEconomy, solution.signature)
             inputs = [flat.variables.labels[i] for i in household_inputs(flat)]
             return {
                 total: Values({name: self.jacobians[i, j] for j, name in enumerate(inputs)})
@@ -162,18 +165,15 @@ def linear_responses(flat: FlatEconomy, equilibrium: Equilibrium, horizon: int) 
     """The first-order dynamics around a stationary `equilibrium`."""
     rest, setting = equilibrium.rule, equilibrium.setting
     households = stage(jacobians, flat, rest, equilibrium.date, horizon)
-    return stage(_responses, flat, setting, rest, households)
-
-
-def _responses(
-    flat: FlatEconomy, setting: Setting, rest: StationaryRule, households: Jacobians
-) -> LinearResponses:
-    system, horizon = linearise(flat, setting, households), households.on_lag.shape[2]
     own = _powers(setting.shocks.persistence, horizon + 1)
-    causes = jnp.concatenate(
-        [_surprises(flat, system, own), _starts(flat, system, households, rest, setting)]
-    )
-    paths = jnp.moveaxis(lax.map(system.solve, -causes), 0, -1)
+
+    def linearised() -> tuple[LinearPaths, Array]:
+        system = linearise(flat, setting, households)
+        starts = _starts(flat, system, households, rest, setting)
+        return system, -jnp.concatenate([_surprises(flat, system, own), starts])
+
+    system, causes = stage(linearised)
+    paths = jnp.moveaxis(stage(lax.map, lambda x: system.solve(x), causes), 0, -1)
     to_z, to_lag = jnp.split(paths, [own.shape[1]], axis=2)
     rule = Responses(
         **vars(rest),

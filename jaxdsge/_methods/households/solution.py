@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
-from typing import Any, ClassVar, TypeVar
+from typing import TYPE_CHECKING, ClassVar, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -29,11 +29,15 @@ from ..._solution.rule import State
 from ..._solution.solution import Solution, check_solution
 from ..._solution.values import Values
 from ..._storage.stored import Entries, Stored
+from ..._types import ByName
 from .asset_grid import BLOCKS
 from .block import HouseholdBlock
 from .general import individual, stored_form
 from .general.block import GeneralBlock
 from .policies import Continuation, Policy, Start, Step
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 T = TypeVar("T")
 
@@ -64,11 +68,14 @@ class StationaryRule(EconomyRule):
             "impulse responses, simulations and moments."
         )
 
-    def extras(self, solution: Any) -> dict[str, Any]:
+    def extras(self, solution: Solution) -> dict[str, object]:
         return {"distribution": self.distribution}
 
     def probabilities(
-        self, solution: Any, lag: Mapping[str, ArrayLike], now: Mapping[str, ArrayLike]
+        self,
+        solution: "EconomySolution",
+        lag: Mapping[str, ArrayLike],
+        now: Mapping[str, ArrayLike],
     ) -> Values:
         if not self.households.flat.discrete:
             return super().probabilities(solution, lag, now)
@@ -77,7 +84,10 @@ class StationaryRule(EconomyRule):
         return solution._of_individual(lag, now)[1]
 
     def schedules(
-        self, solution: Any, lag: Mapping[str, ArrayLike], now: Mapping[str, ArrayLike]
+        self,
+        solution: "EconomySolution",
+        lag: Mapping[str, ArrayLike],
+        now: Mapping[str, ArrayLike],
     ) -> Values:
         flat = self.households.flat
         if not (isinstance(flat, GeneralHousehold) and flat.schedules):
@@ -193,9 +203,7 @@ class EconomySolution(Solution):
         """Any date of the stationary equilibrium."""
         return Date.stationary(self.setting.steady, self.setting.params)
 
-    def policy(
-        self, lag: Mapping[str, Any] | None = None, now: Mapping[str, Any] | None = None
-    ) -> Values:
+    def policy(self, lag: ByName | None = None, now: ByName | None = None) -> Values:
         """One household's variables, given its states in `lag` and its shocks and age in `now`.
 
         That is its rule in the stationary equilibrium. It takes the likeliest options, unless `now`
@@ -210,9 +218,7 @@ class EconomySolution(Solution):
             return jax.vmap(lambda one: one.policy(lag, now))(self)
         return self._of_individual(lag, now)[0]
 
-    def _of_individual(
-        self, lag: Mapping[str, Any], now: Mapping[str, Any]
-    ) -> tuple[Values, Values]:
+    def _of_individual(self, lag: ByName, now: ByName) -> tuple[Values, Values]:
         """One household's variables, and the probabilities of its options."""
         households = self.rule.households
         flat = households.flat
@@ -226,7 +232,7 @@ class EconomySolution(Solution):
         _warn_of_states(flat, "lag", outside, strayed)
         return values, chances
 
-    def plot(self, names: Sequence[str] | None = None, state: str | None = None) -> Any:
+    def plot(self, names: Sequence[str] | None = None, state: str | None = None) -> "Figure":
         """A matplotlib figure of the households' rules along their assets, one line for each state.
 
         With several states they run along `state`, by default the last, with the others at their
@@ -273,7 +279,7 @@ def _check_names(
         raise ModelError(f"A household's rule needs {missing[0]!r} in `{date}`.")
 
 
-def _as_arrays(flat: FlatHousehold, *parts: Mapping[str, Any]) -> list[dict[str, Array]]:
+def _as_arrays(flat: FlatHousehold, *parts: ByName) -> list[dict[str, Array]]:
     """`lag` and `now`, once each discrete choice in them is seen to be an option."""
     dated = [{n: as_floats(x, f"{n!r}") for n, x in part.items()} for part in parts]
     for name, options in flat._household._discrete.items():

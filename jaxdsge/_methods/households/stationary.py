@@ -4,7 +4,7 @@ import abc
 import math
 from collections.abc import Mapping
 from functools import partial
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -22,6 +22,7 @@ from ..._pytree import narrow, pytree, replace, static
 from ..._solution.distribution import Distribution
 from ..._solution.solution import Solution, named_values, parameter_values
 from ..._solution.values import Values
+from ..._types import ByName, Floats
 from ..base import Method, Result
 from ..guess import Guess, read_guess
 from ..steady_state.system import Inputs, Targets
@@ -90,7 +91,7 @@ class Stationary(EconomyMethod):
         max_iterations: the most times that the households are solved.
     """
 
-    grid: Any = None
+    grid: Mapping[str, Floats] | None = None
     solver: str = static(default="auto")
     distribution: str = static(default="histogram")
     agents: int = static(default=10_000)
@@ -192,7 +193,7 @@ def stationary_equilibrium(
 def solve_stationary(
     economy: Economy,
     targets: Targets,
-    params: Mapping[str, Any] | None,
+    params: ByName | None,
     guess: object,
     throw: bool,
     method: Method | None = None,

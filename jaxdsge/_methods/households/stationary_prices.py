@@ -8,7 +8,7 @@ the households are compiled once.
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +19,8 @@ from jaxdsge.kernels import _iteration, _newton, _trees
 
 from ..._compile import brief_stage
 from .invariant import zeros_like_result
+
+Memory = TypeVar("Memory")
 
 # The homotopy's death rates, and the gap at which it moves from one to the next.
 _DEATH_RATES, _HOMOTOPY_TOLERANCE = np.array([0.0, 0.04, 2e-3, 1e-4, 5e-6, 0.0]), 3e-3
@@ -40,7 +42,7 @@ _GROW, _SHRINK, _SHRINK_IF_DIFFERENCED = 3, 0.7, 0.35
 _NARROWING = 30
 
 
-class Supply(NamedTuple):
+class Supply(NamedTuple, Generic[Memory]):
     """The households' answer to some prices.
 
     Attributes:
@@ -58,7 +60,7 @@ class Supply(NamedTuple):
     assets: Array
     ok: Array
     saturated: Array
-    memory: Any
+    memory: Memory
 
 
 class Markets(NamedTuple):

@@ -1,7 +1,8 @@
 """Perfect-foresight paths of an economy, between two stationary equilibria."""
 
+from collections.abc import Mapping
 from functools import partial
-from typing import Any, NamedTuple, cast
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -27,6 +28,7 @@ from ..._pytree import replace
 from ..._solution.distribution import Distribution
 from ..._solution.solution import Solution, blank_failure, check_solution, named_values
 from ..._solution.values import Values
+from ..._types import ByName
 from ..base import Method, Result, conclude, run_method
 from ..guess import Guess, read_guess
 from ..perfect_foresight.exogenous_paths import (
@@ -84,11 +86,11 @@ class _Request(NamedTuple):
 def economy_transition(
     economy: Economy,
     periods: int,
-    initial: Any,
-    shocks: Any,
-    values: Any,
-    terminal: Any,
-    params: Any,
+    initial: Solution | ByName | None,
+    shocks: ByName | None,
+    values: ByName | None,
+    terminal: ByName | None,
+    params: ByName | None,
     throw: bool,
     *,
     method: Method | None = None,
@@ -96,7 +98,7 @@ def economy_transition(
     tolerance: float | None = None,
     max_iterations: int = 60,
     horizon_tolerance: float = 0.02,
-    **unknown: Any,
+    **unknown: object,
 ) -> Values:
     flat = economy.flat
     if terminal is not None or unknown:
@@ -141,12 +143,11 @@ def economy_transition(
         flat.reads.p_inside, {name: changes(x) for name, x in announcement.params.items()}
     )
     households, point = beginning.split(flat, initial)
-    point = read_point(flat, point, "`initial`")
     request = _Request(
         params=economy._resolve(params),
         earlier=earlier,
         households=households,
-        point=point,
+        point=read_point(flat, point, "`initial`"),
         announcement=announcement,
         limits=Limits(tolerance, max_iterations),
         horizon_tolerance=horizon_tolerance,
@@ -364,7 +365,7 @@ def _transition(
     first = {"mass": outcomes.mass, **held, "value": outcomes.value}
     if isinstance(households, GeneralBlock):
         first = households.as_shown(first, None)
-    extras: dict[str, Any] = {"households": Distribution(first)}
+    extras: dict[str, object] = {"households": Distribution(first)}
     if outcomes.by_age is not None and outcomes.newborn_value is not None:
         means = flat.totals.unpack(outcomes.by_age[:periods])
         by_age = {
@@ -376,7 +377,7 @@ def _transition(
     return path, verdict, changing
 
 
-def typical_sizes(flat: FlatEconomy, steady: Array, named: Any) -> Array:
+def typical_sizes(flat: FlatEconomy, steady: Array, named: Mapping[str, Array]) -> Array:
     """A positive size (n_x,) for each variable. An aggregate's is its households' mean size."""
     magnitudes = {name: jnp.abs(x) for name, x in named.items()}
     sizes = flat.assign(jnp.abs(steady), beginning.means(flat, magnitudes))

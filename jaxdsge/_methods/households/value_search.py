@@ -231,7 +231,7 @@ class ValueSearch(HouseholdBlock):
 
             def row(shock: Array, gain: Array, *arrays: Array) -> tuple[Array, Array]:
                 one = now._replace(shocks=shock[None])
-                best = partial(_best, flat, grid, gain)
+                best = partial(_best, flat.for_sweeps, grid, gain)
                 return each_state(best, one, option, *(x[None] for x in arrays))
 
             a_next, h = (x[:, 0] for x in jax.vmap(row)(now.shocks, gain, a, a, low, high, h))

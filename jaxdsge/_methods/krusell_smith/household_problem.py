@@ -12,10 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxdsge.kernels import _interpolate, _krylov, _logarithm, _lottery, _pseudo_transient as ptc
+from jaxdsge.kernels import _interpolate, _krylov, _lottery, _pseudo_transient as ptc
 
 from ..households.block import HouseholdBlock, Slope
-from ..households.invariant import zeros_like_result
+from ..households.invariant import Update, zeros_like_result
 from ..households.policies import Continuation, Policy, Situation, Start, Step
 from .law_of_motion import AggregateEconomy
 
@@ -195,7 +195,7 @@ class _Decisions(NamedTuple):
 def _newton(
     problem: HouseholdProblem, nodes: Nodes, start: Continuation
 ) -> tuple[Step, Continuation, Array]:
-    """W = T(W) by pseudo-transient continuation. Marginal values move in logs."""
+    """W = T(W) by pseudo-transient continuation."""
     households, smooth = problem.households, problem.households.smooth
     dates = jax.vmap(problem.economy.date)(nodes.lag, nodes.now)
     now, links = jax.vmap(households.situation)(dates), nodes.links
@@ -204,28 +204,20 @@ def _newton(
     # An error that stops falling below `rounding` is noise: ties among values leave more of it.
     tolerance, rounding = (1e-10, 1e-8) if smooth else (1e-8, 1e-5)
 
-    def units(at: _Decisions) -> tuple[Array, Array]:
-        """Where the residual is in logs, and its unit elsewhere."""
-        floor = 1e-200 if smooth else 100 * jnp.abs(jnp.diff(at.image)[..., -1]).max()
-        return (at.expected > 0) & (at.image > 0) & smooth, jnp.abs(at.expected) + floor
-
     def evaluate(old: ptc.Point[_Decisions], change: Array, h: Array) -> ptc.Point[_Decisions]:
-        last, (logged, size) = old.state, units(old.state)
-        growth = jnp.exp(jnp.clip(change, -_MOST_GROWTH, _MOST_GROWTH))
-        expected = jnp.where(logged, last.expected * growth, last.expected + size * change)
-        expected = jnp.where(h == 1, last.image, expected)
+        last = old.state
+        expected = Update.of(households, last.expected, last.image).after(change, h, _MOST_GROWTH)
         step, slope = linearize(now, Continuation(expected, last.step.policy.start))
         image = jax.vmap(problem.expected, (0, None))(links, step.policy.backward_variable)
         new = _Decisions(expected, step, slope, image)
-        logged, size = units(new)
-        residual = jnp.where(logged, _logarithm.log(image / expected), (image - expected) / size)
+        residual = Update.of(households, expected, image).residual
         error = jnp.abs(residual).max()
         converged = (error <= tolerance) | ((error > old.error / 2) & (error < rounding))
         finite = jnp.isfinite(error)
         return ptc.Point(new, residual, error, admissible=finite, final=converged | ~finite)
 
     def linear_solve(at: ptc.Point[_Decisions], weight: Array) -> tuple[Array, bool]:
-        size, slope = units(at.state)[1], at.state.slope
+        size, slope = Update.of(households, at.state.expected, at.state.image).size, at.state.slope
 
         def response(change: Array) -> Array:
             unit, lottery = slope.unit[:, None], slope.motion.lottery

@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 
 from jaxdsge.kernels import _implicit
 
@@ -21,6 +20,7 @@ from ..._errors import ModelError, Status, listing, unknown_name
 from ..._options import check_choice, check_count, check_tolerances
 from ..._pytree import narrow, pytree, replace, static
 from ..._solution.solution import Solution
+from ..._types import Floats
 from ..base import Result
 from ..guess import Guess, starting_point
 from ..households import asset_grid, initial as beginning
@@ -81,7 +81,7 @@ class KrusellSmith(EconomyMethod):
     _solver_state: ClassVar[str | None] = "iterate"
     _solution_class: ClassVar[type[Solution]] = KrusellSmithSolution
 
-    grid: Mapping[str, ArrayLike] | None = None
+    grid: Mapping[str, Floats] | None = None
     moments: int | tuple[str, ...] = static(default=1)
     periods: int | None = static(default=None)
     burn_in: int | None = static(default=None)
@@ -177,7 +177,7 @@ class KrusellSmith(EconomyMethod):
         found, iterations = search.run(first, self.damping, tolerance, self.max_iterations)
 
         as_given = self.initial is not None and not search.burn_in
-        rule = stage(_rule, search, found.trial, stationary.rule, as_given)
+        rule = _rule(search, found.trial, stationary.rule, as_given)
         tracked = np.isin(search.economy.layout.forecast, _headline(search.economy.layout))
         stats = {
             "iterations": iterations,
@@ -272,7 +272,7 @@ def _rule(
 ) -> KrusellSmithRule:
     """The last trial's rule. Its simulations start as the search's did, or from typical states."""
     equilibrium, sample, draws = search.equilibrium(trial), trial.sample, search.draws
-    value = household_problem.values(equilibrium.problem, trial.nodes, trial.step.policy)
+    value = stage(household_problem.values, equilibrium.problem, trial.nodes, trial.step.policy)
     n = len(search.economy.transition)
     if as_given:
         w, end_mass = (

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Mapping
 from functools import partial
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -26,6 +26,7 @@ from ..._solution.simulate import read_initial
 from ..._solution.solution import Solution, check_solution
 from ..._solution.values import Values
 from ..._storage.stored import Entries, Stored
+from ..._types import ByName
 from ..households import cross_section, initial
 from ..households.block import HouseholdBlock
 from ..households.solution import EconomySolution, StationaryRule, table_shapes
@@ -34,6 +35,8 @@ from .aggregate_state import StateLayout
 from .law_of_motion import AggregateEconomy
 from .simulation import Accuracy
 from .temporary_equilibrium import Tables, TemporaryEquilibrium, Today
+
+Statistic = Callable[[Distribution], Array | Mapping[str, Array]]
 
 
 def with_mean_wealth(households: HouseholdBlock, end_mass: Array, old: Array, new: Array) -> Array:
@@ -143,7 +146,7 @@ class KrusellSmithRule(StationaryRule):
             low, high = (jnp.where(places == place, *x) for x in ((ends[0], low), (ends[1], high)))
         return low, high
 
-    def extras(self, solution: Solution) -> dict[str, Any]:
+    def extras(self, solution: Solution) -> dict[str, object]:
         def by_variable() -> dict[str, Values]:
             layout = self.equilibrium.economy.layout
             return {
@@ -295,16 +298,16 @@ def _law_of_motion(equilibrium: TemporaryEquilibrium) -> dict[str, Values]:
 class KrusellSmithSolution(EconomySolution):
     """An `EconomySolution` whose households' rules depend on the aggregate state."""
 
+    rule: KrusellSmithRule
+
     __repr__ = Solution.__repr__
 
-    def policy(
-        self, lag: Mapping[str, Any] | None = None, now: Mapping[str, Any] | None = None
-    ) -> Values:
+    def policy(self, lag: ByName | None = None, now: ByName | None = None) -> Values:
         """One household's variables, given its own state and the economy's in `lag` and `now`.
 
         The economy's omitted states are steady. Without its assets, the aggregates' rule.
         """
-        flat: Any = self.signature
+        flat = self.signature
         lag, now = check_names(lag, "`lag`"), check_names(now, "`now`")
         own = [{n: x for n, x in given.items() if n not in flat.shown} for given in (lag, now)]
         if not any(own):
@@ -336,10 +339,10 @@ class KrusellSmithSolution(EconomySolution):
 
     def track(
         self,
-        statistic: Callable[[Distribution], Any],
-        path: Mapping[str, Any],
-        initial: Mapping[str, Any] | None = None,
-    ) -> Any:
+        statistic: Statistic,
+        path: Mapping[str, Array],
+        initial: ByName | None = None,
+    ) -> Array | Values:
         """`statistic(distribution)` in each period of a simulation: (paths, periods, ...).
 
         Args:
@@ -367,7 +370,9 @@ class KrusellSmithSolution(EconomySolution):
 
 
 @compiled
-def _at(solution: Any, lag: dict[str, Array], now: dict[str, Array]) -> Any:
+def _at(
+    solution: KrusellSmithSolution, lag: dict[str, Array], now: dict[str, Array]
+) -> KrusellSmithSolution:
     """`solution`, with the `distribution` that it has at one aggregate state."""
     flat, rule, steady = solution.signature, solution.rule, solution.setting.steady
     state = state_at(
@@ -378,7 +383,7 @@ def _at(solution: Any, lag: dict[str, Array], now: dict[str, Array]) -> Any:
     step = rule.repeating
     if flat.household.discrete:
         step = step._replace(
-            policy=step.policy._replace(share=rule.equilibrium.shares(today.weights))
+            policy=step.policy._replace(share=jnp.asarray(rule.equilibrium.shares(today.weights)))
         )
     # Idiosyncratic values are matched at this date, since they may move with the economy.
     setting = solution.setting._replace(steady=today.w[: len(steady)])
@@ -388,7 +393,7 @@ def _at(solution: Any, lag: dict[str, Array], now: dict[str, Array]) -> Any:
 
 
 @compiled
-def _policies(solution: Any, shared: list, own: list) -> Values:
+def _policies(solution: KrusellSmithSolution, shared: list, own: list) -> Values:
     def one(row: tuple[list, list]) -> Values:
         return EconomySolution.policy(_at(solution, *row[0]), *row[1])._with(None)
 
@@ -396,7 +401,9 @@ def _policies(solution: Any, shared: list, own: list) -> Values:
 
 
 @partial(compiled, static_argnums=0)
-def _track(statistic: Any, solution: Any, series: dict[str, Array], start: dict) -> Any:
+def _track(
+    statistic: Statistic, solution: KrusellSmithSolution, series: dict[str, Array], start: dict
+) -> tuple[Array | Values, Array]:
     """The statistic along the replayed `series`, and whether the replay strays from them."""
     flat, rule, steady = solution.signature, solution.rule, solution.setting.steady
     economy = rule.equilibrium.economy
@@ -405,7 +412,7 @@ def _track(statistic: Any, solution: Any, series: dict[str, Array], start: dict)
         x = today.w[: len(steady)]
         return (jnp.abs(flat.assign(x, row) - x) / economy.unit[: len(x)]).max()
 
-    def one_path(inputs: tuple[dict[str, Array], dict[str, Array]]) -> Any:
+    def one_path(inputs: tuple[dict[str, Array], dict[str, Array]]) -> tuple:
         series, start = inputs
         before, first = flat.assign(steady, start), jax.tree.map(lambda x: x[0], series)
 
@@ -415,7 +422,7 @@ def _track(statistic: Any, solution: Any, series: dict[str, Array], start: dict)
         def begin(before: Array) -> tuple:
             return rule.start(state(before, first), solution.setting)
 
-        def advance(carry: tuple, row: dict[str, Array]) -> tuple[tuple, Any]:
+        def advance(carry: tuple, row: dict[str, Array]) -> tuple[tuple, tuple]:
             carry, today = rule.period(carry, state(before, row))
             found = statistic(
                 cross_section_of(rule.equilibrium, rule.value, today.mass, today.weights)

@@ -15,7 +15,7 @@ from jax.typing import ArrayLike
 
 from jaxdsge.kernels import _anderson, _covariance, _iteration, _trees
 
-from ..._compile import stage
+from ..._compile import brief_stage, stage
 from ..._errors import Status
 from ..._pytree import pytree, static
 from ..._solution.rule import State
@@ -182,11 +182,11 @@ class Search:
             equilibrium = TemporaryEquilibrium(problem, nodes.now, tables, step.transition[0])
             return simulation.simulate(equilibrium, self.draws, self.w, self.end_mass, self.panel)
 
-        problem, nodes = stage(perceive)
+        problem, nodes = brief_stage(perceive)
         step, continuation, solved = stage(
             household_problem.solve, problem, nodes, iterate.continuation
         )
-        tables = stage(tabulate, problem, nodes, step)
+        tables = tabulate(problem, nodes, step)
         sample = stage(simulate)
         return Trial(problem.law, problem.grid, nodes, step, continuation, solved, tables, sample)
 
@@ -213,7 +213,7 @@ class Search:
             jnp.ones(first.mixer.trial.shape[:2]),
         )
         return _iteration.iterate(
-            lambda s, _: stage(refit, s.iterate, s.weights, self.attempt(s.iterate)),
+            lambda s, _: brief_stage(refit, s.iterate, s.weights, self.attempt(s.iterate)),
             Progress(first, blank, jnp.full((), jnp.inf, float), weights, done=jnp.array(False)),
             lambda s: ~s.done,
             max_iterations,

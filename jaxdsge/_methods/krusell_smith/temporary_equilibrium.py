@@ -15,6 +15,7 @@ from jax import Array, lax
 
 from jaxdsge.kernels import _implicit, _lottery, _natural_newton
 
+from ..._compile import brief_stage, stage
 from ..._declare.economy import FlatEconomy
 from ..households.block import HouseholdBlock
 from ..households.policies import Policy, Step
@@ -61,7 +62,10 @@ def tabulate(problem: HouseholdProblem, nodes: Nodes, step: Step) -> Tables:
     tables = jax.vmap(partial(_read, layout.flat))(step.policy)
     if not len(layout.inputs):
         return tables
-    slopes = sensitivities(problem, nodes, step, partial(_read, layout.flat))
+    # These few steps are brief beside Newton's at every node, but not beside one pass or search.
+    brief = problem.households.smooth and not problem.households.flat.ages
+    read = partial(_read, layout.flat)
+    slopes = (brief_stage if brief else stage)(sensitivities, problem, nodes, step, read)
     slopes = jax.tree.map(lambda x: jnp.where(jnp.isfinite(x), x, 0.0), slopes)
     return jax.tree.map(lambda *x: jnp.concatenate(x), tables, slopes)
 

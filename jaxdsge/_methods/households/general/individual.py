@@ -1,7 +1,7 @@
 """The rule of one household with any states, between the points of the grid and in a figure."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +18,9 @@ from ..policies import Continuation, Policy
 from . import search
 from .block import GeneralBlock
 from .objective import inside
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _SHOWN = 0.999  # the share of households whom a figure's axis covers
 
@@ -112,7 +115,7 @@ def plot_rules(
     people: Mapping[str, np.ndarray],
     names: Sequence[str],
     state: str | None,
-) -> Any:
+) -> "Figure":
     """The means over options of `names`, along one state, with a line for each shock."""
     flat, axes = households.flat, households.axes
     if state is not None and state not in flat.states:
