@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 
@@ -52,3 +53,10 @@ def neighbours(
 def arange(n: int) -> Array:
     """0, ..., n - 1 in 32 bits, which halves the work of every index computed from them."""
     return jnp.arange(n, dtype=jnp.int32)
+
+
+def as_slice(indices: np.ndarray) -> np.ndarray | slice:
+    """Fixed `indices`, as a slice if they are consecutive. XLA makes a loop of a short gather."""
+    first = int(indices[0]) if len(indices) else 0
+    run = np.array_equal(indices, np.arange(first, first + len(indices)))
+    return slice(first, first + len(indices)) if run else indices

@@ -4,6 +4,7 @@ and a kink disturbs only the cells beside it."""
 import jax.numpy as jnp
 from jax import Array
 
+from ._indexing import pick
 from ._interpolate import bracket
 
 
@@ -15,7 +16,8 @@ def stencil(grid: Array, cell: Array, x: Array, points: int = 4) -> tuple[Array,
     """
     points = min(points, len(grid))
     start = jnp.clip(cell - (points - 1) // 2, 0, len(grid) - points)
-    nodes = [grid[start + a] for a in range(points)]
+    grid = jnp.asarray(grid)
+    nodes = [pick(grid, start + a) for a in range(points)]
     weights = []
     for a in range(points):
         above, below = jnp.ones_like(x), jnp.ones_like(x)
@@ -31,6 +33,9 @@ def weights(grid: Array, x: Array, points: int = 4) -> tuple[Array, Array, Array
     `straight` interpolates linearly. `curved` is `stencil`'s, but beyond the grid is straight too.
     """
     cell, t = bracket(grid, x)
+    if min(points, len(grid)) == 2:
+        straight = jnp.stack([1 - t, t])
+        return cell, straight, straight
     start, curved = stencil(grid, cell, x, points)
     place = start + jnp.arange(len(curved))
     straight = jnp.where(place == cell, 1 - t, jnp.where(place == cell + 1, t, 0.0))

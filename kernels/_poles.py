@@ -15,6 +15,7 @@ from jax import Array, lax
 from jax.extend import core
 
 from . import _jaxprs
+from ._dead_code import jit_pruned
 
 X = TypeVar("X")
 S = TypeVar("S")
@@ -42,7 +43,7 @@ def excluding_far_side(
     if not kinds or _OPAQUE in kinds:
         return value
 
-    @jax.jit
+    @jit_pruned
     def _beyond_pole(leaves: list[Array]) -> Array:
         def slope(kind: str) -> Array:
             def stretched(t: Array) -> Array:

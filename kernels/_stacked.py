@@ -6,7 +6,7 @@ Allgower and Georg (1990), "Numerical continuation methods", chapter 2.
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -15,9 +15,12 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from . import _implicit, _krylov, _linalg, _tridiagonal
+from ._indexing import as_slice
 from ._iteration import iterate
 from ._trees import choose
 from ._tridiagonal import Blocks, End, Settled
+
+Args = TypeVar("Args")
 
 _STEPS_PER_STAGE, _SHORT_STEPS_PER_STAGE = 24, 4
 _SMALL_SHARE = 1e-3  # of a variable's usual size, below which it counts as passing through zero
@@ -27,7 +30,7 @@ _KRYLOV_TOLERANCE, _KRYLOV_RESTART, _KRYLOV_PRODUCTS, MOST_STALLS = 1e-4, 24, 12
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Stack:
+class Stack(Generic[Args]):
     """Equations `period(x[t-1][states], x[t], x[t+1][forward], t, gap, args)` = 0, each (n,).
 
     The problem to solve has gap = 0, and the search starts from an easier one at gap = 1. The lag
@@ -37,7 +40,7 @@ class Stack:
     and no period's own are formed. That suits large n, and needs an `End` on the stable manifold.
     """
 
-    period: Callable[[Array, Array, Array, Array, Array, Any], Array]
+    period: Callable[[Array, Array, Array, Array, Array, Args], Array]
     states: np.ndarray
     forward: np.ndarray
     iterative: bool = False
@@ -47,11 +50,11 @@ class Stack:
         lags, leads = _tridiagonal.neighbours(path, self.states, self.forward, end)
         return lags, path, leads, jnp.arange(len(path))
 
-    def residuals(self, path: Array, gap: Array, end: End, args: Any) -> Array:
+    def residuals(self, path: Array, gap: Array, end: End, args: Args) -> Array:
         """All residuals (T, n)."""
         return jax.vmap(self.period, (0, 0, 0, 0, None, None))(*self.points(path, end), gap, args)
 
-    def linearize(self, point: tuple, gap: Array, args: Any) -> tuple[Array, Blocks, Array]:
+    def linearize(self, point: tuple, gap: Array, args: Args) -> tuple[Array, Blocks, Array]:
         """One period's residuals, and their derivatives by the path and by `gap`."""
         lag, now, lead, t = point
         cuts = np.cumsum([len(lag), len(now), len(lead)])
@@ -67,13 +70,14 @@ class Stack:
 
     def row_scale(self, blocks: Blocks, size: Array) -> Array:
         """One over the size of each equation's terms, when the variables have `size` (n,)."""
-        sizes = size[self.states], size, size[self.forward]
-        terms = sum(
-            (jnp.abs(block) * s).sum(axis=1) for block, s in zip(blocks, sizes, strict=True)
+        sizes = size[as_slice(self.states)], size, size[as_slice(self.forward)]
+        lag, now, lead = (
+            _tridiagonal.times(jnp.abs(block), s[:, None])
+            for block, s in zip(blocks, sizes, strict=True)
         )
-        return _linalg.reciprocal(jnp.asarray(terms))
+        return _linalg.reciprocal(lag + now + lead)[:, 0]
 
-    def settled(self, path: Array, gap: Array, end: End, args: Any) -> tuple[Settled, Array]:
+    def settled(self, path: Array, gap: Array, end: End, args: Args) -> tuple[Settled, Array]:
         """The sweep of the last period's blocks, for residuals times the scale (n,) it returns."""
         point = jax.tree.map(lambda a: a[-1], self.points(path[-2:], end))
         blocks = self.linearize((*point[:3], len(path) - 1), gap, args)[1]
@@ -140,10 +144,10 @@ class _Progress(NamedTuple):
 
 
 def solve(
-    stack: Stack,
+    stack: Stack[Args],
     start: Array,
     end: End,
-    args: Any,
+    args: Args,
     tolerance: ArrayLike,
     max_iterations: ArrayLike,
     unit: ArrayLike = 1.0,
@@ -254,13 +258,15 @@ def solve(
     return end_state.search
 
 
-def differentiable(stack: Stack, path: Array, end: End, args: Any) -> Array:
+def differentiable(stack: Stack[Args], path: Array, end: End, args: Args) -> Array:
     """`path`, a solution at gap = 0, with its derivatives by `end` and `args`."""
 
-    def residuals(path: Array, given: tuple[End, Any]) -> Array:
+    def residuals(path: Array, given: tuple[End, Args]) -> Array:
         return stack.residuals(path, jnp.zeros((), path.dtype), *given)
 
-    def solver(jacobian_times: Any, rhs: Array, path: Array, given: tuple[End, Any]) -> Array:
+    def solver(
+        jacobian_times: Callable[[Array], Array], rhs: Array, path: Array, given: tuple[End, Args]
+    ) -> Array:
         end, args = given
         if stack.iterative:
             settled, rows = stack.settled(path, jnp.zeros((), path.dtype), end, args)
@@ -291,15 +297,15 @@ class _Local(NamedTuple):
     scale: Array
     excess: Array
     finite: Array  # whether the Jacobian is
-    stalled: Any = False
+    stalled: ArrayLike = False
 
 
 def _by_sweep(
-    stack: Stack,
+    stack: Stack[Args],
     path: Array,
     gap: Array,
     end: End,
-    args: Any,
+    args: Args,
     size: Array,
     excess: Array,
     first: Array,
@@ -320,11 +326,11 @@ def _by_sweep(
 
 
 def _by_gmres(
-    stack: Stack,
+    stack: Stack[Args],
     path: Array,
     gap: Array,
     end: End,
-    args: Any,
+    args: Args,
     settled: tuple[Settled, Array],
     excess: Array,
     first: Array,

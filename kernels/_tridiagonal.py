@@ -6,8 +6,9 @@ A backward sweep finds the rules x[t] = X[t] x[t-1][states] + v[t], and a forwar
 them, so the cost is linear in T.
 """
 
+import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +16,12 @@ import numpy as np
 from jax import Array, lax
 
 from . import _linalg
+from ._indexing import as_slice
 
+Row = TypeVar("Row")
+Extra = TypeVar("Extra")
+
+_SHORT = 4  # terms of a product that are written out
 _MOST_STORED = 2**22  # entries of blocks; beyond it, each period's are made when needed
 
 
@@ -38,19 +44,20 @@ def neighbours(
     path: Array, states: np.ndarray, forward: np.ndarray, end: End
 ) -> tuple[Array, Array]:
     """The lags (T, states), which start with zeros, and the leads (T, forward) of `path` (T, n)."""
-    lags = jnp.pad(path[:-1, states], ((1, 0), (0, 0)))
-    beyond = end.slope @ (path[-1, states] - end.differenced * lags[-1])
-    return lags, jnp.vstack([path[1:, forward], beyond + end.differenced * path[-1, forward]])
+    stocks, leads = path[:, as_slice(states)], path[:, as_slice(forward)]
+    lags = jnp.pad(stocks[:-1], ((1, 0), (0, 0)))
+    beyond = end.slope @ (stocks[-1] - end.differenced * lags[-1])
+    return lags, jnp.vstack([leads[1:], beyond + end.differenced * leads[-1]])
 
 
 def sweep(
-    period: Callable[[Any], tuple[Blocks, Array, Any]],
-    inputs: Any,
+    period: Callable[[Row], tuple[Blocks, Array, Extra]],
+    inputs: Row,
     states: np.ndarray,
     forward: np.ndarray,
     end: End,
     transposable: bool = False,
-) -> tuple[Array, Any]:
+) -> tuple[Array, Extra]:
     """Solve the system for x (T, n, k), from x[-1] = 0.
 
     Args:
@@ -62,36 +69,47 @@ def sweep(
         transposable: be linear in r in a way that reverse mode can transpose, at some cost.
     """
     periods, n_s = len(jax.tree.leaves(inputs)[0]), len(states)
-    compiled = jax.jit(period)
-    blocks, rhs, _ = jax.eval_shape(compiled, jax.tree.map(lambda a: a[0], inputs))
+    lagged, leading = as_slice(states), as_slice(forward)
+
+    @jax.jit
+    def in_levels(row: Row, differenced: Array) -> tuple[Blocks, Array, Extra]:
+        """`period`, with an `End` in changes restated in levels."""
+        (lag, now, lead), rhs, extra = period(row)
+        now += differenced * _spread(lead, forward, len(now))
+        return Blocks(lag - differenced * times(lead, end.slope), now, lead), rhs, extra
+
+    rows = inputs, end.differenced * (np.arange(periods) == periods - 1)
+    blocks, rhs, _ = jax.eval_shape(in_levels, *jax.tree.map(lambda a: a[0], rows))
     stored = periods * sum(block.size for block in blocks) <= _MOST_STORED
-    if stored:
-        inputs = jax.vmap(compiled)(inputs)
 
     def backward(ahead: tuple[Array, Array], row: tuple) -> tuple:
-        (lag, now, lead), rhs, extra = row[0] if stored else compiled(row[0])
-        through = lead @ ahead[0]
-        matrix = (
-            now + _spread(through, states, len(now)) + row[1] * _spread(lead, forward, len(now))
-        )
-        lag, rhs = lag - row[1] * through, rhs + lead @ ahead[1]
+        (lag, now, lead), rhs, extra = row if stored else in_levels(*row)
+        matrix = now + _spread(times(lead, ahead[0]), states, len(now))
+        rhs += times(lead, ahead[1])
         if transposable:
             inverse = _linalg.inverse(matrix)
             slope, shift = -inverse @ lag, -inverse @ rhs
         else:
             slope, shift = jnp.split(-_linalg.solve(matrix, jnp.hstack([lag, rhs])), [n_s], axis=1)
-        return (slope[forward], shift[forward]), (slope, shift, extra)
+        return (slope[leading], shift[leading]), (slope, shift, extra)
 
     def onward(lag: Array, rule: tuple[Array, Array]) -> tuple[Array, Array]:
-        x = rule[0] @ lag + rule[1]
-        return x[states], x
+        return times(rule[0], lag) + rule[1], lag
 
-    differenced = end.differenced * (np.arange(periods) == periods - 1)
     last = end.slope, jnp.zeros((len(forward), rhs.shape[1]), rhs.dtype)
-    rules: Any = lax.scan(backward, last, (inputs, differenced), reverse=True)[1]
+    rows = jax.vmap(in_levels)(*rows) if stored else rows
+    rules: tuple[Array, Array, Extra] = lax.scan(backward, last, rows, reverse=True)[1]
     slopes, shifts, extras = rules
     first = jnp.zeros((n_s, rhs.shape[1]), rhs.dtype)
-    return lax.scan(onward, first, (slopes, shifts))[1], extras
+    lags = lax.scan(onward, first, (slopes[:, lagged], shifts[:, lagged]))[1]
+    return jax.vmap(times)(slopes, lags) + shifts, extras
+
+
+def times(a: Array, b: Array) -> Array:
+    """a @ b. Over a short axis a plain sum is quicker, since XLA merges it with what reads it."""
+    if not 0 < len(b) <= _SHORT:
+        return a @ b
+    return functools.reduce(jnp.add, (a[:, i, None] * b[i] for i in range(len(b))))
 
 
 class Settled(NamedTuple):
@@ -120,9 +138,9 @@ class Settled(NamedTuple):
 
             return lax.scan(step, jnp.zeros(len(matrix), rhs.dtype), pushes, reverse=reverse)[1]
 
-        x = rhs @ self.on_rhs.T
-        x += passed_on(self.on_ahead[forward], x[:, forward], True) @ self.on_ahead.T
-        return x + passed_on(self.on_lag[states], x[:, states], False) @ self.on_lag.T
+        x, lagged, leading = rhs @ self.on_rhs.T, as_slice(states), as_slice(forward)
+        x += passed_on(self.on_ahead[leading], x[:, leading], True) @ self.on_ahead.T
+        return x + passed_on(self.on_lag[lagged], x[:, lagged], False) @ self.on_lag.T
 
 
 def _spread(columns: Array, where: np.ndarray, n: int) -> Array:

@@ -1,7 +1,7 @@
 """The regressors: polynomials in the states, or the last hidden layer of a neural network."""
 
 import functools
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +10,9 @@ from jax import Array, lax
 from jaxdsge.kernels import _polynomials, _random
 
 from ..._pytree import pytree, static
+
+if TYPE_CHECKING:
+    from optax import OptState, Params
 
 _CHEBYSHEV_WIDTH = 3.5  # standard deviations that map to [-1, 1]
 _TRAINING_STEPS, _BATCH = 2000, 256
@@ -68,7 +71,7 @@ class Network:
             fitted = combine(jax.vmap(weights[0])(x[rows]), regime[rows], weights[1])
             return ((fitted - targets[rows]) ** 2).mean()
 
-        def step(count: Array, carry: tuple[Any, Any]) -> tuple[Any, Any]:
+        def step(count: Array, carry: tuple["Params", "OptState"]) -> tuple["Params", "OptState"]:
             weights, state = carry
             rows = (count + stride * jnp.arange(min(len(x), _BATCH))) % len(x)
             updates, state = optimizer.update(jax.grad(loss)(weights, rows), state)

@@ -1,8 +1,8 @@
 """PEA: the options, the default sizes, and the solve."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from numbers import Real
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -97,7 +97,7 @@ class PEA(Method):
     update: str = static(default="newton")
     paths: int | None = static(default=None)
     periods: int | None = static(default=None)
-    bounds: Mapping[str, Any] | None = None
+    bounds: domain.Bounds | None = None
     shock_nodes: int | None = static(default=None)
     ridge: float = 0.0
     damping: float = 0.8
@@ -154,7 +154,8 @@ class PEA(Method):
     def solve(self, problem: Problem, params: dict[str, Array], guess: Guess) -> Result:
         expect_iteration()
         flat = as_model(problem).flat
-        bounds = lax.stop_gradient(domain.bounds_by_axis(flat, self.bounds))
+        checked = cast(dict[str, domain.Interval] | None, self.bounds)
+        bounds = lax.stop_gradient(domain.bounds_by_axis(flat, checked))
         regimes = expectation.regime_count(flat.setting(params).shocks)
         sizes, local = self._sizes(flat, regimes), local_solution(problem, params, guess)
         setting, fixed, linear = local.setting, lax.stop_gradient(local.setting), local.linear
@@ -337,8 +338,8 @@ class PEA(Method):
         return {"history": stored.floats("beliefs", None, *rule.beliefs.coefficients.shape)}
 
 
-def _check_number(name: str, value: Any, allowed: Callable[[Any], bool], what: str) -> None:
-    if isinstance(value, bool) or not isinstance(value, Real) or not allowed(value):
+def _check_number(name: str, value: object, allowed: Callable[[float], bool], what: str) -> None:
+    if isinstance(value, bool) or not isinstance(value, Real) or not allowed(float(value)):
         raise ModelError(f"`{name}` must be a number {what}, not {value!r}.")
 
 

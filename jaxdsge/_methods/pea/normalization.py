@@ -50,11 +50,7 @@ class Normalization(NamedTuple):
 
     def deviations(self, values: Array, entries: np.ndarray | slice) -> Array:
         """`values` of x[entries] less their steady state, or steady · log(values / steady)."""
-        steady, logged = self.steady[entries], self.logged[entries]
-        ratio = jnp.where(logged, values, 1.0) / jnp.where(logged, steady, 1.0)
-        above = jnp.where(ratio < _FLOOR, _FLOOR, ratio)
-        in_logs = steady * (jnp.log(above) + (ratio - above) / _FLOOR)
-        return jnp.where(logged, in_logs, values - steady)
+        return _deviations(values, self.steady[entries], self.logged[entries])
 
     def levels(self, deviations: Array, entries: np.ndarray | slice) -> Array:
         """The inverse of `deviations`."""
@@ -68,6 +64,14 @@ class Normalization(NamedTuple):
     def forecast_error(self, outcome: Array, forecast: Array) -> Array:
         """`outcome` less `forecast`, in the units of the index."""
         return (outcome - forecast) / jnp.where(self.w_logged, forecast, self.w_unit)
+
+
+@jax.jit
+def _deviations(values: Array, steady: Array, logged: Array) -> Array:
+    ratio = jnp.where(logged, values, 1.0) / jnp.where(logged, steady, 1.0)
+    above = jnp.where(ratio < _FLOOR, _FLOOR, ratio)
+    in_logs = steady * (jnp.log(above) + (ratio - above) / _FLOOR)
+    return jnp.where(logged, in_logs, values - steady)
 
 
 class InitialStates(NamedTuple):
@@ -102,6 +106,7 @@ def normalize(
     y_size = jnp.maximum(jnp.abs(steady), deviation)[:n_y]
     y_size = jnp.maximum(y_size, float(jnp.finfo(steady.dtype).eps) ** 0.2)
 
+    @jax.jit
     def foreseen(point: Array, y: Array, y_next: Array, extra: Array) -> tuple[Array, Array]:
         """The residuals and w, when no shock arrives and `extra` is added to w."""
         (lag, z), found = jnp.split(point, [flat.lags.size]), list[Array]()

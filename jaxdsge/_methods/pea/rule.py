@@ -2,14 +2,14 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxdsge.kernels import _implicit, _natural_newton, _polynomials
+from jaxdsge.kernels import _implicit, _indexing, _natural_newton, _polynomials
 
 from ..._compile import compiled
 from ..._declare.bellman import as_model
@@ -65,16 +65,18 @@ class ForecastRule(Rule):
         y, ok = self.solve_period(state, self.index(state, setting), setting)
         return y * jnp.where(ok, 1.0, jnp.nan).astype(y.dtype)
 
-    def with_beliefs(self, **changes: Any) -> "ForecastRule":
+    def with_beliefs(self, **changes: Array | Polynomials | Network) -> "ForecastRule":
         """This rule with some of its `Beliefs` changed."""
-        return replace(self, beliefs=self.beliefs._replace(**changes))
+        return replace(self, beliefs=Beliefs._make((self.beliefs._asdict() | changes).values()))
 
     def _deviations(self, state: State) -> Array:
         return self.units.deviations(jnp.concatenate([state.lag, state.z]), axis_indices(self.flat))
 
     def position(self, state: State) -> Array:
         """The continuous states (d,), in first-order standard deviations."""
-        return (self._deviations(state) / self.units.spread)[continuous_axes(self.flat)]
+        return (self._deviations(state) / self.units.spread)[
+            _indexing.as_slice(continuous_axes(self.flat))
+        ]
 
     def terms(self, state: State) -> Array:
         """The regressors."""

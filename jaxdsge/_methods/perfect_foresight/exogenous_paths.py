@@ -1,12 +1,13 @@
 """What a transition is told: its innovations, and its paths of exogenous levels and parameters."""
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from ..._declare.exogenous import Shocks
 from ..._declare.layout import Shape, join
@@ -45,7 +46,9 @@ class ExogenousPaths(NamedTuple):
     valid: Array
 
 
-def read_announcement(flat: Signature, periods: int, shocks: Any, values: Any) -> Announcement:
+def read_announcement(
+    flat: Signature, periods: int, shocks: object, values: object
+) -> Announcement:
     """Check a caller's `shocks=` and `values=`."""
     exogenous, announcement = flat.exogenous.layout, Announcement({}, {}, {})
     for name, series in check_names(shocks, "`shocks`").items():
@@ -84,7 +87,7 @@ def read_announcement(flat: Signature, periods: int, shocks: Any, values: Any) -
     return announcement
 
 
-def read_point(flat: Signature, values: Any, what: str) -> dict[str, Any]:
+def read_point(flat: Signature, values: object, what: str) -> dict[str, Array]:
     """Check {variable: its value in one period}, such as `initial=`. Aliases are resolved."""
     point = {}
     for name, value in check_names(values, what).items():
@@ -97,14 +100,14 @@ def read_point(flat: Signature, values: Any, what: str) -> dict[str, Any]:
     return point
 
 
-def _read_finite(name: str, value: Any, what: str) -> Any:
+def _read_finite(name: str, value: object, what: str) -> Array:
     array = as_floats(value, f"{name!r} in {what}")
-    if isinstance(array, np.ndarray) and not np.isfinite(array).all():
+    if not isinstance(array, Array) and not np.isfinite(array).all():
         raise ModelError(f"{name!r} in {what} must be finite.")
     return array
 
 
-def _read_series(name: str, series: Any, shape: Shape, periods: int, what: str) -> Any:
+def _read_series(name: str, series: object, shape: Shape, periods: int, what: str) -> Array:
     array = _read_finite(name, series, what)
     if array.shape == shape:
         array = array[None]
@@ -123,7 +126,7 @@ def _read_series(name: str, series: Any, shape: Shape, periods: int, what: str) 
     return array
 
 
-def refuse_undated(read_inside: set[str], changing: Mapping[str, Any]) -> None:
+def refuse_undated(read_inside: set[str], changing: Mapping[str, ArrayLike]) -> None:
     """Refuse `p.x` inside E for a parameter x whose flag in `changing` is known to be true."""
     names = [name for name in changing if name in read_inside and concrete(changing[name])]
     if names:
@@ -134,7 +137,7 @@ def refuse_undated(read_inside: set[str], changing: Mapping[str, Any]) -> None:
         )
 
 
-def changes(series: Any) -> Any:
+def changes(series: Array) -> Array:
     """Whether a series (length, ...) is not constant: a NumPy flag where its values are known."""
     known = concrete(series)
     series = series if known is None else known
@@ -175,13 +178,13 @@ def unfold(
     held = np.isin(np.arange(layout.size), layout.indices(announcement.levels))
     moving = {name: series[1:] for name, series in dated.items() if name in flat.exogenous.reads}
 
-    def advance(z: Array, row: Any) -> tuple[Array, Any]:
-        now = flat.exogenous.shocks(before | row[0]) if moving else law
-        z = jnp.where(held, row[2], now.advance(z, row[1]))
+    def advance(z: Array, row: tuple[dict[str, Array], Array, Array]) -> tuple[Array, tuple]:
+        changed, innovation, level = row
+        now = flat.exogenous.shocks(before | changed) if moving else law
+        z = jnp.where(held, level, now.advance(z, innovation))
         return z, (z, now.valid)
 
-    scanned: Any = lax.scan(advance, z, (moving, innovations, levels))
-    last, (path, valid) = scanned
+    last, (path, valid) = lax.scan(advance, z, (moving, innovations, levels))
     final = flat.exogenous.shocks(parameters.complete(final_params)[0]) if moving else law
     if held.any():
         final = _holding(final, held, last)

@@ -1,7 +1,7 @@
 """The extended-path method: a perfect-foresight path from every state that is met."""
 
 from functools import partial
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -11,10 +11,11 @@ from jaxdsge.kernels import _fixed_point, _stacked, _tridiagonal
 
 from ..._checks import Check, status_of
 from ..._declare.bellman import as_model
+from ..._declare.flat import FlatModel
 from ..._declare.signature import Problem, Setting
 from ..._errors import Status, blank_unless
 from ..._options import check_count, check_tolerances, refuse_too_large
-from ..._pytree import pytree, static
+from ..._pytree import narrow, pytree, static
 from ..._solution.linear_rule import LinearRule
 from ..._solution.rule import Rule, State
 from ..._storage.stored import Entries, Stored
@@ -68,9 +69,8 @@ class ExtendedPath(Method):
         args = lax.stop_gradient((manifold.end, foresight.exactly(setting, path_problem)))
         settled, scale = foresight.stack.settled(lax.stop_gradient(path), 0 * path[0, 0], *args)
         carried = lax.stop_gradient(local.rule.state_space(setting, flat)[0])
-        influence = _decay(carried, carried - jnp.eye(len(carried)), self.horizon) ** 2 * _decay(
-            settled.on_ahead[foresight.forward], None, self.horizon
-        )
+        influence = _decay(carried, carried - jnp.eye(len(carried)), self.horizon) ** 2
+        influence *= _decay(settled.on_ahead[foresight.forward], None, self.horizon)
         long_enough = Check(
             influence <= _MOST_INFLUENCE,
             Status.HORIZON_TOO_SHORT,
@@ -161,7 +161,7 @@ class PathRule(Rule):
 
 @jax.jit
 def _first_period(rule: PathRule, state: State, setting: Setting) -> Array:
-    flat: Any = rule.linear.signature
+    flat = narrow(FlatModel, rule.linear.signature)
     foresight = StackedSystem(flat, iterative=flat.n_y > MOST_DIRECT)
     guess, z = _linear_path(rule, state, setting)
     units = find_units(flat, setting.steady, setting)

@@ -16,7 +16,7 @@ from ..._checks import Check
 from ..._declare.optimality import Optimality
 from ..._errors import Status
 from ..accuracy import complement_sides
-from .stacked_system import StackedSystem
+from .stacked_system import Posed, StackedSystem
 
 _NOISE = 1e-6  # a shadow price below this share of the largest may be rounding
 # The size of an equation's terms is its largest change along so many random directions, which cost
@@ -25,7 +25,7 @@ _DIRECTIONS = 6
 
 
 def shadow_price_checks(
-    foresight: StackedSystem, path: Array, end: _tridiagonal.End, args: tuple, tolerance: ArrayLike
+    foresight: StackedSystem, path: Array, end: _tridiagonal.End, args: Posed, tolerance: ArrayLike
 ) -> list[Check]:
     """That the first-order conditions hold along `path` (T, n_y) with proper multipliers.
 

@@ -2,17 +2,18 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike, DTypeLike
 
 from jaxdsge.kernels import _newton, _stacked, _tridiagonal
 
 from ..._checks import Check
-from ..._declare.flat import FlatModel
+from ..._declare.flat import Expect, FlatModel
 from ..._declare.functions import Combine, fischer_burmeister
 from ..._declare.layout import join
 from ..._declare.limits import Tightest
@@ -23,6 +24,8 @@ from ..._solution.linear_rule import LinearRule
 from ..complement_units import Units
 
 _GIVE = 1e-12  # a slope added where a constraint would otherwise leave its multiplier free
+
+Limits = tuple[ArrayLike, ArrayLike]  # of a search: its tolerance, and the most iterations
 
 
 class PathProblem(NamedTuple):
@@ -46,6 +49,10 @@ class PathProblem(NamedTuple):
     def unit(self) -> Array | float:
         """The size of each variable that is zero throughout."""
         return 1.0 if self.units is None else self.units.size
+
+
+# The arguments of the stacked equations: the problem, and how far from it the search begins.
+Posed = tuple[Setting, PathProblem, PathProblem]
 
 
 class Manifold(NamedTuple):
@@ -107,7 +114,7 @@ class StackedSystem:
             steady[self.forward] - on_lag @ steady[flat.states] - on_z @ steady[flat.n_y :],
         )
 
-    def open_end(self, dtype: Any) -> _tridiagonal.End:
+    def open_end(self, dtype: DTypeLike) -> _tridiagonal.End:
         """The `End` of a path whose last period reads no later one."""
         return _tridiagonal.End(
             jnp.zeros((len(self.forward), len(self.states)), dtype), jnp.zeros((), dtype)
@@ -130,13 +137,12 @@ class StackedSystem:
         path_problem: PathProblem,
         origin: PathProblem,
         start: Array,
-        limits: tuple[Any, Any],
+        limits: Limits,
         sizes: Array | None = None,
     ) -> _stacked.Search:
         """Move from `origin`, which `start` (T, n_y) nearly solves, to `path_problem`.
 
-        `limits` is the tolerance and the most iterations. `sizes` (n_x,) are those of
-        `FirstOrder`, which tell a tiny variable from one that is zero.
+        `sizes` (n_x,) are those of `FirstOrder`, which tell a tiny variable from one that is zero.
         """
         away = jax.tree.map(jnp.subtract, origin, path_problem)
         fixed = lax.stop_gradient((start, end, (setting, path_problem, away), *limits))
@@ -168,9 +174,7 @@ class StackedSystem:
         """The `path` that `search` found, with its derivatives."""
         return _stacked.differentiable(self.stack, path, end, self.exactly(setting, path_problem))
 
-    def exactly(
-        self, setting: Setting, path_problem: PathProblem
-    ) -> tuple[Setting, PathProblem, PathProblem]:
+    def exactly(self, setting: Setting, path_problem: PathProblem) -> Posed:
         """The `args` of `stack` that pose `path_problem` whatever the gap."""
         return (
             setting,
@@ -179,15 +183,16 @@ class StackedSystem:
         )
 
     def _period(
-        self, lag: Array, now: Array, lead: Array, t: Array, gap: Array, args: tuple
+        self, lag: Array, now: Array, lead: Array, t: Array, gap: Array, args: Posed
     ) -> Array:
         flat, (setting, path_problem, away) = self.flat, args
         is_last = t == len(path_problem.z) - 3
 
         def dated(row: Array) -> tuple[Array, dict[str, Array]]:
             series = (path_problem.z, path_problem.params), (away.z, away.params)
-            return jax.tree.map(lambda x, change: x[row] + gap * change[row], *series)
+            return jax.tree.map(lambda x, change: pick(x, row) + gap * pick(change, row), *series)
 
+        pick = partial(lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False)
         (z_before, before), (z, params), (z_after, after) = dated(t), dated(t + 1), dated(t + 2)
         lag = jnp.concatenate([lag, z_before[flat.states[len(lag) :] - flat.n_y]])
         lag = jnp.where(t == 0, path_problem.initial + gap * away.initial, lag)
@@ -200,24 +205,26 @@ class StackedSystem:
         source[self.forward] = np.arange(len(lead))
         nxt = jnp.concatenate([lead, now, z_after])[source]
 
-        def in_units(residuals: Array, *point: Any) -> Array:
+        def in_units(residuals: Array, expect: Expect) -> Array:
             if path_problem.units is None:
                 return residuals
-            return path_problem.units.rescale(flat, residuals, flat.sides(*point), self.combine)
+            sides = flat.sides(lag, x, expect, setting, around)
+            return path_problem.units.rescale(flat, residuals, sides, self.combine)
 
-        def continuing(lag: Array, x: Array, nxt: Array, setting: Setting, around: Any) -> Array:
+        def continuing() -> Array:
             residuals = flat.perfect_foresight_residuals(
                 lag, x, nxt, setting, around, combine=self.combine
             )
-            return in_units(residuals, lag, x, lambda f: f(nxt), setting, around)
+            return in_units(residuals, lambda f: f(nxt))
 
-        def closing(lag: Array, x: Array, _: Array, setting: Setting, around: Any) -> Array:
-            point = lag, x, lambda f: jnp.zeros_like(f(x)), setting, around
-            return self._closing(in_units(flat.residuals(*point, self.combine), *point), x, last)
+        def closing() -> Array:
+            def nothing(integrand: Callable[[Array], Array]) -> Array:
+                return jnp.zeros_like(integrand(x))
 
-        if self.terminal is None:
-            return continuing(lag, x, nxt, setting, around)
-        return lax.cond(is_last, closing, continuing, lag, x, nxt, setting, around)
+            residuals = flat.residuals(lag, x, nothing, setting, around, self.combine)
+            return self._closing(in_units(residuals, nothing), x, last)
+
+        return continuing() if self.terminal is None else lax.cond(is_last, closing, continuing)
 
     def _closing(self, residuals: Array, x: Array, last: Array) -> Array:
         """The last `residuals` of a finite horizon, in which E gives zero, with `terminal`."""

@@ -1,12 +1,13 @@
 """Perfect-foresight paths."""
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from jaxdsge.kernels import _iteration, _stacked, _trees
 
@@ -23,6 +24,7 @@ from ..._solution.simulate import warn_of_hidden_states
 from ..._solution.solution import Solution, named_values
 from ..._solution.values import Values
 from ..._storage.fingerprint import refuse_if_changed
+from ..._types import ByName
 from ..complement_units import find_units
 from ..fixed_costs import fixed_cost_doubts
 from ..guess import Guess, read_guess, starting_point
@@ -38,7 +40,7 @@ from .exogenous_paths import (
     unfold,
 )
 from .shadow_prices import shadow_price_checks
-from .stacked_system import PathProblem, StackedSystem
+from .stacked_system import Limits, PathProblem, StackedSystem
 
 _MOST_LOOK_AHEAD = 100
 MOST_DIRECT = 80  # variables; beyond it GMRES is the faster
@@ -59,14 +61,14 @@ _NO_MANIFOLD = (
 def model_transition(
     problem: Problem,
     periods: int,
-    initial: Any,
-    shocks: Any,
-    values: Any,
-    terminal: Any,
-    params: Any,
+    initial: Solution | ByName | None,
+    shocks: ByName | None,
+    values: ByName | None,
+    terminal: ByName | None,
+    params: ByName | None,
     throw: bool,
     *,
-    guess: Any = None,
+    guess: Guess = None,
     tolerance: float = 1e-10,
     max_iterations: int = 400,
     horizon_tolerance: float = 1e-3,
@@ -145,7 +147,7 @@ def _stocks_at_rest(flat: FlatModel, params: dict[str, Array], guess: Guess) -> 
     return {name: named[name] for name in _stocks(flat)}
 
 
-def _read_initial(model: Model, initial: Any) -> dict[str, Any]:
+def _read_initial(model: Model, initial: object) -> dict[str, Array]:
     flat = model.flat
     if isinstance(initial, Solution):
         initial = initial.steady_state
@@ -162,12 +164,12 @@ def _read_initial(model: Model, initial: Any) -> dict[str, Any]:
 
 class _Request(NamedTuple):
     params: dict[str, Array]
-    guess: Any
+    guess: Guess
     initial: dict[str, Array]
     announcement: Announcement
     terminal: dict[str, Array] | None
-    limits: tuple[Any, Any]
-    horizon_tolerance: Any
+    limits: Limits
+    horizon_tolerance: ArrayLike
 
 
 class _Outcome(NamedTuple):
@@ -180,7 +182,7 @@ class _Outcome(NamedTuple):
 
 
 def _stacking(
-    model: Model, periods: int, terminal: Any, iterative: bool = False
+    model: Model, periods: int, terminal: dict[str, Array] | None, iterative: bool = False
 ) -> tuple[StackedSystem, int]:
     """The stacked equations and their horizon, which runs on where the future matters."""
     flat = model.flat
@@ -306,8 +308,8 @@ def _search_in_turn(
     setting: Setting,
     usable: Array,
     path_problem: PathProblem,
-    starts: list,
-    limits: Any,
+    starts: list[tuple[PathProblem, Array]],
+    limits: Limits,
 ) -> _stacked.Search:
     """Try each of `starts` until one leads to a path. The first is skipped unless `usable`."""
     setting, path_problem, starts = lax.stop_gradient((setting, path_problem, starts))

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxdsge.kernels import _devices, _maximize
+from jaxdsge.kernels import _dead_code, _devices, _maximize
 
 from ..._declare.signature import Setting
 from ..._pytree import narrow, pytree, replace
@@ -39,7 +39,7 @@ class _Tabulated(GridRule):
         return _decide(self, state, setting)
 
 
-@jax.jit
+@_dead_code.jit_pruned
 def _decide(rule: GridRule | InductionRule, state: State, setting: Setting) -> Array:
     return rule.decide(state, setting, refine=False)
 

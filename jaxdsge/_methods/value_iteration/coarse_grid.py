@@ -7,7 +7,8 @@ algorithm for discrete-time stochastic control".
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -45,39 +46,60 @@ def coarse_nodes(n: int, count: float) -> np.ndarray:
     return np.append(np.arange(0, n - 1 - stride // 2, stride), n - 1).astype(np.int32)
 
 
+class _Reading(NamedTuple):
+    """Some points read the nodes from `start` on with `weights` (4, ...), and lie in `cell`."""
+
+    start: Array
+    cell: Array
+    weights: Array
+
+    def of(self, values: Sequence[Array]) -> Array:
+        """The cubic through `values`, kept between those at the ends of the cell.
+
+        At a sharp bend it would overshoot, and the false peak would trap the search.
+        """
+        first, *rest = map(jnp.multiply, self.weights, values)
+        left, right = values[0], values[min(1, len(values) - 1)]
+        for a in range(1, len(values) - 1):
+            inner = self.cell - self.start == a
+            left, right = jnp.where(inner, values[a], left), jnp.where(inner, values[a + 1], right)
+        return jnp.clip(sum(rest, first), jnp.minimum(left, right), jnp.maximum(left, right))
+
+
 class CoarseAxis(NamedTuple):
-    """The `nodes` (m,) among n points, and how each point reads them: (n,), (n,) and (4, n)."""
+    """The `nodes` (m,) among n points, and the `weights` (4, n) with which each reads them."""
 
     nodes: np.ndarray
-    cell: Array
-    start: Array
-    weights: list[Array]
+    weights: Array
 
     @classmethod
     def of(cls, nodes: np.ndarray, dtype: jnp.dtype) -> "CoarseAxis":
-        points, stride = _indexing.arange(nodes[-1] + 1), np.diff(nodes[:2]).max(initial=1)
-        cells, points = _indexing.divide(points, stride)[0], points.astype(dtype)
-        stencil = _lagrange.stencil(jnp.asarray(nodes, dtype), cells, points)
-        return cls(nodes, *lax.optimization_barrier((jnp.minimum(cells, len(nodes) - 2), *stencil)))
+        points = _indexing.arange(nodes[-1] + 1)
+        grid, cells = jnp.asarray(nodes, dtype), _cell(nodes, points)
+        weights = _lagrange.stencil(grid, cells, points.astype(dtype))[1]
+        return cls(nodes, lax.optimization_barrier(jnp.stack(weights)))
+
+    def at(self, points: Array) -> _Reading:
+        cell, width = _cell(self.nodes, points), len(self.weights)
+        start = jnp.clip(cell - (width - 1) // 2, 0, len(self.nodes) - width)
+        return _Reading(start, cell, jnp.take(self.weights, points, axis=1, mode="clip"))
 
 
-def _limited(cubic: Array, left: Array, right: Array) -> Array:
-    """At a sharp bend a cubic overshoots, and the false peak would trap the search."""
-    return jnp.clip(cubic, jnp.minimum(left, right), jnp.maximum(left, right))
+def _cell(nodes: np.ndarray, points: Array) -> Array:
+    stride = np.diff(nodes[:2]).max(initial=1)
+    return jnp.minimum(_indexing.divide(points, stride)[0], len(nodes) - 2)
 
 
 def refine(tables: Array, axes: Sequence[CoarseAxis], share: _shares.Share | None = None) -> Array:
     """`tables` (k, *nodes) at every point of the first `axes`, or at a device's `share` of them."""
-    for i, (_, cell, start, weights) in enumerate(axes, start=1):
+    for i, axis in enumerate(axes, start=1):
+        width, n = axis.weights.shape
+        reading = axis.at(_indexing.arange(n))._replace(weights=axis.weights)
         if share is not None and i == len(axes):
-            cell, start, *weights = map(share.take, (cell, start, *weights))
-        shape = (-1, *[1] * (tables.ndim - i - 1))
-        terms = [
-            weight.reshape(shape) * jnp.take(tables, start + a, i, mode="clip")
-            for a, weight in enumerate(weights)
-        ]
-        ends = (jnp.take(tables, cell + a, i, mode="clip") for a in (0, 1))
-        tables = _limited(sum(terms[1:], terms[0]), *ends)
+            reading = jax.tree.map(share.take, reading)
+        values = [jnp.take(tables, reading.start + a, i, mode="clip") for a in range(width)]
+        widen = partial(jnp.expand_dims, axis=tuple(range(i + 1 - tables.ndim, 0)))
+        tables = jax.tree.map(widen, reading).of(values)
     return tables
 
 
@@ -114,20 +136,15 @@ def coarse_start(
     def ahead_of(value: Array) -> Array:
         return refine(continuation(value).reshape(coarse.shape), own[:-1])
 
-    def later(ahead: Array, state: Array, option: Option) -> Array:
-        """Read a continuation value that is refined along all axes but the last."""
+    def reader(state: Array, option: Option) -> Callable[[Array], Array]:
+        """Reads a continuation value that is refined along all axes but the last."""
         *first, point = period.next_indices(option)
-        row = _indexing.divide(state, roles.own_states)[0]
-        place, cell = (
-            _indexing.ravel([row, *first, _indexing.pick(x, point)], ahead.shape)
-            for x in (last.start, last.cell)
+        row, reading = _indexing.divide(state, roles.own_states)[0], last.at(point)
+        line = _indexing.ravel([row, *first], roles.box[:-1])
+        places = jnp.add.outer(
+            _indexing.arange(len(last.weights)), line * len(last.nodes) + reading.start
         )
-        terms = [
-            _indexing.pick(w, point) * _indexing.pick(ahead.ravel(), place + a)
-            for a, w in enumerate(last.weights)
-        ]
-        ends = (_indexing.pick(ahead.ravel(), cell + a) for a in (0, 1))
-        return _limited(sum(terms[1:], terms[0]), *ends)
+        return lambda ahead: reading.of(jnp.unstack(_indexing.pick(ahead.ravel(), places)))
 
     def locate(programme: Array, point: Option) -> tuple[Array, Option]:
         branch, index = _indexing.divide(programme, coarse.size)
@@ -139,9 +156,8 @@ def coarse_start(
 
         def objective(programme: Array, point: Option) -> Array:
             reward, discount = payoff(*locate(programme, point))
-            return reward + continuation.discounted(
-                discount, later(ahead, *locate(programme, point))
-            )
+            later = reader(*locate(programme, point))(ahead)
+            return reward + continuation.discounted(discount, later)
 
         def search(programmes: Array) -> _grid_search.Best:
             rival = _indexing.pick(old, programmes)
@@ -157,9 +173,10 @@ def coarse_start(
             taken, _indexing.unravel(_indexing.pick(found.option, taken), lattice.points)
         )
         discount = jax.vmap(payoff)(*chosen)[1] if continuation.discount is None else top
+        later = reader(*chosen)
 
         def onward(ahead: Array) -> Array:
-            return continuation.discounted(discount, later(ahead, *chosen)).reshape(value.shape)
+            return continuation.discounted(discount, later(ahead)).reshape(value.shape)
 
         reward = top.reshape(value.shape) - onward(ahead)
         # A state whose few feasible options were all missed takes the worst reward of the others.
@@ -174,9 +191,9 @@ def coarse_start(
             most=_MOST_STEPS,
         )
         # Rounding the choice to the grid moves the value by about the square of a step.
-        rough = jnp.abs(new - value).max() > typical(new) / max(lattice.points) ** 2
-        moving = rough & (_local_search.distance(lattice, found.option, old).max() > 1)
-        return _Progress(new, found.option, (moving | (count == 0)) & jnp.isfinite(new.sum()))
+        rough = (jnp.abs(new - value) > typical(new) / max(lattice.points) ** 2).any()
+        moving = rough & (_local_search.distance(lattice, found.option, old) > 1).any()
+        return _Progress(new, found.option, (moving | (count == 0)) & jnp.isfinite(new).all())
 
     nothing = jnp.zeros((roles.rows, coarse.size // roles.rows), dtype)
     first = _Progress(nothing, jnp.zeros(branches * coarse.size, jnp.int32), jnp.array(True))
@@ -190,7 +207,7 @@ def coarse_start(
         for digit, n in zip(_indexing.unravel(points, lattice.points), lattice.points, strict=True)
     ]
     orderly = keeps_order(period, value.reshape(coarse.shape)) | controls.resumed
-    value = at_points(jnp.where(jnp.isfinite(value.sum()), value, 0.0))
+    value = at_points(jnp.where(jnp.isfinite(value).all(), value, 0.0))
     value = jnp.where(controls.resumed, start.value, value.ravel())
     points = _indexing.ravel(digits, lattice.points).reshape(branches, -1).T
     return start._replace(value=value, points=points), orderly

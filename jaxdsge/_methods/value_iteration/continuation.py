@@ -41,16 +41,13 @@ class Continuation(NamedTuple):
     @classmethod
     def of(cls, period: PeriodReturn, share: _shares.Share | None = None) -> "Continuation":
         roles = period.roles
-        terms = jax.vmap(lambda row: next_rows(period, row, period.row_state(row).now))(
-            _indexing.arange(roles.rows)
-        )
+        onward = jax.vmap(lambda row: next_rows(period, row, period.row_state(row).now))
+        terms = onward(_indexing.arange(roles.rows)) if roles.outside else []
 
         def expect(value: Array) -> Array:
             over_z = over_shocks(period, value)
-            if not roles.outside:
-                return over_z
             parts = [weight[:, None] * _indexing.pick(over_z, row) for row, weight in terms]
-            return sum(parts[1:], parts[0])
+            return sum(parts[1:], parts[0]) if parts else over_z
 
         return cls(expect, period.discount_by_row(), share or _shares.Share(roles.box))
 

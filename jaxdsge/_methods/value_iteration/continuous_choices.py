@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxdsge.kernels import _maximize
+from jaxdsge.kernels import _dead_code, _maximize
 
 from .period_return import AgentState, Option, Payoff, PeriodReturn, Scalars
 from .policy import Policy
@@ -81,6 +81,7 @@ def best_choices(
         programme = make_programme(period, known, period.listed(option), later, last.leeway)
         if has_feedback(roles.flat) and not roles.listed:
             programme = _with_inertia(period, programme, free)
+        programme = _dead_code.hoisted(programme, free)
         candidate, scanned = _candidates(period, known.own, jnp.vstack([free, nearby]))
         most = scanned + 3 * _maximize.count_trial_points(len(roles.free))
         start = _maximize.best_start(programme, candidate, jnp.where(scan, scanned, 1), most)

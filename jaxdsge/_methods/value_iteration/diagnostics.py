@@ -16,10 +16,10 @@ from ..._pytree import replace
 from ..steady_state.search import explain_inputs
 from .continuation import keeps_order
 from .edges import limited, time_at_edges
+from .first_order_start import FirstOrderStart
 from .fixed_points import Tables
 from .grids import Grids
 from .listed_choices import plan_search
-from .local_solution import Local
 from .period_return import PeriodReturn
 from .policy import Stats
 from .recursive_equilibrium import Market
@@ -51,7 +51,9 @@ _INFINITE = (
 )
 
 
-def input_checks(period: PeriodReturn, local: Local, params: dict[str, Array]) -> list[Check]:
+def input_checks(
+    period: PeriodReturn, local: FirstOrderStart, params: dict[str, Array]
+) -> list[Check]:
     """What must hold before it is worth iterating."""
     grids = [*period.grids.points.values(), *period.grids.shock_grids, *period.grids.outside_grids]
     ordered = jnp.array([(jnp.diff(grid) > 0).all() for grid in grids], bool).all()
@@ -249,14 +251,16 @@ def stuck_edges(roles: Roles, grids: Grids, motion: Motion) -> dict[tuple[int, i
         names = limited(roles)
         axes += [grids.points[entry] for entry in roles.own]
 
+    feedback, chosen = has_feedback(roles.flat), roles.option_axes
+    shape, points = roles.shape(chosen) or 1, [np.asarray(grids.points[e]) for e in roles.indexed]
+
     def next_state(states: np.ndarray) -> list[np.ndarray]:
-        if has_feedback(roles.flat):
+        if feedback:
             return [x[states] for x in outside]
-        digits = np.unravel_index(option.ravel()[states], roles.shape(roles.option_axes) or 1)
-        places = dict(zip(roles.option_axes, digits, strict=False))
+        places = dict(zip(chosen, np.unravel_index(option.ravel()[states], shape), strict=False))
         return [
             *(x[states // roles.own_states] for x in outside),
-            *(np.asarray(grids.points[entry])[places[entry]] for entry in roles.indexed),
+            *(x[places[entry]] for entry, x in zip(roles.indexed, points, strict=True)),
             *interpolated.reshape(roles.states, -1)[states].T,
         ]
 

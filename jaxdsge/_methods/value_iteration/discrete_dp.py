@@ -42,12 +42,13 @@ class DiscreteProblem:
         self.period, self.continuation = period, continuation
 
     def payoff(self, state: Array, option: Option) -> tuple[Array, Array]:
-        """The reward, which is -inf if the option is infeasible, and the discount."""
-        payoff = self.period.intratemporal(state, option)[0]
+        """The reward, which is -inf if the option is infeasible, and any discount left to apply."""
+        best = self.period.intratemporal(state, option)
         if self.continuation.discount is not None:
-            return payoff.reward, payoff.discount
-        usable = jnp.isfinite(payoff.discount)
-        return jnp.where(usable, payoff.reward, -jnp.inf), jnp.where(usable, payoff.discount, 0.0)
+            return best.value, jnp.ones_like(best.value)
+        discount = self.period.discount(state, option, best.x)
+        usable = jnp.isfinite(discount)
+        return jnp.where(usable, best.value, -jnp.inf), jnp.where(usable, discount, 0.0)
 
     def action_value(self, ahead: Array, state: Array, option: Option) -> Array:
         """The right side of the Bellman equation, given the continuation value `ahead`."""
@@ -215,9 +216,10 @@ def _policy(problem: DiscreteProblem, option: Array, feasible: Array) -> Policy:
 
     def at(index: Array) -> Policy:
         number = _indexing.pick(option, index)
-        payoff, best = period.intratemporal(share.state(index), period.option(number))
+        place = share.state(index), period.option(number)
+        best = period.intratemporal(*place)
         policy = gridded_policy(number, best, _indexing.pick(feasible, index))
-        return policy if by_row else policy._replace(discount=payoff.discount)
+        return policy if by_row else policy._replace(discount=period.discount(*place, best.x))
 
     return _tiles.in_tiles(at, share.size, _tiles.tile_size(period.roles.cost))
 

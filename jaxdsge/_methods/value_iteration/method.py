@@ -35,11 +35,11 @@ from .diagnostics import Motion
 from .induction.choice_order import needs_induction
 from .induction.rule import InductionRule
 from .options import Options, lacking, read_grids
-from .refinement import Grid, finer_grids, more_nodes, wider_grid
+from .refinement import Grid, finer_grids, wider_grid
 from .roles import entries, has_feedback
 from .rule import GridRule
 from .shifted_grids import TOLERANCE, compared, disagreement, shifted_grid
-from .shock_nodes import finer_nodes, tests_nodes
+from .shock_nodes import more_nodes, tests_nodes
 from .solve import solve_problem
 
 __all__ = ["ValueIteration"]
@@ -160,7 +160,8 @@ class ValueIteration(Method):
             return None
         if concrete(solution.status) != 0:
             few = concrete(next(c.values["few"] for c in verdict.checks if "few" in c.values))
-            nodes = more_nodes(rule.roles, read_grids(rule.roles.flat, self.grid))
+            given = read_grids(rule.roles.flat, self.grid)
+            nodes = next(more_nodes(rule.roles, given, solved=False), None)
             if not (few and nodes) or self.shock_nodes:
                 return None
             brief = None if has_feedback(rule.roles.flat) else _SWEEPS_ON_TRIAL
@@ -201,7 +202,7 @@ class ValueIteration(Method):
         given = read_grids(rule.roles.flat, self.grid)
         coarse = solution.stats.get("grid_accuracy", 0) >= solution.stats["accuracy"]
         if tests_nodes(rule.roles, given) and not coarse:
-            for count in () if self.shock_nodes else finer_nodes(rule.roles, given):
+            for count in () if self.shock_nodes else more_nodes(rule.roles, given, solved=True):
                 yield replace(narrow(ValueIteration, solution.method), shock_nodes=count)
             return
         for grid, nodes in finer_grids(rule, self._default_states(rule)):

@@ -66,7 +66,7 @@ def solve_in_bands(
     lattice = plan_search(period.roles, controls.search, share)[0]
 
     def reward_of(state: Array, option: Array) -> _maximize.Maximum:
-        return period.intratemporal(state, [option])[1]
+        return period.intratemporal(state, [option])
 
     def sweep(p: _Progress, count: Array) -> _Progress:
         ahead, size = continuation(p.value).ravel(), typical(p.value)

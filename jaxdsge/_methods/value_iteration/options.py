@@ -73,7 +73,7 @@ def read_grids(flat: FlatBellman, grid: Mapping[str, Array | np.ndarray] | None)
                 f"The grid for {key!r} has shape {points.shape}, which does not fit a variable of "
                 f"shape {shape}."
             )
-        rows = points.reshape(-1, points.shape[-1])
+        rows = [points] if points.ndim == 1 else points.reshape(-1, points.shape[-1])
         into = given.aggregate if name in crowds else given.own
         for i, (label, entry) in enumerate(spots.items()):
             if entry in into:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxdsge.kernels import _indexing, _logarithm, _maximize, _poles, _trees
+from jaxdsge.kernels import _dead_code, _indexing, _logarithm, _maximize, _poles, _trees
 
 from ..._declare.flat_bellman import FlatBellman, Outcome
 from ..._declare.functions import taking_logs_by
@@ -124,7 +124,7 @@ class PeriodReturn:
     def payoff(self, known: AgentState, chosen: Scalars) -> Payoff:
         """Call the user's functions."""
         made = {entry: chosen[entry] for entry in entries(self.flat, self.flat.choices)}
-        payoff = _period(self.flat, self.grids.setting, known, made)
+        payoff = _period(self.flat, bool(self.roles.free), self.grids.setting, known, made)
         return payoff._replace(now=chosen | payoff.now)
 
     def allowed(self, value: Array, slack: Array) -> Array:
@@ -150,62 +150,62 @@ class PeriodReturn:
                 size = size.at[i].set(jnp.ptp(self.grids.points[entry]))
         return size
 
-    def _start_in_domain(self, programme: _maximize.Programme) -> Array:
-        guess, tries = self.guess, _maximize.count_trial_points(len(self.roles.free))
-        return _maximize.best_start(programme, lambda i: _maximize.trial_point(guess, i), 1, tries)
+    def _trial_points(self) -> Array:
+        """(tries, n_free): where to look for the reward's domain, from the `guess` on."""
+        tries = _indexing.arange(_maximize.count_trial_points(len(self.roles.free)))
+        return jax.vmap(partial(_maximize.trial_point, self.guess))(tries)
 
     def with_guess_in_domain(self) -> "PeriodReturn":
         """The same with a guess at which the reward exists mid-grid, for it sets the `scale`."""
         (known, option), setting = self.middle(), self.grids.setting
 
-        def programme(free: Array) -> tuple[Array, Array]:
-            payoff = self.payoff(known, self.chosen(option, free))
-            return lax.stop_gradient((payoff.reward, payoff.slack[:0]))
+        def exists(free: Array) -> Array:
+            return jnp.isfinite(self.payoff(known, self.chosen(option, free)).reward)
 
-        move = self._start_in_domain(programme) - self.guess
+        points = self._trial_points()
+        move = _indexing.pick(points, jax.vmap(exists)(points).argmax()) - self.guess
         setting = setting._replace(steady=setting.steady.at[np.array(self.roles.free)].add(move))
         return PeriodReturn(self.roles, self.grids._replace(setting=setting))
 
-    def intratemporal(self, state: Array, option: Option) -> tuple[Payoff, _maximize.Maximum]:
+    def intratemporal(self, state: Array, option: Option) -> _maximize.Maximum:
         """The best free choices, where they do not affect tomorrow. The reward may be -inf."""
         return _intratemporal(self.roles, self.grids, state, list(option))
 
-    def _intratemporal(self, state: Array, option: Option) -> tuple[Payoff, _maximize.Maximum]:
-        known = self.agent_state(state)
+    def _intratemporal(self, state: Array, option: Option) -> _maximize.Maximum:
+        known, listed = self.agent_state(state), self.listed(option)
 
         def programme(free: Array) -> tuple[Array, Array]:
-            payoff = self.payoff(known, self.chosen(option, free))
+            payoff = self.payoff(known, listed | dict(zip(self.roles.free, free, strict=True)))
             return payoff.reward, payoff.slack
 
         if self.roles.free:
-            best = _maximize.maximize(programme, self._start_in_domain(programme), self.scale)
-            payoff = self.payoff(known, self.chosen(option, best.x))
-        else:
-            payoff = self.payoff(known, self.listed(option))
-            value = self.allowed(payoff.reward, payoff.slack)
-            best = _maximize.Maximum(
-                self.guess, value, jnp.zeros_like(payoff.slack), jnp.array(True)
-            )
-        return payoff._replace(reward=best.value), best
+            points, of_free = self._trial_points(), _dead_code.hoisted(programme, self.guess)
+            start = _maximize.best_start(of_free, partial(_indexing.pick, points), 1, len(points))
+            return _maximize.maximize(of_free, start, self.scale)
+        reward, slack = programme(self.guess)
+        value = self.allowed(reward, slack)
+        return _maximize.Maximum(self.guess, value, jnp.zeros_like(slack), jnp.array(True))
+
+    def discount(self, state: Array, option: Option, free: Array) -> Array:
+        """The discount alone, at these choices."""
+        return _discount(self.roles, self.grids, state, list(option), free)
 
     def discount_by_row(self) -> Array | None:
         """The discount (rows,), or None if it reads the agent's choices or own lags."""
-        chosen = self.chosen(self.option(jnp.int32(0)), self.guess)
-
-        def in_row(row: Array) -> Array:
-            return self.payoff(self.agent_state(row * self.roles.own_states), chosen).discount
+        option, guess = self.option(jnp.int32(0)), self.guess
 
         def of_agent(x: Array) -> Array:
             known = self.agent_state(jnp.int32(0))
             known = known._replace(own=dict.fromkeys(known.own, x))
-            return self.payoff(known, dict.fromkeys(chosen, x)).discount
+            return self.payoff(known, dict.fromkeys(self.chosen(option, guess), x)).discount
 
         if self.flat.objective.discount_varies:
             try:
                 jax.eval_shape(jax.vmap(of_agent, out_axes=None), jnp.ones(2, self.dtype))
             except ValueError:
                 return None
-        return jax.vmap(in_row)(jnp.arange(self.roles.rows, dtype=jnp.int32))
+        firsts = _indexing.arange(self.roles.rows) * self.roles.own_states
+        return jax.vmap(lambda state: self.discount(state, option, guess))(firsts)
 
 
 def by_name(
@@ -222,16 +222,25 @@ def by_name(
 
 
 @partial(jax.jit, static_argnums=0)
-def _intratemporal(
-    roles: Roles, grids: Grids, state: Array, option: Option
-) -> tuple[Payoff, _maximize.Maximum]:
+def _intratemporal(roles: Roles, grids: Grids, state: Array, option: Option) -> _maximize.Maximum:
     """Compiled, so that every stage shares one trace of the search."""
     return PeriodReturn(roles, grids)._intratemporal(state, option)
 
 
-@partial(jax.jit, static_argnums=0)
-def _period(flat: FlatBellman, setting: Setting, known: AgentState, chosen: Scalars) -> Payoff:
-    """Compiled, so that every search shares one trace of the user's functions."""
+@partial(_dead_code.jit_pruned, static_argnums=(0,))
+def _discount(roles: Roles, grids: Grids, state: Array, option: Option, free: Array) -> Array:
+    period = PeriodReturn(roles, grids)
+    return period.payoff(period.agent_state(state), period.chosen(option, free)).discount
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def _period(
+    flat: FlatBellman, by_newton: bool, setting: Setting, known: AgentState, chosen: Scalars
+) -> Payoff:
+    """Compiled, so that every search shares one trace of the user's functions.
+
+    Beside Newton's method the quick logarithm saves little, and is slow to compile.
+    """
     dtype = setting.steady.dtype
 
     def outcome(chosen: Scalars, known: AgentState) -> Outcome:
@@ -239,7 +248,7 @@ def _period(flat: FlatBellman, setting: Setting, known: AgentState, chosen: Scal
         lag |= by_name(flat, known.outside, flat.aggregates)
         now = {n: x for n, x in by_name(flat, known.now | chosen).items() if n not in flat.outputs}
         now |= by_name(flat, known.now, flat.aggregates)
-        with taking_logs_by(_logarithm.log):
+        with taking_logs_by(jnp.log if by_newton else _logarithm.log):
             return _trees.cast(flat.period(lag, now, setting), dtype)
 
     reward, outputs, constraints, discount = outcome(chosen, known)

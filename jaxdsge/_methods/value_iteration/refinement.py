@@ -1,6 +1,5 @@
 """Wider and finer grids, for the states whose default grids have proved too short or too coarse."""
 
-import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -9,7 +8,7 @@ from ..._errors import concrete
 from .diagnostics import Motion, stuck_edges
 from .grids import resample
 from .induction.rule import InductionRule
-from .options import LONE_SPLINE_POINTS, Given
+from .options import LONE_SPLINE_POINTS
 from .roles import Roles, has_feedback, shock_entries
 from .rule import GridRule
 
@@ -18,7 +17,6 @@ Grid = dict[str, np.ndarray]
 _GROWTH = (3, 8)  # of the number of points in all, in each refinement
 _WIDEST_EVEN = 4  # high / low. A positive state with a wider range is spaced evenly in logs
 _WIDENING = 4  # of a grid's width, each time that the policy is stuck at its end
-_MOST_NODES = 170  # of all shocks together: 161 for one shock, or 13 each for two
 
 
 def _spline_points(roles: Roles, entry: int) -> int:
@@ -48,13 +46,6 @@ def wider_grid(rule: GridRule | InductionRule, motion: Motion, default: list[int
             points = low - room * lower + shares * (high - low + room * (lower + upper))
         grid[roles.label(entry)] = points
     return grid if stuck else None
-
-
-def more_nodes(roles: Roles, given: Given) -> int | None:
-    """Nodes half as far apart for the shocks that have no grid, unless those are too many."""
-    sizes = zip(shock_entries(roles.flat), roles.shock_sizes, strict=True)
-    default = [2 * size - 1 for entry, size in sizes if entry not in given.own]
-    return max(default) if default and math.prod(default) <= _MOST_NODES else None
 
 
 def finer_grids(

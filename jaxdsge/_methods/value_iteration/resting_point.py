@@ -8,15 +8,15 @@ from jaxdsge.kernels import _iteration
 from ..._compile import stage, with_fallbacks
 from ..._declare.signature import Setting
 from ..._solution.rule import State
+from .first_order_start import FirstOrderStart
 from .induction.rule import InductionRule
-from .local_solution import Local
 from .rule import GridRule
 
 # A path is at its fixed point once nothing moves by this share of itself, or after so many periods.
 _STILL, _MOST_PERIODS = 1e-13, 2000
 
 
-def steady_or_fixed_point(rule: GridRule | InductionRule, local: Local) -> Array:
+def steady_or_fixed_point(rule: GridRule | InductionRule, local: FirstOrderStart) -> Array:
     """The steady state (n_x,), or failing that where the rule leads with shocks at their means."""
 
     def find(fallbacks: bool) -> tuple[Array, Array]:

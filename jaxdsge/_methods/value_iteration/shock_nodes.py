@@ -6,6 +6,7 @@ third of the change in the value. Richardson (1911), "The approximate arithmetic
 finite differences of physical problems".
 """
 
+import itertools
 import math
 from collections.abc import Iterator
 
@@ -18,11 +19,11 @@ from jaxdsge.kernels import _quadrature
 
 from ..._pytree import replace
 from ..accuracy import Accuracy
+from .first_order_start import SHOCK_WIDTH
 from .fixed_points import agent_value
 from .grids import node_weights
 from .induction.rule import InductionRule
 from .induction.solve import limit_from
-from .local_solution import SHOCK_WIDTH
 from .options import Given
 from .period_return import PeriodReturn
 from .policy import Start
@@ -34,6 +35,7 @@ _DIVISIONS = (4, 16)  # of the space between two nodes, in each refinement
 # A refinement has at most so many nodes of all shocks together, 41 each for two, and so many
 # states: on a grid, and where each takes Newton's method.
 _MOST_NODES, _MOST_STATES, _MOST_WITH_NEWTON = 1700, 500_000, 50_000
+_MOST_ON_TRIAL = 170  # nodes after a failure: 161 for one shock, or 13 each for two
 
 
 def tests_nodes(roles: Roles, given: Given) -> bool:
@@ -86,13 +88,19 @@ def _mean(roles: Roles, x: Array) -> Array:
     return (by_node * density.astype(x.dtype)).sum()
 
 
-def finer_nodes(roles: Roles, given: Given) -> Iterator[int]:
-    """Ever more nodes for the shocks that have no grid, as far as the problem's size allows."""
-    unlisted = _unlisted(roles, given)
-    count, last = sum(unlisted), roles.shock_sizes[unlisted.index(True)]
-    most = _MOST_WITH_NEWTON if roles.free else _MOST_STATES
-    room = min(most / roles.states, _MOST_NODES / math.prod(roles.shock_sizes)) ** (1 / count)
-    for nodes in [min((last - 1) * k + 1, int(last * room) - 1 | 1) for k in _DIVISIONS]:
+def more_nodes(roles: Roles, given: Given, solved: bool) -> Iterator[int]:
+    """Ever more nodes for the shocks that have no grid, as far as the problem's size allows.
+
+    If it was not `solved`, more may fail too, so their spacing is only halved.
+    """
+    sizes = list(itertools.compress(roles.shock_sizes, _unlisted(roles, given)))
+    if not sizes:
+        return
+    states = (_MOST_WITH_NEWTON if roles.free else _MOST_STATES) / roles.states
+    room = min(states, _MOST_NODES / math.prod(roles.shock_sizes))
+    room, last = room if solved else _MOST_ON_TRIAL / math.prod(sizes), sizes[0]
+    most = int(last * room ** (1 / len(sizes))) - 1 | 1
+    for nodes in [min((last - 1) * k + 1, most) for k in (_DIVISIONS if solved else [2])]:
         if nodes > 1.4 * last:  # which halves the error
             yield (last := nodes)
 

@@ -20,6 +20,7 @@ from ..domain import axis_indices
 from ..guess import Guess, earlier_solution
 from . import diagnostics
 from .continuation import Continuation
+from .first_order_start import FirstOrderStart, first_order_start
 from .fixed_points import Tables, agent_tables, equilibrium_tables, price_tables
 from .grids import make_grids, resample
 from .induction.choice_order import ChoiceOrder, needs_induction
@@ -27,7 +28,6 @@ from .induction.iteration import takes_howard_steps
 from .induction.rule import InductionRule
 from .induction.solve import refuse_large_tables, solve_by_induction
 from .interpolants import interpolant_of
-from .local_solution import Local, local_solution
 from .memory import refuse_large_grid
 from .options import Given, Options, assign_roles, lacking, read_grids
 from .peaks import may_jump, peak_checks
@@ -74,7 +74,7 @@ def solve_problem(
         refuse_large_tables(roles, dtype.itemsize)
     if roles.interpolated or roles.free or induction:  # a plain grid may take only milliseconds
         expect_iteration()
-    local = local_solution(problem, roles, given, params, guess)
+    local = first_order_start(problem, roles, given, params, guess)
     period = PeriodReturn(roles, make_grids(roles, given, local.setting, local.bounds, dtype))
     earlier = earlier_solution(guess)
     period, start, resumed = begin(period, local, earlier)
@@ -121,7 +121,7 @@ def _controls(options: Options, roles: Roles, dtype: DTypeLike) -> Controls:
 
 
 def _solve_tables(
-    options: Options, stages: Stages, start: Start, local: Local, guess: Solution | None
+    options: Options, stages: Stages, start: Start, local: FirstOrderStart, guess: Solution | None
 ) -> _Found:
     roles, grids, market, spline = stages.period.roles, stages.period.grids, None, None
     flat = roles.flat

@@ -13,9 +13,9 @@ from ..._pytree import narrow
 from ..._solution.rule import State
 from ..._solution.solution import Solution
 from .continuation import Continuation
+from .first_order_start import FirstOrderStart
 from .induction.choice_order import needs_induction
 from .induction.rule import InductionRule
-from .local_solution import Local
 from .period_return import PeriodReturn
 from .policy import Start
 from .recursive_equilibrium import first_market
@@ -27,7 +27,7 @@ _SAME = 1e-5  # grids that differ by less than this share of their width do so o
 
 
 def begin(
-    period: PeriodReturn, local: Local, guess: Solution | None
+    period: PeriodReturn, local: FirstOrderStart, guess: Solution | None
 ) -> tuple[PeriodReturn, Start, Array]:
     """`period` with a first market if it needs one, a start, and whether that resumes `guess`."""
     roles, flat, resumed = period.roles, period.flat, jnp.array(False)
@@ -60,7 +60,7 @@ def begin(
 
 
 def spline_start(
-    spline: PeriodReturn, local: Local, resumed: ArrayLike, guess: Solution | None
+    spline: PeriodReturn, local: FirstOrderStart, resumed: ArrayLike, guess: Solution | None
 ) -> Start:
     """The start of the smooth problem from which a gridded agent takes the market."""
     first, roles = _first_start(spline, local), spline.roles
@@ -71,7 +71,7 @@ def spline_start(
     return _trees.choose(resumed, Start(last[..., 0], None, last[..., 1:]), first)
 
 
-def _first_start(period: PeriodReturn, local: Local) -> Start:
+def _first_start(period: PeriodReturn, local: FirstOrderStart) -> Start:
     """The linear-quadratic value and choices, if a spline is to carry them. Otherwise zero."""
     roles, quadratic = period.roles, local.quadratic
     if quadratic is None or not roles.cubic or roles.listed:
@@ -108,7 +108,7 @@ def _same_roles(one: Roles, other: Roles) -> bool:
     return layout(one) == layout(other)
 
 
-def _same_numbers(period: PeriodReturn, local: Local, guess: Solution) -> Array:
+def _same_numbers(period: PeriodReturn, local: FirstOrderStart, guess: Solution) -> Array:
     """Whether `guess` is finite, and has these parameters and, to rounding, these grids."""
     rule = guess.rule
     assert isinstance(rule, GridRule | InductionRule)

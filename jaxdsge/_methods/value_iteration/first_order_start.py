@@ -1,4 +1,4 @@
-"""What value iteration takes from the steady state and the first-order solution, if it can."""
+"""The default bounds and first guesses that value iteration takes from the local solution."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -31,7 +31,7 @@ _ONLY_FOR_DEFAULTS = (
 )
 
 
-class Local(NamedTuple):
+class FirstOrderStart(NamedTuple):
     """`setting.steady` is the steady state if `found_steady`, and otherwise only the guess.
 
     `checks` are only of what the solve cannot do without. `on_lag` and
@@ -48,9 +48,9 @@ class Local(NamedTuple):
     checks: list[Check]
 
 
-def local_solution(
+def first_order_start(
     problem: Bellman, roles: Roles, given: Given, params: dict[str, Array], guess: Guess
-) -> Local:
+) -> FirstOrderStart:
     flat, needed = problem.flat, lacking(roles, given)
     if (why := flat.without_conditions) and needed:
         raise ModelError(
@@ -89,7 +89,7 @@ def local_solution(
         low, high = default_bounds(flat, setting, 0 * on_lag, 0 * on_z, SHOCK_WIDTH)
         bounds |= {e: (low[i], high[i]) for i, e in enumerate(axes) if e >= flat.n_y}
     checks = [check.between(after=_ONLY_FOR_DEFAULTS) for check in checks]
-    return Local(setting, found_steady, on_lag, on_z, quadratic, bounds, checks)
+    return FirstOrderStart(setting, found_steady, on_lag, on_z, quadratic, bounds, checks)
 
 
 def _quadratic(
