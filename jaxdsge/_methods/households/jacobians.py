@@ -163,17 +163,16 @@ def fake_news(
     on_end_mass = lax.scan(later, first(jnp.eye(len(totals))), length=length)[1]
 
     def jacobian(impact: tuple) -> Array:
+        """With axes (s, t, aggregate)."""
         end_mass, today = news(impact)
-        after = on_end_mass.reshape(length * len(totals), -1) @ end_mass.T
-        fake = jnp.concatenate([today.T[None], after.reshape(length, len(totals), length)])[
-            :horizon
-        ]
-        fake = jnp.pad(fake, [(0, horizon - len(fake)), (0, 0), (0, horizon - length)])
+        after = end_mass @ on_end_mass.reshape(length * len(totals), -1).T
+        fake = jnp.hstack([today[:, None], after.reshape(length, length, -1)])[:, :horizon]
+        fake = jnp.pad(fake, [(0, horizon - length), (0, horizon - fake.shape[1]), (0, 0)])
 
-        def accumulate(above: Array, row: Array) -> tuple[Array, Array]:
-            row = row + jnp.pad(above[:, :-1], [(0, 0), (1, 0)])
-            return row, row
+        def accumulate(before: Array, column: Array) -> tuple[Array, Array]:
+            column = column + jnp.pad(before[:-1], [(1, 0), (0, 0)])
+            return column, column
 
         return lax.scan(accumulate, jnp.zeros_like(fake[0]), fake)[1]
 
-    return jnp.transpose(lax.map(jacobian, impacts), (2, 0, 1, 3)), on_end_mass
+    return jnp.transpose(lax.map(jacobian, impacts), (3, 0, 2, 1)), on_end_mass
