@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxdsge.kernels import _interpolate, _krylov, _lottery, _pseudo_transient as ptc
+from jaxdsge.kernels import _interpolate, _krylov, _lottery, _pseudo_transient as ptc, _trees
 
 from ..households.block import HouseholdBlock, Slope
 from ..households.invariant import Update, zeros_like_result
@@ -46,7 +46,7 @@ class Grid(NamedTuple):
         weights = (jnp.arange(regimes) == regime).astype(point.dtype)
         for i, (axis, spline) in enumerate(zip(self.axes, self.splines, strict=True)):
             along = _interpolate.evaluate([axis], spline, point[i : i + 1], "cubic")
-            weights = jnp.outer(weights, along).ravel()
+            weights = jnp.outer(weights, _trees.stored(along)).ravel()
         return weights
 
     def centres(self, regimes: int) -> np.ndarray:
@@ -218,11 +218,12 @@ def _newton(
 
     def linear_solve(at: ptc.Point[_Decisions], weight: Array) -> tuple[Array, bool]:
         size, slope = Update.of(households, at.state.expected, at.state.image).size, at.state.slope
+        into, out = size / slope.unit[:, None], weight / size
+        lottery = jax.vmap(_lottery.Lottery.scaled)(slope.motion.lottery, slope.unit)
 
         def response(change: Array) -> Array:
-            unit, lottery = slope.unit[:, None], slope.motion.lottery
-            moved = unit * jax.vmap(_lottery.Lottery.pull)(lottery, change * size / unit)
-            return weight * jax.vmap(Links.mean, (0, None))(links, moved) / size
+            moved = jax.vmap(_lottery.Lottery.pull)(lottery, into * change)
+            return out * jax.vmap(Links.mean, (0, None))(links, moved)
 
         return _solve_recursion(response, at.residual, 1e-3), True
 
