@@ -141,7 +141,9 @@ class Walk:
 
         shapes = jax.eval_shape(_incidents, solution, cursor.state, setting.steady)
         none = jax.tree.map(lambda a: jnp.zeros(a.shape, bool), shapes)
-        (cursor, incidents), path = lax.scan(step, (cursor, none), news)
+        # A gradient takes each step again, which is quicker than storing all that it computes.
+        repeated = jax.checkpoint(step, prevent_cse=False)
+        (cursor, incidents), path = lax.scan(repeated, (cursor, none), news)
         return cursor, path, incidents
 
     def decide(self, cursor: Cursor) -> tuple[Memory, Array]:

@@ -107,11 +107,17 @@ def read_states(flat: Signature, values: ByName | None, what: str) -> dict[str, 
     return states
 
 
+@compiled
+def _domain(rule: Rule) -> tuple[Array, Array] | None:
+    """As one program, since JAX would compile each of its operations apart."""
+    return jax.lax.stop_gradient(rule).domain()
+
+
 def warn_outside(solution: Solved, outside: Array | None, action: str) -> None:
     """Warn if the rule was used outside its domain, unless `jit` or `vmap` hides that."""
     flags = None if outside is None else concrete(outside)
     if flags is not None and flags.any():
-        labels, (low, high) = state_labels(solution.signature), concrete(solution.rule.domain())
+        labels, (low, high) = state_labels(solution.signature), concrete(_domain(solution.rule))
         where = [f"{labels[i]} in [{low[i]:.6g}, {high[i]:.6g}]" for i in np.flatnonzero(flags)]
         warn(
             f"{action} outside the solution's domain ({listing(where, 5)}), where it is only "
