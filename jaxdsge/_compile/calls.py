@@ -103,7 +103,7 @@ def compiled(
         with jax.core.eval_context():
             compiler = Compiler(_options(_profile.device_profile(), optimized))
         # Most stages need no derivative, and can compile from now on.
-        with garbage_left_alone(), building(Build(compiler, fallbacks=None)):
+        with garbage_left_alone(), building(Build(compiler, differentiated=True)):
             traced = whole(()).trace(*args, **kwargs).jaxpr
         if len(traced.in_avals) != len(leaves) or any(map(is_traced, traced.consts)):
             return whole(())(*args, **kwargs)  # it closes over a traced value

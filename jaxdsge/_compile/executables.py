@@ -1,5 +1,6 @@
 """Machine code for the pieces of programs: compiled side by side, shared, and bounded in number."""
 
+import enum
 import functools
 import hashlib
 import os
@@ -36,6 +37,22 @@ class NotKeptError(Exception):
 
 def not_kept(*_: object) -> NoReturn:
     raise NotKeptError
+
+
+class _Prerequisite(enum.Enum):
+    """What must come before a piece is read from disk.
+
+    Code that calls a library would crash unless that is loaded, which lowering the call does.
+    """
+
+    NOTHING, LAPACK, LOWERING = enum.auto(), enum.auto(), enum.auto()
+
+    @classmethod
+    def of(cls, lowered: jax.stages.Lowered) -> "_Prerequisite":
+        called = re.findall(r"custom_call\W*(\w*)", lowered.as_text())
+        if not called:
+            return cls.NOTHING
+        return cls.LAPACK if all(name.startswith("lapack_") for name in called) else cls.LOWERING
 
 
 class Piece:
@@ -77,29 +94,24 @@ class Piece:
         return loading
 
     def _start(self, from_disk: bool) -> _Loading:
-        """Lowering must stay in this thread, which has the caller's configuration.
-
-        Code that calls a library would crash unless that is loaded, which lowering the call does.
-        So a file's key says what must come before it.
-        """
-        plain, lapack, other = (
-            cache.entry_for(f"{self._key}, after {step}", self._device)
-            for step in ("nothing", "LAPACK", "lowering")
-        )
-        if from_disk and plain and os.path.exists(plain.path):
-            return _in_background(plain.read, *self._counts)
-        if from_disk and lapack and os.path.exists(lapack.path):
-            _load_lapack()
-            return _in_background(lapack.read, *self._counts)
+        """Lowering must stay in this thread, which has the caller's configuration."""
+        for step in _Prerequisite if from_disk else ():
+            if (entry := self._entry(step)) and os.path.exists(entry.path):
+                if step is _Prerequisite.LAPACK:
+                    _load_lapack()
+                elif step is _Prerequisite.LOWERING:
+                    if self._jaxpr is None:
+                        break
+                    self._lower(self._jaxpr)
+                return _in_background(entry.read, *self._counts)
         if from_disk and self._jaxpr is None:
             return _in_background(lambda: None)
         lowered = self._lower(self._jaxpr or not_kept())
-        called = re.findall(r"custom_call\W*(\w*)", lowered.as_text()) if plain else []
-        entry = other if any(not x.startswith("lapack_") for x in called) else lapack
-        entry = entry if called else plain
-        if from_disk and entry and os.path.exists(entry.path):
-            return _in_background(entry.read, *self._counts)
+        entry = self._entry(_Prerequisite.of(lowered)) if cache.is_wanted() else None
         return _in_background(_compile, lowered, self._options, entry)
+
+    def _entry(self, step: _Prerequisite) -> cache.Entry | None:
+        return cache.entry_for(f"{self._key}, after {step.name}", self._device)
 
     @staticmethod
     def _lower(jaxpr: core.ClosedJaxpr) -> jax.stages.Lowered:

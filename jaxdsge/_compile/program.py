@@ -11,6 +11,7 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
 import jax
+from jax.core import AbstractValue
 from jax.extend import core
 
 from jaxdsge.kernels import _iteration, _jaxprs, _profile
@@ -19,9 +20,8 @@ from .._errors import concrete
 from .._progress import is_watched, note_progress, out_of_time
 from .executables import Piece, not_kept, usable_options
 
-# A stage is a call with this name. A brief one adds the size of its results, since it is no longer
-# brief once `vmap` has multiplied them by more than a derivative does.
-STAGE, _MOST_GROWTH = "jaxdsge_stage_", 4
+STAGE = "jaxdsge_stage_"  # how the name of a call begins, if it is a stage
+_MOST_GROWTH = 4  # of a brief stage's results. A derivative stays within that, and `vmap` does not
 # The operations that only call a jaxpr, and the name under which each holds it.
 _CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr", "custom_vmap_call": "call"}
 
@@ -34,6 +34,20 @@ _SHORT = 1000  # numbers in an array, too few to gain from being vectorised
 Atom = core.Var | core.Literal
 # From a list of arrays to another. It may empty the first, so that its memory can be freed.
 Function = Callable[[list], list]
+
+
+def brief_name(results: Iterable[AbstractValue]) -> str:
+    """The name of a brief stage, which holds the size of its `results` through any transform."""
+    return f"{STAGE}{_size(results)}"
+
+
+def _is_still_brief(name: str, results: Iterable[AbstractValue]) -> bool:
+    size = name.startswith(STAGE) and name.removeprefix(STAGE)
+    return bool(size) and _size(results) <= _MOST_GROWTH * int(size)
+
+
+def _size(results: Iterable[AbstractValue]) -> int:
+    return sum(getattr(x, "size", 1) for x in results)
 
 
 class Compiler:
@@ -77,10 +91,7 @@ class Compiler:
 
     def called(self, closed: core.ClosedJaxpr, name: str, brief: float) -> Function:
         """The function for a call with this `name`, which may be a brief stage's."""
-        if name.startswith(STAGE) and (size := name.removeprefix(STAGE)):
-            results = sum(getattr(x, "size", 1) for x in closed.out_avals)
-            brief = math.inf if results <= _MOST_GROWTH * int(size) else brief
-        return self(closed, brief)
+        return self(closed, math.inf if _is_still_brief(name, closed.out_avals) else brief)
 
     def _loop(self, operation: core.JaxprEqn, brief: float) -> Function:
         """A loop that only reports is one piece, and so quicker, unless somebody is watching."""

@@ -12,7 +12,7 @@ from jax.extend import core
 
 from .._errors import is_eager, is_traced
 from .executables import runs_on_one_device
-from .program import BRIEF, BRIEF_BESIDE_ITERATION, STAGE, Compiler
+from .program import BRIEF, BRIEF_BESIDE_ITERATION, STAGE, Compiler, brief_name
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -23,14 +23,16 @@ class Build:
     """An eager call that is being traced.
 
     Attributes:
-        fallbacks: the solvers, by name, that are known to need theirs. None means all.
+        fallbacks: the solvers, by name, that are known to need theirs.
+        differentiated: whether a derivative will transform the trace. It then has every fallback.
         outermost_trace: the only one whose stages compile apart.
         sufficed: whether each solver that was traced without its fallbacks did not need them.
         brief: the most numbers that a piece may compute without being optimised.
     """
 
     compiler: Compiler
-    fallbacks: frozenset[str] | None
+    fallbacks: frozenset[str] = frozenset()
+    differentiated: bool = False
     outermost_trace: object = None
     sufficed: dict[str, Array] = dataclasses.field(default_factory=dict)
     brief: float = BRIEF
@@ -81,10 +83,11 @@ def _stage(function: Callable[[], T], brief: bool) -> T:
         outputs = jax.core.eval_jaxpr(closed.jaxpr, consts)
         return [outputs[i] for i in computed.values()]
 
-    size = sum(getattr(closed.out_avals[i], "size", 1) for i in computed.values())
-    of_inputs.__name__ = name = f"{STAGE}{size}" if brief else STAGE
-    jitted = jax.jit(of_inputs)
-    if (build := _outermost_build()) is not None:
+    types = [closed.out_avals[i] for i in computed.values()]
+    of_inputs.__name__ = name = brief_name(types) if brief else STAGE
+    jitted, build = jax.jit(of_inputs), _outermost_build()
+    # A derivative rewrites most brief stages, so it would be no use to compile those now.
+    if build is not None and not (brief and build.differentiated):
         jaxpr = jitted.trace(*inputs).jaxpr
         if runs_on_one_device(jaxpr):
             build.compiler.called(jaxpr, name, build.brief)
@@ -101,7 +104,7 @@ def with_fallbacks(solve: Callable[[bool], tuple[T, Array]]) -> T:
     stage, a loop or the caller's `jit`, the fallbacks are always compiled.
     """
     build, name = _outermost_build(), f"{solve.__module__}.{solve.__qualname__}"
-    if build is None or build.fallbacks is None or name in build.fallbacks:
+    if build is None or build.differentiated or name in build.fallbacks:
         return solve(True)[0]
     result, sufficed = solve(False)
     build.sufficed[name] = sufficed & build.sufficed.get(name, True)
