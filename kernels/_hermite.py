@@ -17,7 +17,8 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from ._gradients import partial_jvp
-from ._interpolate import bracket, take
+from ._indexing import pick
+from ._interpolate import bracket
 from ._stencil import stencil
 
 _DAMPING = 0.2  # the share of a gap that is closed, which about halves a zigzag
@@ -114,8 +115,8 @@ def locate(grids: Sequence[Array], row: Array, point: Sequence[Array]) -> Cell:
     for grid, x in zip(grids, point, strict=True):
         cell = bracket(grid, x)[0]
         index = index * len(grid) + cell
-        lows.append(take(grid, cell))
-        widths.append(take(grid, cell + 1) - lows[-1])
+        lows.append(pick(grid, cell))
+        widths.append(pick(grid, cell + 1) - lows[-1])
     return Cell(index, tuple(lows), tuple(widths))
 
 
@@ -132,7 +133,7 @@ class Patch(NamedTuple):
         for n in shape:
             ends = list(itertools.product((0, 1), repeat=2))
             places = [(2 * i + kind, n * j + side) for i, j in places for kind, side in ends]
-        return cls(cell, tuple(take(tables[i], cell.start + j) for i, j in places))
+        return cls(cell, tuple(pick(tables[i], cell.start + j) for i, j in places))
 
     def at(self, point: Sequence[Array]) -> Array:
         """The function at a `point`."""

@@ -14,7 +14,7 @@ def divide(index: Array, size: int) -> tuple[Array, Array]:
     return lax.div(index, divisor), lax.rem(index, divisor)
 
 
-def pick(array: Array, index: Array) -> Array:
+def pick(array: Array, index: Array | np.ndarray) -> Array:
     """`array[index]` for an index that is known to lie in range."""
     return array.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 

@@ -12,6 +12,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from . import _profile, _spline
+from ._indexing import pick
 
 # "linear" or "cubic", for all axes or for each.
 Kind = str | Sequence[str]
@@ -43,14 +44,9 @@ def bracket(grid: Array, x: ArrayLike, few: bool = False) -> tuple[Array, Array]
 def _locate(grid: Array, x: Array, few: bool = False) -> tuple[Array, Array, Array]:
     """`bracket` in two points or more, and the cell's width."""
     cell = _last_below(lax.stop_gradient(grid[:-1]), lax.stop_gradient(x), few)
-    left = take(grid, cell)
-    width = take(grid, cell + 1) - left
+    left = pick(grid, cell)
+    width = pick(grid, cell + 1) - left
     return cell, (x - left) / jnp.where(width == 0, _NARROW, width), width
-
-
-def take(values: Array, index: Array | np.ndarray) -> Array:
-    """`values[index]` for an index known to be in range, which is faster."""
-    return values.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def _last_below(points: Array, x: Array, few: bool) -> Array:
@@ -63,7 +59,7 @@ def _last_below(points: Array, x: Array, few: bool) -> Array:
         left -= left // 2
 
     def halve(index: Array, stride: Array) -> tuple[Array, None]:
-        return jnp.where(take(points, index + stride) <= x, index + stride, index), None
+        return jnp.where(pick(points, index + stride) <= x, index + stride, index), None
 
     unroll = _profile.device_profile().unroll_bisection
     first = jnp.zeros(x.shape, jnp.int32)

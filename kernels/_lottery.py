@@ -18,7 +18,8 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from ._interpolate import bracket, take
+from ._indexing import pick
+from ._interpolate import bracket
 
 _MOST_WRITTEN_OUT = 8
 
@@ -67,7 +68,7 @@ class Lottery:
         colours = np.ravel_multi_index(tuple(parities), (2,) * len(shape)).astype(np.int32)
         corners = range(2 ** len(shape))
         images = [linear(jnp.broadcast_to(1.0 * (colours == k), cell.shape)) for k in corners]
-        lowest = take(jnp.asarray(colours), cell)
+        lowest = pick(jnp.asarray(colours), cell)
         weights = (lax.select_n(lowest ^ k, *images)[None] for k in corners)
         return cls(cell[None], tuple(weights), shape)
 
@@ -90,7 +91,7 @@ class Lottery:
         """The weighted sum of `values` (n_e, n) over each state's destinations."""
         cells, flat = self._states(), values.ravel()
         corners = zip(self.weights, self.offsets, strict=True)
-        first, *others = (weight * take(flat, cells + offset) for weight, offset in corners)
+        first, *others = (weight * pick(flat, cells + offset) for weight, offset in corners)
         branches = sum(others, first)
         return add_branches(branches).reshape(values.shape)
 

@@ -19,7 +19,7 @@ from jax.scipy.linalg import solve_triangular
 from jax.typing import ArrayLike
 
 from . import _krylov
-from ._interpolate import take
+from ._indexing import pick
 from ._iteration import iterate
 from ._lottery import LawOfMotion, add_branches, norm
 from ._profile import device_profile
@@ -70,7 +70,7 @@ class Coarse(NamedTuple):
         upper = partial(solve_triangular, self.factors)
         if transposed:
             return jnp.zeros_like(rhs).at[self.order].set(lower(upper(rhs, trans=1), trans=1))
-        return upper(lower(take(rhs, self.order)))
+        return upper(lower(pick(rhs, self.order)))
 
 
 def coarsen(motion: LawOfMotion) -> Coarse:
@@ -78,7 +78,7 @@ def coarsen(motion: LawOfMotion) -> Coarse:
     (lottery, transition, drain, refill), hats = motion, _hats(motion)
     _, n_e, n = lottery.cell.shape
     corners = zip(lottery.weights, lottery.offsets, strict=True)
-    first, *others = (w[..., None] * take(hats, lottery.cell + offset) for w, offset in corners)
+    first, *others = (w[..., None] * pick(hats, lottery.cell + offset) for w, offset in corners)
     terms = sum(others, first)
     terms = jnp.swapaxes(add_branches(terms) - drain * hats[0], 0, 1)
     blocks = (hats.T @ terms.reshape(n, -1)).reshape(hats.shape[1], n_e, -1)

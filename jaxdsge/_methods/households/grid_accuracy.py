@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdsge.kernels import _interpolate
+from jaxdsge.kernels import _indexing
 
 from ..._checks import Check
 from ..._compile import stage
@@ -26,7 +26,7 @@ def resolution_check(households: HouseholdBlock, policy: Policy, mass: Array) ->
     grid, asset = households.grid, households.flat.asset
     a_next = policy.variables[asset]
     savers = policy.share * mass[..., None, :, :] * (a_next > grid[0] + households.rounding)
-    cell = _interpolate.take(jnp.diff(grid), policy.lottery.cell)
+    cell = _indexing.pick(jnp.diff(grid), policy.lottery.cell)
     saved, width = ((savers * x).sum(where=savers > 0) for x in (a_next - grid[0], cell))
     coarse = (savers.sum() > MOST_AT_EDGE) & (width > _WIDEST_CELL * saved)
     message = (
@@ -47,7 +47,7 @@ def lottery_check(solved: Solved, mass: Array, prices_respond: bool) -> Check:
     """
     grid, policy = solved.households.grid, solved.step.policy
     a_next, cell = policy.variables[solved.households.flat.asset], policy.lottery.cell
-    noise = (a_next - _interpolate.take(grid, cell)) * (_interpolate.take(grid, cell + 1) - a_next)
+    noise = (a_next - _indexing.pick(grid, cell)) * (_indexing.pick(grid, cell + 1) - a_next)
     added = policy.lottery.scaled(noise).push(mass)
     density, wealth = mass.sum(axis=0), grid - grid[0]
     mean = density @ wealth

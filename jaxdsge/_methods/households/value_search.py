@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxdsge.kernels import _implicit, _interpolate, _iteration, _lottery, _trees
+from jaxdsge.kernels import _implicit, _indexing, _iteration, _lottery, _trees
 
 from ..._declare.flat_household import Date, FlatHousehold, Point
 from ..._pytree import pytree
@@ -241,7 +241,7 @@ class ValueSearch(HouseholdBlock):
         a_next, bound, result = jax.vmap(branch)(options, tomorrow.start.within)
         lottery, feasible = _lottery.Lottery.between([grid], [a_next]), result.found.feasible
         cells = jnp.take_along_axis(jnp.diff(gain)[None], lottery.cell, -1)
-        rate = cells / _interpolate.take(jnp.diff(grid), lottery.cell)
+        rate = cells / _indexing.pick(jnp.diff(grid), lottery.cell)
         apart = jax.tree.map(lambda x: x[:, None], lottery)
         values = result.reward + jax.vmap(_lottery.Lottery.pull, (0, None))(apart, gain)
         chosen, share = jnp.argmax(values, axis=0)[None], _shares(values, feasible)

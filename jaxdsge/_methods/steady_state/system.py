@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxdsge.kernels import _implicit, _interpolate, _linalg, _newton
+from jaxdsge.kernels import _implicit, _indexing, _linalg, _newton
 
 from ..._declare.flat import FlatModel
 from ..._declare.functions import Combine, fischer_burmeister
@@ -55,7 +55,7 @@ class Unknowns:
         """`setting` with these free variables. XLA would make a loop of `at[...].set`."""
         order = np.arange(len(setting.steady))
         order[self.free] = len(order) + np.arange(len(values))
-        return setting._replace(steady=_interpolate.take(jnp.append(setting.steady, values), order))
+        return setting._replace(steady=_indexing.pick(jnp.append(setting.steady, values), order))
 
 
 def miss(name: str, target: Target, steady: Period, params: dict[str, Array]) -> Array:
