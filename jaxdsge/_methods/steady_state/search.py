@@ -157,10 +157,7 @@ def _search(
     x0 = lax.stop_gradient(starting_point(flat, fixed.params, guess, fixed.means))
     start = join([x0[system.free], *(fixed.params[name] for name in system.solved_for.names)])
     eps = float(jnp.finfo(start.dtype).eps)
-
-    def linearize(unknowns: Array) -> _newton.Linearization:
-        return system.linearize(unknowns, fixed, x0)
-
+    linearize = partial(system.linearize, inputs=fixed, given=flat.setting(*fixed))
     if start.size:
         search = _newton.find_root(
             None,

@@ -122,7 +122,7 @@ class SteadyStateSystem(Unknowns):
         def least_change(times: Callable, rhs: Array, root: Array, inputs: Inputs) -> Array:
             at, fixed = lax.stop_gradient((root, inputs))
             size = jnp.where(jnp.abs(at) > 1e-8, jnp.abs(at), 1.0)
-            local = self.linearize(at, fixed, self.flat.setting(*fixed).steady)
+            local = self.linearize(at, fixed, self.flat.setting(*fixed))
             scale = _linalg.reciprocal(local.magnitude @ size + local.offset)
             jacobian = scale[:, None] * jax.jacfwd(times)(root) * size
             # A corner entry of one makes the cut-off absolute, even if every slope is noise.
@@ -149,19 +149,26 @@ class SteadyStateSystem(Unknowns):
         parts += [miss(name, target, steady, setting.params) for name, target in self.targets]
         return join(parts)
 
-    def linearize(self, unknowns: Array, inputs: Inputs, x0: Array) -> _newton.Linearization:
-        """Differentiate today and other dates apart: under a unit root their sum is only noise."""
-        count, n_x = len(self.free), len(x0)
+    def linearize(self, unknowns: Array, inputs: Inputs, given: Setting) -> _newton.Linearization:
+        """Differentiate today and other dates apart: under a unit root their sum is only noise.
+
+        `given` is the setting at `inputs`, which stands throughout a search without targets.
+        """
+        count, n_x = len(self.free), len(given.steady)
         combine = fischer_burmeister if self.flat.complements else jnp.minimum
 
         def shifted(shifts: Array) -> tuple[Array, tuple[Array, Array]]:
             today, other, calibrated = jnp.split(shifts, [n_x, 2 * n_x])
-            setting = self.setting(join([unknowns[:count], unknowns[count:] + calibrated]), inputs)
+            if self.targets:
+                moved = join([unknowns[:count], unknowns[count:] + calibrated])
+                setting = self.setting(moved, inputs)
+            else:
+                setting = self.with_free(given, unknowns)
             x = setting.steady
             value = self._evaluate(x + today, setting._replace(steady=x + other), combine)
             return value, (value, x)
 
-        zeros = jnp.zeros(2 * n_x + self.solved_for.size, x0.dtype)
+        zeros = jnp.zeros(2 * n_x + self.solved_for.size, given.steady.dtype)
         slopes, (value, x) = jax.jacfwd(shifted, has_aux=True)(zeros)
         today, other, calibrated = jnp.split(slopes, [n_x, 2 * n_x], axis=1)
         magnitude = jnp.nan_to_num(jnp.abs(today) + jnp.abs(other), posinf=0.0)
