@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +17,7 @@ from . import _profile
 T = TypeVar("T")
 
 
-def over_devices(function: Callable, mesh: Mesh | None, *shared: Any) -> Callable:
+def over_devices(function: Callable, mesh: Mesh | None, *shared: object) -> Callable:
     """`function`, with the rows of its arguments dealt among all the devices of `mesh`.
 
     `function` maps pytrees with n rows to a pytree with n rows, and treats each row apart. What it
@@ -31,7 +31,7 @@ def over_devices(function: Callable, mesh: Mesh | None, *shared: Any) -> Callabl
         return partial(function, *shared)
     line, rows = _line(mesh), PartitionSpec("rows")
 
-    def split(*args: Any) -> Any:
+    def split(*args: object) -> object:
         n = len(jax.tree.leaves(args)[0])
         padding = (0, -n % line.size)
         args = jax.tree.map(lambda x: jnp.pad(x, [padding] + [(0, 0)] * (x.ndim - 1), "edge"), args)
@@ -60,7 +60,9 @@ def _without_empty_constants(function: Callable[..., T]) -> Callable[..., T]:
     return remade
 
 
-def map_in_chunks(function: Callable, rows: Any, width: int, mesh: Mesh | None = None) -> Any:
+def map_in_chunks(
+    function: Callable[..., T], rows: object, width: int, mesh: Mesh | None = None
+) -> T:
     """`jax.vmap(function)(rows)`, with at most `width` rows in work on each device at a time.
 
     Unlike `lax.map`, it compiles `function` once even where `width` does not divide the rows.
@@ -71,7 +73,7 @@ def map_in_chunks(function: Callable, rows: Any, width: int, mesh: Mesh | None =
     if chunks == 1 and mesh is None:
         return jax.vmap(function)(rows)
 
-    def of_chunk(chunk: Any) -> Any:
+    def of_chunk(chunk: object) -> T:
         return _place(jax.vmap(function)(_place(chunk, mesh, "rows")), mesh, "rows")
 
     size = chunks * devices * math.ceil(n / (chunks * devices))
@@ -128,7 +130,7 @@ def _line(mesh: Mesh) -> Mesh:
     return Mesh(mesh.devices.reshape(-1), ("rows",), axis_types=(AxisType.Auto,))
 
 
-def _place(tree: Any, mesh: Mesh | None, *axes: str) -> Any:
+def _place(tree: T, mesh: Mesh | None, *axes: str) -> T:
     """`tree` whole on every device, or with "rows", split along its first axis."""
     if mesh is None or within_split():
         return tree

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NoReturn, TypeVar
+from typing import NoReturn, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -12,10 +12,11 @@ from jax.extend import core
 from jax.interpreters import ad, batching, mlir
 
 T = TypeVar("T")
+Args = TypeVar("Args")
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def lazily(solve: Callable[[Any], Any], attach: Callable[[Any, Any], Any], args: Any) -> Any:
+def lazily(solve: Callable[[Args], T], attach: Callable[[Args, T], T], args: Args) -> T:
     """`solve(args)`, with the derivative of `attach(args, solved)`, which must equal `solved`.
 
     Nothing differentiates `solve`, and only a request for a derivative traces `attach`. Every
@@ -25,12 +26,12 @@ def lazily(solve: Callable[[Any], Any], attach: Callable[[Any, Any], Any], args:
 
 
 @partial(lazily.defjvp, symbolic_zeros=True)
-def _lazily_jvp(solve: Callable, attach: Callable, primals: Any, tangents: Any) -> Any:
+def _lazily_jvp(solve: Callable, attach: Callable, primals: tuple, tangents: tuple) -> tuple:
     solved = solve(lax.stop_gradient(primals[0]))
     return partial_jvp(lambda args: attach(args, solved), primals[0], tangents[0])
 
 
-def partial_jvp(f: Callable[[Any], Any], args: Any, tangents: Any) -> tuple[Any, Any]:
+def partial_jvp(f: Callable[[Args], T], args: Args, tangents: Args) -> tuple[T, T]:
     """`f(args)`, and its change from the `tangents` that are no `SymbolicZero`.
 
     Zero times an infinite derivative would be NaN.
@@ -38,7 +39,7 @@ def partial_jvp(f: Callable[[Any], Any], args: Any, tangents: Any) -> tuple[Any,
     leaves, structure = jax.tree.flatten(args)
     moving = {i: x for i, x in enumerate(jax.tree.leaves(tangents)) if type(x) is not SymbolicZero}
 
-    def of_moving(moved: dict[int, Array]) -> Any:
+    def of_moving(moved: dict[int, Array]) -> T:
         return f(jax.tree.unflatten(structure, [moved.get(i, x) for i, x in enumerate(leaves)]))
 
     return jax.jvp(of_moving, ({i: leaves[i] for i in moving},), (moving,))
@@ -82,11 +83,11 @@ def _only_where_jvp(primals: tuple[Array, Array], tangents: tuple) -> tuple[Arra
     return jax.jvp(lambda x: jnp.where(ok, x, lax.stop_gradient(x)), (x,), (tangents[1],))
 
 
-def _refuse(*_: Any, error: Exception) -> NoReturn:
+def _refuse(*_: object, error: Exception) -> NoReturn:
     raise error
 
 
-def _transpose(cotangent: Any, _: Any, *, error: Exception) -> list:
+def _transpose(cotangent: Array | ad.Zero, _: object, *, error: Exception) -> list:
     return [cotangent] if isinstance(cotangent, ad.Zero) else _refuse(error=error)
 
 
@@ -109,7 +110,7 @@ def refuse_if_used(x: Array, error: Exception) -> Array:
 
 
 @refuse_if_used.defjvp
-def _refuse_if_used_jvp(error: Exception, primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _refuse_if_used_jvp(error: Exception, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     return primals[0], _refused.bind(tangents[0], error=error)
 
 
@@ -120,6 +121,6 @@ def first_order_only(x: Array, error: Exception) -> Array:
 
 
 @first_order_only.defjvp
-def _first_order_only_jvp(error: Exception, primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _first_order_only_jvp(error: Exception, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     (x,), (change,) = primals, tangents
     return x, change * (1 + 0 * refuse_if_used(jnp.nan_to_num(x), error))

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -12,10 +12,12 @@ from jax.flatten_util import ravel_pytree
 from . import _linalg
 from ._gradients import partial_jvp
 
-LinearSolver = Callable[[Callable[[Any], Any], Any, Any, Any], Any]
+Root = TypeVar("Root")
+Args = TypeVar("Args")
+LinearSolver = Callable[..., object]  # of the arguments that `implicit` describes
 
 
-def dense_solver(jacobian_times: Callable[[Any], Any], rhs: Any, root: Any, args: Any) -> Any:
+def dense_solver(jacobian_times: Callable, rhs: object, root: Root, _: object) -> Root:
     """Solve J dx = rhs by building J. With more equations than unknowns, by least squares."""
     flat_root, unflatten = ravel_pytree(root)
 
@@ -27,15 +29,18 @@ def dense_solver(jacobian_times: Callable[[Any], Any], rhs: Any, root: Any, args
 
 
 def diagonal_solver(
-    jacobian_times: Callable[[Array], Array], rhs: Array, root: Array, _: Any
+    jacobian_times: Callable[[Array], Array], rhs: Array, root: Array, _: object
 ) -> Array:
     """Solve J dx = rhs where each entry of the root has an equation to itself."""
     return rhs / jacobian_times(jnp.ones_like(root))
 
 
 def implicit(
-    residual: Callable[[Any, Any], Any], root: Any, args: Any, solver: LinearSolver = dense_solver
-) -> Any:
+    residual: Callable[[Root, Args], object],
+    root: Root,
+    args: Args,
+    solver: LinearSolver = dense_solver,
+) -> Root:
     """Return `root`, with the derivative dx = -(∂f/∂x)⁻¹ (∂f/∂args) d(args) of f(x, args) = 0.
 
     Find the root from `jax.lax.stop_gradient(args)`, so that nothing differentiates the
@@ -55,27 +60,29 @@ def implicit(
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def _implicit(residual: Callable, solver: LinearSolver, root: Any, args: Any) -> Any:
+def _implicit(residual: Callable, solver: LinearSolver, root: Root, args: object) -> Root:
     return root
 
 
 @partial(_implicit.defjvp, symbolic_zeros=True)
-def _implicit_jvp(residual: Callable, solver: LinearSolver, primals: Any, tangents: Any) -> Any:
+def _implicit_jvp(
+    residual: Callable, solver: LinearSolver, primals: tuple, tangents: tuple
+) -> tuple:
     root, args = _implicit(residual, solver, *primals), primals[1]
     _, change = partial_jvp(partial(residual, root), args, tangents[1])
     _, jacobian_times = jax.linearize(lambda x: residual(x, args), root)
     return root, solver(jacobian_times, jax.tree.map(lambda x: -x, change), root, args)
 
 
-def forbid_gradient(tree: Any, error: Exception) -> Any:
+def forbid_gradient(tree: Args, error: Exception) -> Args:
     """Return `tree`, but raise `error` if anything asks for a derivative through it."""
 
     @jax.custom_jvp
-    def guarded(x: Any) -> Any:
+    def guarded(x: Args) -> Args:
         return x
 
     @guarded.defjvp
-    def refuse(primals: Any, tangents: Any) -> Any:
+    def refuse(primals: tuple, tangents: tuple) -> tuple:
         raise error
 
     return guarded(tree)

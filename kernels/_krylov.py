@@ -1,7 +1,7 @@
 """Matrix-free linear solves, by restarted GMRES (Saad and Schultz 1986)."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -11,11 +11,13 @@ from jax.typing import ArrayLike
 
 from . import _profile
 
+Tree = TypeVar("Tree")
 
-class Solved(NamedTuple):
+
+class Solved(NamedTuple, Generic[Tree]):
     """`error` is |b - A x| / |b|, and `iterations` counts products with A."""
 
-    x: Any
+    x: Tree
     ok: Array
     error: Array
     iterations: Array
@@ -36,13 +38,13 @@ class _Arnoldi(NamedTuple):
 
 
 def gmres(
-    times: Callable[[Any], Any],
-    rhs: Any,
+    times: Callable[[Tree], Tree],
+    rhs: Tree,
     *,
     tolerance: ArrayLike,
     restart: int = 40,
     max_iterations: ArrayLike = 2000,
-) -> Solved:
+) -> Solved[Tree]:
     """Solve `times`(x) = `rhs`, two pytrees of one structure. Not differentiable.
 
     `times` is traced once: the first product of each cycle gives the true residual.
@@ -119,27 +121,27 @@ def _row(matrix: Array, i: Array) -> Array:
 
 
 def solve(
-    times: Callable[[Any], Any],
-    rhs: Any,
+    times: Callable[[Tree], Tree],
+    rhs: Tree,
     *,
     tolerance: float | None = None,
     restart: int = 40,
     max_iterations: int = 2000,
     smoothing: int = 0,
-) -> Any:
+) -> Tree:
     """Solve `times`(x) = `rhs`, differentiably in both modes. NaN if GMRES does not converge.
 
     The default relative tolerance is 2e-10 in float64 and 5e-5 in float32. If `times` is x - P x
     with P's roots in the unit disc, so many `smoothing` steps of (I + P) / 2 precondition it.
     """
 
-    def smoothed(product: Callable[[Any], Any], b: Any) -> Any:
-        def step(_: Array, x: Any) -> Any:
+    def smoothed(product: Callable[[Tree], Tree], b: Tree) -> Tree:
+        def step(_: Array, x: Tree) -> Tree:
             return jax.tree.map(lambda x, b, image: x + (b - image) / 2, x, b, product(x))
 
         return lax.fori_loop(0, smoothing, step, b) if smoothing else b
 
-    def iterate(product: Callable[[Any], Any], b: Any) -> Any:
+    def iterate(product: Callable[[Tree], Tree], b: Tree) -> Tree:
         goal = tolerance or float(jnp.finfo(ravel_pytree(b)[0].dtype).eps) ** 0.62
         found = gmres(
             lambda x: product(smoothed(product, x)),

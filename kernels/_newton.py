@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -290,7 +290,9 @@ def find_root(
     return Search(x, ok, error, iterations, end.closest, condition, end.finite_start)
 
 
-def _scatter(attempts: int, n: int, multipliers: np.ndarray | None) -> tuple[np.ndarray, Any]:
+def _scatter(
+    attempts: int, n: int, multipliers: np.ndarray | None
+) -> tuple[np.ndarray, np.ndarray]:
     """Factors (attempts, n) on the start, and which multipliers start well above zero.
 
     The factors are first one, then common to all unknowns, then different for each.
@@ -299,7 +301,7 @@ def _scatter(attempts: int, n: int, multipliers: np.ndarray | None) -> tuple[np.
     common[6:8], common[10:] = common[6:8] ** 3, common[10:] ** 3
     draws = np.random.default_rng(0).normal(size=(attempts, n))
     if multipliers is None:
-        return np.vstack([common, np.exp(draws)]), None
+        return np.vstack([common, np.exp(draws)]), np.array(False)
     factors = np.vstack([common[:4], common, np.exp(draws)])
     raised = np.vstack([np.repeat([0, 1, 0, 0], 4)[:, None] * np.ones(n), draws[::-1]]) > 0
     return factors, raised & multipliers

@@ -6,7 +6,9 @@ Everything is first reduced to the state and forward columns, so static variable
 """
 
 import enum
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from types import ModuleType
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +23,8 @@ _SHIFT = -1.0837  # any number that is not a root
 _MOST_DOUBLINGS = 40
 # A failure that takes longer to show may come from rounding in the powers of a repeated unit root.
 _SOUND_DOUBLINGS = 12
+
+_System = tuple[Array, Array, Array]  # A, B and C
 
 
 class Verdict(enum.IntEnum):
@@ -99,7 +103,7 @@ def stable_solution(
     system = lead, current, lag
 
     @jax.jit
-    def respond(expectation: Array, system: Any, rhs: Array) -> Array:
+    def respond(expectation: Array, system: _System, rhs: Array) -> Array:
         """-(B + A X S)⁻¹ rhs, when x[forward](+1) = X x[states]."""
         return -_linalg.solve(system[1] + system[0] @ expectation @ to_states, rhs)
 
@@ -136,10 +140,10 @@ def stable_solution(
     )
     (expectation, pencil, verdict, regular, _), _ = iterate(improve, first, rough, 2)
 
-    def residual(expectation: Array, system: Any) -> Array:
+    def residual(expectation: Array, system: _System) -> Array:
         return expectation - respond(expectation, system, system[2])[forward]
 
-    def stein(_: Any, rhs: Array, expectation: Array, system: Any) -> Array:
+    def stein(_: Callable, rhs: Array, expectation: Array, system: _System) -> Array:
         both = respond(expectation, system, jnp.hstack([system[2], system[0]]))
         return _stein.solve_stein(both[forward, n_s:], both[states, :n_s], rhs)
 
@@ -227,7 +231,7 @@ def _by_schur(pencil: Pencil) -> tuple[Array, Array, Array]:
     return rule, _count(stable.sum(), n_s), _largest(pencil.T) * _largest(pencil.R)
 
 
-def _shifted(pencil: Pencil, xp: Any) -> tuple[Any, Any]:
+def _shifted(pencil: Pencil, xp: ModuleType) -> tuple[Array, Array]:
     """K - shift L and L, where the roots solve K v = root L v."""
     T, G, H, R = pencil
     states, forward = xp.eye(len(T), dtype=T.dtype), xp.eye(len(R), dtype=T.dtype)

@@ -4,7 +4,8 @@ For states s (n,), choices u (m,) and w = (s, u), maximise Σ βᵗ w'Qw / 2 sub
 G w = 0. The value is s'Ps / 2.
 """
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -41,7 +42,7 @@ class Regulated(NamedTuple):
     doublings: Array
 
 
-def solve_regulator(problem: Regulator, damping: Any = 0.0) -> Regulated:
+def solve_regulator(problem: Regulator, damping: float | Array = 0.0) -> Regulated:
     """The solution of the Riccati equation under which βᵗ s's vanishes, differentiably.
 
     It is a maximum only if `curvature` is negative. `damping` charges for the square of each
@@ -55,7 +56,7 @@ def solve_regulator(problem: Regulator, damping: Any = 0.0) -> Regulated:
     def residual(value: Array, problem: Regulator) -> Array:
         return value - improve(value, problem)[0]
 
-    def stein(_: Any, rhs: Array, value: Array, problem: Regulator) -> Array:
+    def stein(_: Callable, rhs: Array, value: Array, problem: Regulator) -> Array:
         gain = improve(value, problem)[1]
         closed = problem.motion[:, :n] + problem.motion[:, n:] @ gain[: len(unit) - n]
         return _stein.solve_stein(problem.discount * closed.T, closed, rhs)

@@ -190,7 +190,7 @@ def solve(
         base, step, from_gap, closing = choose(
             predicts,
             (reached.path, stride * reached.tangent, reached.gap, stride),
-            (path, local.step, gap, 0.0),
+            (path, local.step, gap, jnp.zeros_like(stride)),
         )
 
         def trial(length: Array) -> Array:

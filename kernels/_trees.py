@@ -1,14 +1,16 @@
 """Array operations on whole pytrees."""
 
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.typing import ArrayLike
+from jax.typing import ArrayLike, DTypeLike
+
+Tree = TypeVar("Tree")
 
 
-def choose(condition: ArrayLike, first: Any, second: Any) -> Any:
+def choose(condition: ArrayLike, first: Tree, second: Tree) -> Tree:
     """`jnp.where` on two pytrees of one structure."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), first, second)
 
@@ -20,7 +22,7 @@ def stored(x: Array) -> Array:
     return x / lax.optimization_barrier(jnp.ones_like(x))
 
 
-def cast(tree: Any, dtype: Any) -> Any:
+def cast(tree: Tree, dtype: DTypeLike) -> Tree:
     """`tree` with its floats in `dtype`."""
 
     def convert(x: ArrayLike) -> Array:

@@ -1,6 +1,7 @@
 """The fixed point y = T(y), where T solves this period's equations given next period's rule y."""
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -190,7 +191,7 @@ def differentiable(conditions: Conditions, solved: Solved) -> Array:
         y = x * scale
         return conditions.corrections(y, conditions.expected(y), inverse) / scale
 
-    def solver(times: Any, rhs: Array, root: Array, args: tuple) -> Array:
+    def solver(times: Callable, rhs: Array, root: Array, args: tuple) -> Array:
         tolerance = 1e-9 if root.dtype == jnp.float64 else 1e-3
         return _krylov.solve(times, rhs, tolerance=tolerance, restart=100, max_iterations=3000)
 

@@ -7,6 +7,9 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
+from jax.sharding import Mesh
+from jax.typing import DTypeLike
 
 from ..._declare.flat import FlatModel
 from ..._errors import ModelError
@@ -58,8 +61,8 @@ class TimeIteration(EulerMethod):
     refine: bool | None = static(default=None)
     tolerance: float | None = static(default=None)
     max_iterations: int = static(default=1000)
-    dtype: Any = static(default=None)
-    mesh: Any = static(default=None)
+    dtype: DTypeLike | None = static(default=None)
+    mesh: Mesh | None = static(default=None)
 
     def __post_init__(self) -> None:
         self._check_shared_options()
@@ -96,7 +99,7 @@ class TimeIteration(EulerMethod):
         for_lag, for_shock = (_KINKED_POINTS if fine else _SMOOTH_POINTS).get(len(axes), (4, 3))
         for_shock = max(for_shock, self.shock_nodes or 0)
 
-        def unit_grid(axis: int) -> Any:
+        def unit_grid(axis: int) -> Array:
             if axis not in grids:
                 return jnp.linspace(0.0, 1.0, for_lag if axis < flat.lags.size else for_shock)
             return (grids[axis] - grids[axis][0]) / (grids[axis][-1] - grids[axis][0])

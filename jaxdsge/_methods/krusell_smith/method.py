@@ -169,7 +169,8 @@ class KrusellSmith(EconomyMethod):
             "KrusellSmith fits its law of motion to a simulation, so it has no reliable "
             "derivative. Solve by jd.SequenceSpace(), or take finite differences with one `seed`."
         )
-        flat, (self, params) = problem.flat, _implicit.forbid_gradient((self, params), refusal)
+        flat = narrow(FlatEconomy, problem.flat)
+        self, params = _implicit.forbid_gradient((self, params), refusal)
         stationary = self._without_aggregate_risk(flat, params, guess)
         search, first, start_checks = stage(self._start, flat, stationary, guess)
         usual = 1e-6 if search.households.smooth else 1e-4

@@ -12,6 +12,7 @@ from jaxdsge.kernels import _rational_expectations, _riccati, _stein
 from ..._checks import Check
 from ..._declare.agent import Agent
 from ..._declare.bellman import Bellman, lacks_equations
+from ..._declare.layout import Layout
 from ..._declare.signature import Problem, Setting
 from ..._errors import Status
 from ..._pytree import pytree
@@ -178,7 +179,7 @@ def _without_outside(whole: _riccati.Regulator, n_own: int) -> _riccati.Regulato
     )
 
 
-def _entries(problem: Bellman, layout: Any) -> np.ndarray:
+def _entries(problem: Bellman, layout: Layout) -> np.ndarray:
     """Where each type's entries of `layout` lie in x."""
     rows = rows_by_type(Agent(problem.flat), layout)
     return problem.equilibrium().flat.variables.indices(layout.names)[rows]
@@ -195,7 +196,7 @@ def _in_equilibrium(
     agent = Agent(problem.flat)
     lags = problem.flat.lags.indices(agent.states.names)[rows_by_type(agent, agent.states)]
 
-    def extend(gain: Array, layout: Any) -> Array:
+    def extend(gain: Array, layout: Layout) -> Array:
         common = outside.now[_entries(problem, layout)]
         return jnp.concatenate([gain, common - gain @ outside.lag[lags]], axis=2)
 

@@ -1,7 +1,8 @@
 """The agent's problem to second order at the steady state, and whether that is a maximum."""
 
+from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +17,9 @@ from ..._declare.bellman import Bellman
 from ..._declare.layout import Layout
 from ..._declare.signature import Setting
 from ..._errors import Status, listing
+from ..._types import Floats
+
+T = TypeVar("T")
 
 
 class Expansion(NamedTuple):
@@ -42,9 +46,9 @@ class Outside(NamedTuple):
     (n, n) is their expected law.
     """
 
-    lag: Any
-    now: Any
-    motion: Any
+    lag: Floats
+    now: Floats
+    motion: Floats
 
 
 def rows_by_type(agent: Agent, layout: Layout) -> np.ndarray:
@@ -53,7 +57,7 @@ def rows_by_type(agent: Agent, layout: Layout) -> np.ndarray:
     return order.reshape(agent.types, layout.size // agent.types)
 
 
-def for_each_type(function: Any, *args: Any) -> Any:
+def for_each_type(function: Callable[..., T], *args: object) -> T:
     """`vmap` over the first axis. With one type, doing without it compiles faster."""
     if len(jax.tree.leaves(args)[0]) > 1:
         return jax.vmap(function)(*args)

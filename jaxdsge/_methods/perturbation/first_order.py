@@ -1,7 +1,8 @@
 """The linear approximation of a model around its steady state."""
 
+from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -135,7 +136,7 @@ def _sizes(slopes: Array, steady: Array, dated: np.ndarray) -> Array:
     return jnp.where((level > _TINY) | (counts & beside), level, 1.0)
 
 
-def _kinks(equations: Any, point: Array, size: Array, slopes: Array) -> Array:
+def _kinks(equations: Callable[[Array], Array], point: Array, size: Array, slopes: Array) -> Array:
     """Which equations, or their slopes, jump across `point` along a generic line."""
     eps = float(jnp.finfo(point.dtype).eps)
     direction = size * np.random.default_rng(0).uniform(-1, 1, len(point)).astype(point.dtype)

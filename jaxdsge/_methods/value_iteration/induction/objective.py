@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxdsge.kernels import _gradients, _linalg, _trees
+from jaxdsge.kernels import _gradients, _linalg
 
 from ...._declare.forward import Recursion
 from ..continuous_choices import all_slack, best_choices, make_programme
@@ -107,7 +107,9 @@ class Objective(PeriodReturn):
 
             inverse = lax.stop_gradient(_linalg.inverse(jax.jacfwd(conditions)(point)))
             usable, gap = feasible & jnp.isfinite(inverse).all(), conditions(point)
-            inverse, gap = _trees.choose(usable, (inverse, gap - lax.stop_gradient(gap)), (0, 0))
+            inverse, gap = (
+                jnp.where(usable, x, 0) for x in (inverse, gap - lax.stop_gradient(gap))
+            )
             point -= (inverse * gap).sum(axis=1)
         payoff = guarded.payoff(known, self.chosen(option, point[:n]))
         return jnp.where(feasible, payoff.reward, -jnp.inf), payoff.now, point[n:]
