@@ -19,7 +19,7 @@ from ._trees import choose
 Function = Callable[[Array], Array]
 T = TypeVar("T")
 
-_MOST_TRIALS = 30  # for each step on average, which halving makes a billionth as long
+_SHORTEST = 1e-9  # share of a step, as in Newton's backtracking
 
 
 class Minimum(NamedTuple):
@@ -63,10 +63,14 @@ def gauss_newton(
         jacobian, residuals = jax.jacfwd(lambda x: (f(x),) * 2, has_aux=True)(x)
         return jacobian, residuals, None
 
-    end = descend(linearize, jnp.asarray(x0, float), None, tolerance, max_iterations)
-    settled = _is_short(end.step, end.x, tolerance)
-    x = jnp.where(settled, end.x + end.step, end.x)
-    return Minimum(x, jnp.sum(f(x) ** 2), settled)
+    def settled(s: Descent[None]) -> Array:
+        return is_short(s.tried, s.x, tolerance)
+
+    def unfinished(s: Descent[None]) -> Array:
+        return (s.share > _SHORTEST) & ~(settled(s) & (s.share == 1))
+
+    end = descend(linearize, jnp.asarray(x0, float), None, unfinished, max_iterations)
+    return Minimum(end.x, end.cost, settled(end))
 
 
 class Descent(NamedTuple, Generic[T]):
@@ -77,15 +81,15 @@ class Descent(NamedTuple, Generic[T]):
     cost: Array
     step: Array
     share: Array  # of the step, to try next
+    tried: Array  # the full step along which the last trial lay; infinite for the start
     accepted: Array  # how many points, with the start
-    ended: Array  # because that much of the step is too short to matter
 
 
 def descend(
     linearize: Callable[[Array, T], tuple[Array, Array, T]],
     x0: Array,
     carried: T,
-    tolerance: ArrayLike,
+    unfinished: Callable[[Descent[T]], Array],
     max_steps: ArrayLike,
     shrink: int = 2,
 ) -> Descent[T]:
@@ -93,28 +97,29 @@ def descend(
 
     `linearize(x, carried)` gives the Jacobian, the residuals (m,) and what to carry to the next
     point, such as the start of an inner solve. It is traced once. NaN marks a point to avoid.
+    `unfinished` must be false once the `share` is small enough.
     """
 
-    def advance(s: Descent[T], _: Array) -> Descent[T]:
-        x = s.x + s.share * s.step
+    def advance(s: Descent[T], count: Array) -> Descent[T]:
+        x = jnp.where(count == 0, x0, s.x + s.share * s.step)
         jacobian, residuals, carried = linearize(x, s.carried)
         q, r = jnp.linalg.qr(jacobian.reshape(len(residuals), -1))
-        step = -_linalg.solve(r, residuals @ q).reshape(x.shape)
-        cost, one = residuals @ residuals, jnp.ones_like(s.share)
-        taken = Descent(x, carried, cost, step, one, s.accepted + 1, s.ended)
-        better = (cost <= s.cost) | (s.accepted == 0)
-        s = choose(better, taken, s._replace(share=s.share / shrink))
-        return s._replace(ended=_is_short(s.share * s.step, s.x, tolerance))
+        step, cost = -_linalg.solve(r, residuals @ q).reshape(x.shape), residuals @ residuals
+        taken = Descent(x, carried, cost, step, one, s.step, s.accepted + 1)
+        refused = s._replace(share=s.share / shrink, tried=s.step)
+        return choose((cost <= s.cost) | (count == 0), taken, refused)
 
-    def unfinished(s: Descent[T]) -> Array:
-        return ~s.ended & (s.accepted <= max_steps) & jnp.isfinite(s.step).all()
+    def continues(s: Descent[T]) -> Array:
+        hopeful = (s.accepted <= max_steps) & jnp.isfinite(s.step).all()
+        return (s.accepted == 0) | (hopeful & unfinished(s))
 
-    zero = jnp.zeros((), x0.dtype)
-    first = Descent(x0, carried, zero, jnp.zeros_like(x0), zero, jnp.int32(0), jnp.array(False))
-    return iterate(advance, first, unfinished, _MOST_TRIALS * (max_steps + 1))[0]
+    one, far = jnp.ones((), x0.dtype), jnp.full_like(x0, jnp.inf)
+    first = Descent(x0, carried, one, far, one, far, jnp.zeros((), int))
+    return iterate(advance, first, continues, math.inf)[0]
 
 
-def _is_short(step: Array, x: Array, tolerance: ArrayLike) -> Array:
+def is_short(step: Array, x: Array, tolerance: ArrayLike) -> Array:
+    """Whether `step` moves no x[i] by more than `tolerance` (1 + |x[i]|)."""
     return (jnp.abs(step) <= tolerance * (1 + jnp.abs(x))).all()
 
 

@@ -121,3 +121,14 @@ def test_public_kernels_take_numpy_arrays():
     np.testing.assert_allclose(kernels.stationary(np.array([[0.9, 0.1], [0.3, 0.7]])), [0.75, 0.25])
     found = kernels.fixed_point(jnp.cos, np.ones(1), tolerance=1e-12, max_iterations=200)
     assert found.x == pytest.approx(0.7390851332)
+
+
+def test_gauss_newton_backtracks_below_its_tolerance_and_checks_its_last_step():
+    overshooting = kernels.gauss_newton(
+        lambda x: jnp.array([x[0] + 1, -4 * x[0] ** 2 + x[0] - 1]), [1.0]
+    )
+    assert overshooting.ok and abs(overshooting.x[0]) < 1e-6
+    near_an_edge = kernels.gauss_newton(lambda x: jnp.sqrt(x) - 1e-5, [1.0])
+    assert near_an_edge.ok and near_an_edge.x[0] > 0 and near_an_edge.value < 1e-8
+    unlimited = kernels.gauss_newton(lambda x: x**3 - 2, [1.0], max_iterations=10**8)
+    assert unlimited.ok and unlimited.x[0] == pytest.approx(2 ** (1 / 3), rel=1e-12)

@@ -33,8 +33,12 @@ def least_squares(conditions: Conditions, start: Array, tolerance: Array) -> tup
         )(x)
         return jacobian, jnp.where(solved.ok.all(), errors, jnp.nan), solved.y
 
+    def unfinished(s: _optimize.Descent[Array]) -> Array:
+        """Rounding in the cost may refuse every step before the full one is short."""
+        return ~_optimize.is_short(s.share * s.step, s.x, _LOOSER * tolerance)
+
     guess = frozen.expected(start) / unit
-    last = _optimize.descend(linearize, guess, start, _LOOSER * tolerance, _MOST_STEPS, _SHRINK)
+    last = _optimize.descend(linearize, guess, start, unfinished, _MOST_STEPS, _SHRINK)
 
     def stationarity(x: Array, args: tuple[Conditions, Array, Array]) -> Array:
         conditions, y, unit = args
@@ -42,7 +46,7 @@ def least_squares(conditions: Conditions, start: Array, tolerance: Array) -> tup
 
     expected = unit * _implicit.implicit(stationarity, last.x, (conditions, last.carried, unit))
     y = _exactly(conditions, expected, last.carried)
-    return y.at[:, forward].set(_at_nodes(conditions, expected)), last.ended
+    return y.at[:, forward].set(_at_nodes(conditions, expected)), ~unfinished(last)
 
 
 def _errors(conditions: Conditions, expected: Array, y: Array) -> Array:
