@@ -19,6 +19,11 @@ def pick(array: Array, index: Array | np.ndarray) -> Array:
     return array.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
+def slice_at(array: Array, index: Array, axis: int = 0, keepdims: bool = True) -> Array:
+    """The slice of `array` at one `index` along `axis`, which is known to lie in range."""
+    return lax.dynamic_index_in_dim(array, index, axis, keepdims, allow_negative_indices=False)
+
+
 def unravel(index: Array, shape: Sequence[int]) -> list[Array]:
     """The row-major digits of an `index` that is known to lie in range."""
     digits = []

@@ -10,6 +10,7 @@ from jax.flatten_util import ravel_pytree
 from jax.typing import ArrayLike
 
 from . import _profile
+from ._indexing import slice_at
 
 Tree = TypeVar("Tree")
 
@@ -58,7 +59,7 @@ def gmres(
         x, _, used, _ = outer
 
         def extend(s: _Arnoldi) -> _Arnoldi:
-            j, last = s.filled, _row(s.basis, jnp.maximum(s.filled - 1, 0))
+            j, last = s.filled, slice_at(s.basis, jnp.maximum(s.filled - 1, 0), keepdims=False)
             w = ravel_pytree(times(unflatten(jnp.where(j == 0, x, last))))[0]
             w, column = _orthogonalize(s.basis, j, jnp.where(j == 0, b - w, w))
             length = jnp.linalg.norm(w)
@@ -92,8 +93,9 @@ def _orthogonalize(basis: Array, filled: Array, w: Array) -> tuple[Array, Array]
 
     def subtract(i: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         w, parts = carry
-        part = _row(basis, i) @ w
-        return w - part * _row(basis, i), jnp.where(jnp.arange(len(parts)) == i, part, parts)
+        row = slice_at(basis, i, keepdims=False)
+        part = row @ w
+        return w - part * row, jnp.where(jnp.arange(len(parts)) == i, part, parts)
 
     if len(w) > _profile.device_profile().orthogonalize_at_once:
         return lax.fori_loop(0, filled, subtract, (w, jnp.zeros(len(basis), w.dtype)))
@@ -114,10 +116,6 @@ def _with_column(s: _Arnoldi, column: Array, length: Array) -> tuple[Array, Arra
     outside = jnp.where(rows == j, length, along * s.normal) / size**2  # of H's span
     inverse = s.inverse + ((rows == j - 1) - s.inverse @ column)[:, None] * outside
     return inverse, jnp.where(rows == j, along, -length * s.normal) / size
-
-
-def _row(matrix: Array, i: Array) -> Array:
-    return lax.dynamic_index_in_dim(matrix, i, keepdims=False, allow_negative_indices=False)
 
 
 def solve(

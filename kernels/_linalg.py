@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap, sequential_vmap
 
+from ._indexing import slice_at
 from ._profile import device_profile
 
 T = TypeVar("T")
@@ -62,9 +63,6 @@ def _solve_small(matrix: Array, rhs: Array) -> Array:
     return _gauss_jordan(table)[:, n:].reshape(rhs.shape)
 
 
-_part = functools.partial(lax.dynamic_index_in_dim, allow_negative_indices=False)
-
-
 @custom_vmap
 def _gauss_jordan(table: Array) -> Array:
     """Reduce the first n columns of `table` (..., n, m) to the identity, with partial pivoting."""
@@ -73,16 +71,16 @@ def _gauss_jordan(table: Array) -> Array:
 
     def eliminate(k: Array, table: Array) -> Array:
         def column(x: Array) -> Array:
-            return _part(x, k, axis=-1)
+            return slice_at(x, k, axis=-1)
 
         sizes = jnp.where(rows >= k, jnp.abs(column(table)), -1.0)
         pivot = jnp.argmax(sizes, axis=-2, keepdims=True)
         if table.ndim == 2:  # XLA makes a loop of this one gather
-            pivot_row = _part(table, pivot[0, 0], axis=0)
+            pivot_row = slice_at(table, pivot[0, 0], axis=0)
         else:
             pivot_row = jnp.take_along_axis(table, pivot, axis=-2, mode="promise_in_bounds")
         pivot_row = pivot_row / column(pivot_row)
-        swapped = jnp.where(rows == pivot, _part(table, k, axis=-2), table)
+        swapped = jnp.where(rows == pivot, slice_at(table, k, axis=-2), table)
         return jnp.where(rows == k, pivot_row, swapped - column(swapped) * pivot_row)
 
     return lax.fori_loop(0, n, eliminate, table, unroll=device_profile().unroll)

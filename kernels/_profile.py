@@ -98,7 +98,7 @@ def _for_cpu(profile: Callable[..., DeviceProfile], memory: int) -> DeviceProfil
         unroll_bisection=False,
         cyclic_reduction=False,
         vmap_memory=0,
-        node_numbers=2**19,
+        node_numbers=2**19,  # more than fits, but a default grid in one batch compiles sooner
         orthogonalize_at_once=2**11,
     )
 
