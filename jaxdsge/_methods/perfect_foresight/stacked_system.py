@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
-from jaxdsge.kernels import _newton, _stacked, _tridiagonal
+from jaxdsge.kernels import _indexing, _newton, _stacked, _tridiagonal
 
 from ..._checks import Check
 from ..._declare.flat import Expect, FlatModel
@@ -192,7 +192,7 @@ class StackedSystem:
             series = (path_problem.z, path_problem.params), (away.z, away.params)
             return jax.tree.map(lambda x, change: pick(x, row) + gap * pick(change, row), *series)
 
-        pick = partial(lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False)
+        pick = partial(_indexing.slice_at, keepdims=False)
         (z_before, before), (z, params), (z_after, after) = dated(t), dated(t + 1), dated(t + 2)
         lag = jnp.concatenate([lag, z_before[flat.states[len(lag) :] - flat.n_y]])
         lag = jnp.where(t == 0, path_problem.initial + gap * away.initial, lag)
