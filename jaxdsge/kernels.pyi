@@ -24,6 +24,7 @@ from kernels import (
     _kalman as _kalman,
     _krylov as _krylov,
     _lagrange as _lagrange,
+    _lapack as _lapack,
     _linalg as _linalg,
     _local_search as _local_search,
     _logarithm as _logarithm,

@@ -13,6 +13,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from . import _lapack
+
 _WORST_GROWTH = 2  # of the gap in one step: extrapolation is not monotone, but seldom does worse
 # After a rejection the step is plain and shorter, and it recovers more slowly than it fell.
 _SHRINK, _GROW = 3, 1.5
@@ -89,4 +91,4 @@ def _least_squares(rows: Array, target: Array) -> Array:
     """The c that brings c · `rows` nearest to `target`, with a slight ridge. Zero rows get 0."""
     gram = rows @ rows.T
     ridge = jnp.finfo(gram.dtype).eps ** 0.75 * jnp.diag(gram)
-    return jnp.linalg.solve(gram + jnp.diag(jnp.where(ridge > 0, ridge, 1.0)), rows @ target)
+    return _lapack.solve(gram + jnp.diag(jnp.where(ridge > 0, ridge, 1.0)), rows @ target)

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from . import _lapack
 from ._kalman import Belief
 from ._moving_average import at_lags
 
@@ -83,7 +84,7 @@ def forecast(
         moves = moves / jnp.where(length > 0, length, 1.0)
 
     # How far (s, e) move for a gap of one standard deviation in each condition.
-    offset = moves.T @ jnp.linalg.pinv(jnp.nan_to_num(own @ moves.T), rtol=_ROUNDING)
+    offset = moves.T @ _lapack.pinv(jnp.nan_to_num(own @ moves.T), rtol=_ROUNDING)
     gain, shift = slopes @ offset, offset @ (weight * gap)
     change = (gain * (gain @ (own @ shared.T) - 2 * slopes @ shared.T)).sum(axis=2)
     left = jnp.where(variance + change <= 100 * _ROUNDING * variance, 0.0, variance + change)

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from . import _linalg
+from . import _lapack, _linalg
 from ._stein import solve_stein
 from ._unit_roots import dies_out, unit_root_projector
 
@@ -201,7 +201,7 @@ def _integrate_trends(system: System, trends: Array, y: Array, density: _Density
 
     directions, norms, used = lax.scan(reveal, effects, length=n)[1]
     basis = trends @ directions.T
-    root = jnp.linalg.cholesky(basis.T @ density.information @ basis + jnp.diag(1.0 - used))
+    root = _lapack.cholesky(basis.T @ density.information @ basis + jnp.diag(1.0 - used))
     score = density.score @ basis
     mean = _solve_lower(root, _solve_lower(root, score), transposed=True)
     added = score @ mean / 2 + jnp.log(norms / jnp.diag(root)).sum()
@@ -215,9 +215,7 @@ def _shock_covariance(system: System, scales: Array | float = 1.0) -> Array:
 
 
 def _solve_lower(root: Array, rhs: Array, transposed: bool = False) -> Array:
-    return lax.linalg.triangular_solve(
-        root, rhs, left_side=True, lower=True, transpose_a=transposed
-    )
+    return _lapack.triangular_solve(root, rhs, left_side=True, lower=True, transpose_a=transposed)
 
 
 def _is_rounding(variance: Array, scale: Array) -> Array:
@@ -241,7 +239,7 @@ def _filter_in_turn(system: System, cov: Array, y: Array, width: int) -> tuple[_
         moved = motion @ belief
         added = shock_cov if scales is None else _shock_covariance(system, scales)
         joint = moved[:, :n] @ motion.T + added
-        root = lax.linalg.cholesky(jnp.where(seen & seen[:, None], joint[:m, :m], jnp.eye(m)))
+        root = _lapack.cholesky(jnp.where(seen & seen[:, None], joint[:m, :m], jnp.eye(m)))
         ahead = jnp.concatenate([joint[:, m:], moved[:, n:]], axis=1)
         surprise = ahead[:m] - values[:, None] * (jnp.arange(n + 1 + width) == n)
         table = _solve_lower(root, seen[:, None] * surprise)
@@ -300,7 +298,7 @@ def _filter_by_doubling(
     m = len(system.C)
     motion = jnp.concatenate([system.C, system.A])
     joint = motion @ cov @ motion.T + _shock_covariance(system)
-    root = jnp.linalg.cholesky(joint[:m, :m])
+    root = _lapack.cholesky(joint[:m, :m])
     whiten = _solve_lower(root, jnp.eye(m))
     gain, effect, errors = whiten @ joint[:m, m:], whiten @ system.C, y @ whiten.T
     spans = _Spans(
@@ -373,10 +371,10 @@ def _join(first: _Spans, second: _Spans) -> _Spans:
 @jax.custom_jvp
 def _invert(matrix: Array) -> tuple[Array, Array]:
     """The inverse of `matrix`, and the log of the modulus of its determinant."""
-    lu, _, order = lax.linalg.lu(matrix)
+    lu, _, order = _lapack.lu(matrix)
     swaps = (order[:, None] == jnp.arange(len(lu))).astype(lu.dtype)
-    half = lax.linalg.triangular_solve(lu, swaps, left_side=True, lower=True, unit_diagonal=True)
-    inverse = lax.linalg.triangular_solve(lu, half, left_side=True)
+    half = _lapack.triangular_solve(lu, swaps, left_side=True, lower=True, unit_diagonal=True)
+    inverse = _lapack.triangular_solve(lu, half, left_side=True)
     return inverse, jnp.log(jnp.abs(jnp.diag(lu))).sum()
 
 
@@ -391,4 +389,4 @@ def _is_singular(system: System) -> Array:
     A, B, C, D, noise = lax.stop_gradient(system[:5])
     response = D + C @ _linalg.solve(1.2345 * jnp.eye(len(A)) - A, B)
     factor = jnp.concatenate([response.T, jnp.diag(noise)])
-    return _is_rounding(jnp.diag(jnp.linalg.qr(factor, "r")) ** 2, (factor**2).sum(axis=0)).any()
+    return _is_rounding(jnp.diag(_lapack.qr(factor, "r")) ** 2, (factor**2).sum(axis=0)).any()

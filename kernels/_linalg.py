@@ -2,18 +2,15 @@
 
 import functools
 import os
-from collections.abc import Callable
-from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.custom_batching import custom_vmap, sequential_vmap
+from jax.custom_batching import custom_vmap
 
+from . import _lapack
 from ._indexing import slice_at
 from ._profile import device_profile
-
-T = TypeVar("T")
 
 # Up to this size a fused elimination beats a call to LAPACK, alone and under `vmap`.
 _SMALL = 12
@@ -25,17 +22,8 @@ def solve(matrix: Array, rhs: Array) -> Array:
         return rhs
     if len(matrix) > _SMALL:
         use_one_lapack_thread()
-        return jnp.linalg.solve(matrix, rhs)
+        return _lapack.solve(matrix, rhs)
     return _solve_small(matrix, rhs)
-
-
-def in_turn(factorization: Callable[..., T]) -> Callable[..., T]:
-    """A call to LAPACK, which on a CPU takes the members of a `vmap` one by one. It has no `grad`.
-
-    A batched call waits in one of XLA's threads for the others to do its work. So two at once can
-    wait for ever on two cores.
-    """
-    return sequential_vmap(factorization) if device_profile().platform == "cpu" else factorization
 
 
 @functools.cache
@@ -148,7 +136,7 @@ def solve_scaled(matrix: Array, rhs: Array) -> Array:
     if m == n:
         return _solve_linear_in_rhs(rows[:, None] * matrix, rows * rhs)
     rows = jnp.minimum(rows, 1.0)
-    q, r = jnp.linalg.qr(rows[:, None] * matrix)
+    q, r = _lapack.qr(rows[:, None] * matrix)
     return _solve_linear_in_rhs(r, q.T @ (rows * rhs))
 
 

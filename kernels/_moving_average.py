@@ -10,9 +10,9 @@ heterogeneous-agent models".
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.linalg import cho_solve, solve_triangular
 
 from ._kalman import Belief
+from ._lapack import cho_solve, cholesky, solve_triangular
 
 
 def log_likelihood(weights: Array, noise: Array, y: Array) -> Array:
@@ -66,7 +66,7 @@ def predictable(weights: Array, noise: Array, y: Array) -> Array:
     cov = _covariance(weights, noise, ~jnp.isnan(y))
     # A ridge far below the threshold keeps the factorisation going past the culprit.
     scale = jnp.where(jnp.diag(cov) > 0, jnp.diag(cov), 1.0)
-    root = jnp.linalg.cholesky(cov + jnp.diag(1e-13 * scale))
+    root = cholesky(cov + jnp.diag(1e-13 * scale))
     return ~(jnp.diag(root) ** 2 > 1e-10 * scale).reshape(y.shape)
 
 
@@ -82,7 +82,7 @@ def _covariance(weights: Array, noise: Array, seen: Array) -> Array:
 
 
 def _root(cov: Array) -> Array:
-    root = jnp.linalg.cholesky(cov)
+    root = cholesky(cov)
     regular = jnp.diag(root) ** 2 > 1e3 * jnp.finfo(cov.dtype).eps * jnp.diag(cov)
     return root * jnp.where(regular.all(), 1.0, jnp.nan)
 

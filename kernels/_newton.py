@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from . import _linalg
+from . import _lapack, _linalg
 from ._iteration import iterate
 from ._trees import choose
 
@@ -312,7 +312,7 @@ def _damped_inverse(jacobian: Array, damping: Array) -> Array:
     m, n = jacobian.shape
     identity, tiny = jnp.eye(n, dtype=jacobian.dtype), 8 * jnp.finfo(jacobian.dtype).eps
     if m > n:
-        q, r = jnp.linalg.qr(jnp.vstack([jacobian, (jnp.sqrt(damping) + tiny) * identity]))
+        q, r = _lapack.qr(jnp.vstack([jacobian, (jnp.sqrt(damping) + tiny) * identity]))
         return _linalg.solve(r, q[:m].T)
     left = jnp.where(damping > 0, jacobian.T, identity)
     return _linalg.solve(left @ jacobian + (damping + tiny) * identity, left)

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from . import _linalg
+from . import _lapack, _linalg
 from ._iteration import iterate
 from ._trees import choose
 
@@ -103,7 +103,7 @@ def descend(
     def advance(s: Descent[T], count: Array) -> Descent[T]:
         x = jnp.where(count == 0, x0, s.x + s.share * s.step)
         jacobian, residuals, carried = linearize(x, s.carried)
-        q, r = jnp.linalg.qr(jacobian.reshape(len(residuals), -1))
+        q, r = _lapack.qr(jacobian.reshape(len(residuals), -1))
         step, cost = -_linalg.solve(r, residuals @ q).reshape(x.shape), residuals @ residuals
         taken = Descent(x, carried, cost, step, one, s.step, s.accepted + 1)
         refused = s._replace(share=s.share / shrink, tried=s.step)

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from . import _implicit, _linalg, _schur, _stein, _tiles, _unit_roots
+from . import _implicit, _lapack, _linalg, _schur, _stein, _tiles, _unit_roots
 from ._iteration import iterate
 
 STABLE_RADIUS = 1 + 1e-6
@@ -223,7 +223,7 @@ def _by_schur(pencil: Pencil) -> tuple[Array, Array, Array]:
     """Count the stable roots, and read the rule from their Schur vectors. Klein (2000)."""
     n_s = len(pencil.T)
     shifted, lead = _shifted(pencil, jnp)
-    triangle, vectors = jax.scipy.linalg.schur(_linalg.solve(shifted, lead), output="complex")
+    triangle, vectors = _lapack.schur(_linalg.solve(shifted, lead), output="complex")
     inverse_gaps = jnp.diag(triangle)  # 1 / (root - shift): an infinite root gives zero
     stable = jnp.abs(_SHIFT * inverse_gaps + 1) <= STABLE_RADIUS * jnp.abs(inverse_gaps)
     _, vectors = _schur.reorder(triangle, vectors, stable)

@@ -6,6 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from . import _lapack
+
 
 class Design(NamedTuple):
     """Regressors X (n, k), rotated so that they are orthonormal over the sample.
@@ -50,10 +52,10 @@ def design(regressors: Array, weights: Array, ridge: ArrayLike = 0.0) -> Design:
     weighted = jnp.where(root > 0, root * regressors, 0.0)
     size = jnp.linalg.norm(weighted, axis=0)
     size = jnp.where(size > 0, size, 1.0)
-    columns, triangle = jnp.linalg.qr(jnp.pad(weighted / size, ((0, max(k - n, 0)), (0, 0))))
+    columns, triangle = _lapack.qr(jnp.pad(weighted / size, ((0, max(k - n, 0)), (0, 0))))
     # LAPACK's SVD may never return from a NaN.
     finite = jnp.isfinite(triangle).all()
-    rotation, singular, directions = jnp.linalg.svd(jnp.where(finite, triangle, 0.0))
+    rotation, singular, directions = _lapack.svd(jnp.where(finite, triangle, 0.0))
     kept = singular > jnp.finfo(dtype).eps ** 0.65 * singular[0]
     singular = jnp.where(kept, singular, 1.0)
     return Design(

@@ -15,10 +15,9 @@ from typing import NamedTuple, TypeVar
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy.linalg import solve_triangular
 from jax.typing import ArrayLike
 
-from . import _krylov, _linalg
+from . import _krylov, _lapack
 from ._indexing import pick
 from ._iteration import iterate
 from ._lottery import LawOfMotion, add_branches, norm
@@ -66,11 +65,8 @@ class Coarse(NamedTuple):
 
     def solve(self, rhs: Array, transposed: bool) -> Array:
         """Solve with the matrix, or with its transpose."""
-        return _linalg.in_turn(lambda lu, b: lu._substitute(b, transposed))(self, rhs)
-
-    def _substitute(self, rhs: Array, transposed: bool) -> Array:
-        lower = partial(solve_triangular, self.factors, lower=True, unit_diagonal=True)
-        upper = partial(solve_triangular, self.factors)
+        lower = partial(_lapack.solve_triangular, self.factors, lower=True, unit_diagonal=True)
+        upper = partial(_lapack.solve_triangular, self.factors)
         if transposed:
             return jnp.zeros_like(rhs).at[self.order].set(lower(upper(rhs, trans=1), trans=1))
         return upper(lower(pick(rhs, self.order)))
@@ -91,7 +87,7 @@ def coarsen(motion: LawOfMotion) -> Coarse:
     matrix += _SHIFT * (drain == 0) * same
     if refill is not None:
         matrix += hats.sum(axis=0)[:, None, None] * (refill @ hats)
-    factors, _, order = _linalg.in_turn(lambda x: lax.linalg.lu(x))(matrix.reshape(size, size))
+    factors, _, order = _lapack.lu(matrix.reshape(size, size))
     return Coarse(factors, order)
 
 

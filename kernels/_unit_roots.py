@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from . import _linalg
+from . import _lapack, _linalg
 from ._covariance import accumulated
 from ._implicit import implicit
 from ._iteration import iterate
@@ -63,19 +63,19 @@ def spectral_projector(a: Array, b: Array, gap: float, needed: ArrayLike = True)
 
     def square(_: Array, pencil: tuple[Array, Array]) -> tuple[Array, Array]:
         a, b = pencil
-        q = jnp.linalg.qr(jnp.concatenate([b, -a]), "complete")[0]
+        q = _lapack.qr(jnp.concatenate([b, -a]), "complete")[0]
         return q[:n, n:].T @ a, q[n:, n:].T @ b
 
     def divide(_: tuple[Array, Array], tries: Array) -> tuple[Array, Array]:
         radius = 1 - gap * jnp.where(tries == 0, 1, _WIDER).astype(a.dtype)
         squared = lax.fori_loop(0, _SQUARINGS, square, (a / radius, b))
-        q = jnp.linalg.qr(jnp.hstack(squared).T)[0]
-        angle = jnp.linalg.svdvals(q[:n] + q[n:]).min(initial=1.0)
+        q = _lapack.qr(jnp.hstack(squared).T)[0]
+        angle = _lapack.svd(q[:n] + q[n:], compute_uv=False).min(initial=1.0)
         count = (q[n:] ** 2).sum()  # of the roots inside, once the squares have converged
         return q[n:], (angle < eps**0.4) | (jnp.abs(count - count.round()) > eps**0.5)
 
     rows = iterate(divide, (jnp.zeros_like(a), jnp.asarray(needed)), lambda last: last[1], 2)[0][0]
-    sizes, vectors = jnp.linalg.eigh(rows @ rows.T)
+    sizes, vectors = _lapack.eigh(rows @ rows.T)
     return (vectors * (sizes < 0.5)) @ vectors.T
 
 

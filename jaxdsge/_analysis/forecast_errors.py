@@ -9,6 +9,8 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import gammainc
 
+from jaxdsge.kernels import _lapack
+
 from .._compile import compiled
 from .._errors import ModelError, any_of, blank_unless, unknown_name
 from .._options import check_count, read_names, refuse_too_large
@@ -158,6 +160,6 @@ def _whitening(columns: Array) -> Array:
     """W that makes `columns` @ W orthonormal, but for a zero column for each dependent one."""
     norms = jnp.linalg.norm(columns, axis=0)
     scale = jnp.where(norms > 0, 1 / norms, 0.0)
-    variances, directions = jnp.linalg.eigh((columns * scale).T @ (columns * scale))
+    variances, directions = _lapack.eigh((columns * scale).T @ (columns * scale))
     kept = variances > np.finfo(columns.dtype).eps ** 0.75 * variances[-1]
     return scale[:, None] * directions * jnp.where(kept, variances**-0.5, 0.0)

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxdsge.kernels import _linalg, _markov, _unit_roots
+from jaxdsge.kernels import _lapack, _linalg, _markov, _unit_roots
 
 from .._errors import ModelError, as_floats, concrete
 from .._options import check_count, refuse_too_large
@@ -237,7 +237,7 @@ class MarkovChain(Process):
         if len(mean) == 1:
             persistence = lagged / jnp.where(variance > 0, variance, 1.0)
         else:
-            persistence = lagged @ jnp.linalg.pinv(variance, rtol=1e-12, hermitian=True)
+            persistence = lagged @ _lapack.pinv(variance, rtol=1e-12, hermitian=True)
         share: ArrayLike = 1.0
         if stationary:
             single = jnp.abs(persistence).max() <= _MOST_PERSISTENT

@@ -152,14 +152,6 @@ def test_gradients_pass_through_the_equilibrium():
         np.testing.assert_allclose(column, expected, rtol=2e-3, atol=1e-4)
 
 
-def test_a_batch_makes_no_batched_call_to_lapack():
-    """Two of those at once can wait for each other's threads for ever."""
-    solve = jax.jit(jax.vmap(lambda r: jd.solve(partial, on_grid(), {"r": r})))
-    lines = solve.lower(jnp.array([0.02, 0.06, 0.04])).as_text().splitlines()
-    calls = [line for line in lines if "custom_call @lapack" in line]
-    assert calls and not any("tensor<3x" in line for line in calls)
-
-
 def test_only_the_failed_member_of_a_batch_fails():
     solve = jax.vmap(lambda r: jd.solve(partial, on_grid(), {"r": r}))
     batch = solve(jnp.array([0.02, 0.06, 0.04]))

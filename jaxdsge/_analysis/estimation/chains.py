@@ -17,7 +17,7 @@ from blackjax.mcmc import hmc, nuts, random_walk
 from jax import Array, lax
 from scipy import special, stats
 
-from jaxdsge.kernels import _profile
+from jaxdsge.kernels import _lapack, _profile
 
 from ..._compile import compiled
 from ..._errors import ModelError
@@ -215,7 +215,7 @@ def _block(
     kind, density, chains = _KINDS[sampler], partial(in_free_coordinates, objective), len(start[0])
     target = _RANDOM_ACCEPTANCE if objective.is_random else kind.acceptance
     _, tune, _ = dual_averaging_adaptation(target)
-    root, at_once = jnp.linalg.cholesky(cov), _profile.device_profile().chains_at_once
+    root, at_once = _lapack.cholesky(cov), _profile.device_profile().chains_at_once
     batch = None if at_once == 1 else min(at_once, chains)
 
     def move(key: Array, state: hmc.HMCState, size: Array) -> tuple[hmc.HMCState, Array]:

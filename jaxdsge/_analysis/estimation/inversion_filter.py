@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxdsge.kernels import _implicit, _linalg, _newton
+from jaxdsge.kernels import _implicit, _lapack, _linalg, _newton
 
 from ..._errors import ModelError, blank_unless, listing
 from ..._pytree import pytree
@@ -70,7 +70,7 @@ class InversionFilter(Filter):
             flat = ~(jnp.abs(inverse).max() < eps**_SINGULAR)
             health = jnp.select([jnp.isnan(data).any(), flat, ~root.ok], [_GAP, _FLAT, _NO_ROOT])
             shocks = blank_unless(health == 0, shocks)
-            term = jax.scipy.stats.norm.logpdf(shocks).sum() - jnp.linalg.slogdet(slopes)[1]
+            term = jax.scipy.stats.norm.logpdf(shocks).sum() - _lapack.slogdet(slopes)[1]
             cursor, x = observer.period(observer.shocked(cursor, shocks))
             return cursor, (term, health, x, shocks)
 

@@ -12,7 +12,7 @@ from jax.scipy.special import logsumexp
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
-from jaxdsge.kernels import _covariance, _devices, _implicit, _linalg, _profile, _random
+from jaxdsge.kernels import _covariance, _devices, _implicit, _lapack, _linalg, _profile, _random
 
 from ..._errors import ModelError, blank_unless, is_traced, listing
 from ..._options import check_count, check_mesh, refuse_too_large
@@ -186,7 +186,7 @@ class _Cloud:
             return gain @ errors, (P, gain @ slopes)
 
         mode, found = lax.scan(linearise, identity[0] * 0, length=_LINEARISATIONS)
-        root, means = jnp.linalg.cholesky(found[0][-1]), mode - gaps @ found[1][-1].T
+        root, means = _lapack.cholesky(found[0][-1]), mode - gaps @ found[1][-1].T
         shocks = means + normal @ _linalg.inverse(root)
         shocks = jnp.where(uniform[:, None] < _UNGUIDED, normal, shocks)
         ratio = (shocks**2 - ((shocks - means) @ root) ** 2).sum(axis=1) / 2

@@ -16,6 +16,8 @@ from blackjax.smc import ess, resampling, solver
 from jax import Array, lax
 from jax.scipy.special import logsumexp
 
+from jaxdsge.kernels import _lapack
+
 from ..._compile import compiled
 from ..._errors import ModelError
 from ..._progress import without_time_limit
@@ -138,7 +140,7 @@ def _reweight(
         weights = jax.nn.softmax(rise * centred)
         chosen = resampling.systematic(key, weights, len(v))
         gaps = v - weights @ v
-        root = jnp.linalg.cholesky((weights * gaps.T) @ gaps)
+        root = _lapack.cholesky((weights * gaps.T) @ gaps)
         gained = logsumexp(rise * likelihood) - jnp.log(len(v))
         power = jnp.where(rise == 1 - power, 1.0, power + rise)
         return v[chosen], likelihood[chosen], power, gained, root

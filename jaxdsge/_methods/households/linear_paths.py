@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxdsge.kernels import _krylov, _linalg
+from jaxdsge.kernels import _krylov, _lapack, _linalg
 
 from ..._checks import Check
 from ..._declare.economy import FlatEconomy
@@ -80,9 +80,9 @@ def linearise(flat: FlatEconomy, setting: Setting, households: Jacobians) -> Lin
     local = jnp.swapaxes(jax.jacfwd(residuals)(jnp.stack([x, x, x])), 0, 1)
     symbol = _symbol(*lax.stop_gradient((local[..., :n_y], households.on_path)), inputs)
     rows, _ = _linalg.equilibrate(jnp.abs(symbol).mean(axis=0))
-    factors, pivots, _ = lax.linalg.lu(rows[:, None] * symbol)
+    factors, pivots, _ = _lapack.lu(rows[:, None] * symbol)
     identity = jnp.broadcast_to(jnp.diag(rows).astype(symbol.dtype), symbol.shape)
-    inverse = jax.scipy.linalg.lu_solve((factors, pivots), identity)
+    inverse = _lapack.lu_solve((factors, pivots), identity)
     swaps = (pivots != jnp.arange(n_y)).sum(axis=1)
     phase = jnp.angle(jnp.diagonal(factors, axis1=1, axis2=2)).sum(axis=1) + np.pi * swaps
     # The determinant is real at both ends of the half circle, and the other half mirrors it.

@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxdsge.kernels import _lapack
+
 from ..._solution.rule import State
 from .fitting import Regression
 from .forecast_errors import forecast_errors
@@ -56,7 +58,7 @@ def learn(
         g = (gain(t) * jnp.minimum(seen.mean(axis=1) * regimes, 1.0))[:, None, None]
         moments = moments + g * (mean_x @ x - moments)
         scores = mean_x @ jnp.where(found.ok[:, None], found.u, 0.0)
-        step = g * jnp.linalg.solve(moments + _PRIOR * identity, scores)
+        step = g * _lapack.solve(moments + _PRIOR * identity, scores)
         coefficients = coefficients + rotation @ step
         following = jax.vmap(simulator.next_state)(states, found.y[:, 0], found.ok, draws)
         change = jnp.linalg.norm(step, axis=1).max(initial=0.0)

@@ -20,7 +20,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxdsge.kernels import _linalg, _newton, _powers, _stein, _taylor
+from jaxdsge.kernels import _lapack, _linalg, _newton, _powers, _stein, _taylor
 
 from ..._checks import Check
 from ..._declare.flat import FlatModel
@@ -214,7 +214,7 @@ class _System:
     def _substitute(self, f: Array) -> Array:
         if not f.size:
             return f
-        return jax.scipy.linalg.solve_triangular(self.nested, f, lower=True, unit_diagonal=True)
+        return _lapack.solve_triangular(self.nested, f, lower=True, unit_diagonal=True)
 
     def _eliminate(self, both: Array) -> Array:
         """A change in (F, f) as a change in F alone, once w has followed f."""

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxdsge.kernels import _implicit, _indexing, _linalg, _newton
+from jaxdsge.kernels import _implicit, _indexing, _lapack, _linalg, _newton
 
 from ..._declare.flat import FlatModel
 from ..._declare.functions import Combine, fischer_burmeister
@@ -127,7 +127,7 @@ class SteadyStateSystem(Unknowns):
             jacobian = scale[:, None] * jax.jacfwd(times)(root) * size
             # A corner entry of one makes the cut-off absolute, even if every slope is noise.
             padded = jnp.pad(jacobian, ((0, 1), (0, 1))).at[-1, -1].set(1.0)
-            inverse = jnp.linalg.pinv(padded, float(jnp.finfo(root.dtype).eps) ** 0.7)[:-1, :-1]
+            inverse = _lapack.pinv(padded, float(jnp.finfo(root.dtype).eps) ** 0.7)[:-1, :-1]
             return size * (inverse @ (scale * rhs))
 
         return _implicit.implicit(residuals, root, inputs, least_change) + drift(inputs)
