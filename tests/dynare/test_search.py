@@ -1,4 +1,4 @@
-"""The starting values that the reader works out. Nothing here compiles a solver."""
+"""The starting values that the reader works out."""
 
 from pathlib import Path
 
@@ -29,6 +29,21 @@ def test_blocks_go_in_turn(read):
     assert guesses(read(text)) == pytest.approx({"a": 3, "x": 1})
 
 
+def test_logs_that_run_off_are_no_steady_state(read):
+    """From this initval Newton's method sends output to exp(-25), where every term is tiny."""
+    text = """var y a k c i h; model;
+    exp(y) = exp(a)*exp(k(-1))^0.2*exp(h)^0.8;
+    a = 0.18 + 0.9*a(-1);
+    exp(y) = exp(c) + exp(i);
+    exp(k) = 0.975*exp(k(-1)) + exp(i);
+    0.0045*exp(c + h) = 0.8*exp(y);
+    1/exp(c) = 0.99/exp(c(+1))*(0.2*exp(y(+1) - k) + 0.975);
+    end; initval; a = 6; y = 8; c = 7; k = 10; i = 5; h = 4; end;"""
+    invested = 0.025 * 0.2 / (1 / 0.99 - 0.975)
+    hours = 0.8 / (0.0045 * (1 - invested))
+    assert jd.steady_state(read(text))["h"] == pytest.approx(np.log(hours))
+
+
 @pytest.mark.parametrize(
     ("equation", "searched"), [("a*y(-1)", False), ("a*y(-1) + b", True), ("a - c", True)]
 )
@@ -42,7 +57,7 @@ def test_blocks_are_the_finest_triangular_form(seed, n):
     random = np.random.default_rng(seed)
     square = np.eye(n, dtype=bool) | (random.random((n, n)) < 0.15)
     incidence = square[random.permutation(n)]
-    blocks = search._blocks([np.flatnonzero(row).tolist() for row in incidence], n)
+    blocks = search._blocks(incidence)
     assert len(blocks) == csgraph.connected_components(csr_array(square), connection="strong")[0]
     known = set()
     for rows, columns in blocks:

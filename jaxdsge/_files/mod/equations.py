@@ -65,6 +65,12 @@ class System:
         roots = [x for row in every for x in (row.residual, row.slack) if x is not None]
         return roots + (self.plan.roots if self.plan else [])
 
+    @property
+    def residuals(self) -> list[Expr]:
+        """What is zero in a steady state."""
+        every = self.equations + self.pins
+        return [x.residual if x.slack is None else node("min", x.slack, x.residual) for x in every]
+
     def lag_label(self, name: str) -> str:
         """The lag of a variable as a file writes it: for a helper that holds k(-1), k(-2)."""
         lag = 1

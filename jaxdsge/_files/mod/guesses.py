@@ -25,7 +25,7 @@ from .expressions import (
     walk,
 )
 from .reader import ModFile
-from .search import Equations, find_root, nearest_root
+from .search import Equations, find_root, newton, units
 from .state import Stage, State
 
 _ATTEMPTS = 20
@@ -107,9 +107,9 @@ def _tolerance(calibration: Calibration, system: System, errors: np.ndarray) -> 
     names = list(calibration.guesses)
     x = np.array([calibration.guesses[name].number for name in names])
     with np.errstate(all="ignore"):
-        equations = Equations(system, _numbers(calibration), names)
+        equations = Equations(system.residuals, _numbers(calibration), names)
         _, terms = equations.slopes(x, np.where(abs(x) < 1e-13, 1e-3, abs(x)))
-        return float(np.nanmax([DYNARE_TOLERANCE, *(10 * errors / terms)]))
+        return float(np.nanmax([DYNARE_TOLERANCE, *(10 * errors / units(terms))]))
 
 
 def _residuals(calibration: Calibration, system: System, given: Mapping[str, float]) -> np.ndarray:
@@ -117,7 +117,7 @@ def _residuals(calibration: Calibration, system: System, given: Mapping[str, flo
     roots = {parameter(name): x for name, x in calibration.values.items()}
     roots |= {variable(name): x for name, x in (calibration.guesses | calibration.means).items()}
     numbers = dict(zip(roots, calibration.evaluate(roots.values(), given), strict=True))
-    return Equations(system, numbers, []).at(np.zeros(0))
+    return Equations(system.residuals, numbers, []).at(np.zeros(0))
 
 
 def _always(calibration: Calibration, system: System) -> bool:
@@ -149,8 +149,9 @@ def _improve(calibration: Calibration, system: System) -> tuple[Calibration, boo
     guesses = _feasible(calibration, system)
     start = np.array([guesses[name].number for name in names])
     numbers = _numbers(replace(calibration, guesses=guesses))
-    search = nearest_root if system.plan else find_root
-    x, solved, continuum = search(Equations(system, numbers, names), start)
+    equations = Equations(system.residuals, numbers, names)
+    root = newton(equations, start, start) if system.plan else find_root(equations, start)
+    x, solved, continuum = root
     if solved:
         for name, old, new in zip(names, start, x, strict=True):
             if abs(new - old) > 1e-9 * abs(old):  # a formula that is right is kept

@@ -1,18 +1,20 @@
-"""A root of the steady-state equations in NumPy, found once as a file is read.
+"""A root of the steady-state equations by Newton's method in NumPy, found once as a file is read.
 
-The searches in `kernels` would compile for each block of equations, and may end at another root.
+It takes about a millisecond, where the search in `kernels` would compile for each `steady` command.
+The reader needs it before there is a model: later statements may use the root, and a unit root
+decides which search is compiled. Hard cases are left to that search, which is the more robust.
 """
 
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from ..._types import Floats
-from .equations import System, in_steady_state
-from .expressions import Expr, compute, leaves, node, variable
+from .expressions import Expr, compute, leaves, variable
 
 _MOST_UNKNOWNS = 800
+_NO_TERMS = 1e-9  # smaller ones are lost in the error of the differences
+_MOST_STEPS = 100  # far from the root of a high power, a step divides the residual only by e
 
 
 class Root(NamedTuple):
@@ -24,19 +26,15 @@ class Root(NamedTuple):
 
 
 class Equations:
-    """The steady-state equations, as functions of the variables in `names`.
+    """The residuals `roots` in the steady state, as functions of the variables in `names`.
 
     `numbers` has the value of each parameter, and of each variable that is held fixed.
     """
 
     def __init__(
-        self, system: System, numbers: Mapping[Expr, float | None], names: Sequence[str]
+        self, roots: Sequence[Expr], numbers: Mapping[Expr, float | None], names: Sequence[str]
     ) -> None:
-        self.roots = [
-            x.residual if x.slack is None else node("min", x.slack, x.residual)
-            for x in system.equations + system.pins
-        ]
-        self.numbers, self.names = dict(numbers), names
+        self.roots, self.numbers, self.names = roots, dict(numbers), names
         index = {name: i for i, name in enumerate(names)}
         self.unknowns = {}
         for at in leaves(self.roots, "variable", "steady"):
@@ -48,7 +46,8 @@ class Equations:
     def __call__(self, today: np.ndarray, other: np.ndarray) -> np.ndarray:
         """The residuals (m, k) at k points (n, k), for today and for every other date."""
         given = {at: (today if now else other)[i] for at, (i, now) in self.unknowns.items()}
-        return _table(self.roots, self.numbers | given, today.shape[1])
+        values = compute(self.roots, self.numbers | given)
+        return np.array([value + np.zeros(today.shape[1]) for value in values])
 
     def at(self, x: np.ndarray) -> np.ndarray:
         """The residuals (m,) at one point."""
@@ -63,44 +62,52 @@ class Equations:
             for i in range(0, 4 * len(x), 512)
         ]
         a, b, c, d = np.split(np.hstack(parts) / 2e-5, 4, axis=1)
-        terms = (abs(a - b) + abs(c - d)).sum(axis=1)
-        return a - b + c - d, np.where(terms > 1e-9, terms, 1.0)
+        return a - b + c - d, (abs(a - b) + abs(c - d)).sum(axis=1)
 
 
 def find_root(equations: Equations, start: np.ndarray) -> Root:
     """The root that Dynare would find from `start`, if there is one, or else any.
 
-    Authors tune initval until Dynare's method converges to the root that they mean. So unless
-    there is a root close by, that method goes first: a trust region on one block at a time.
+    Dynare solves one block of equations at a time, which can lead to another root than a joint
+    search does. So unless there is a root close by, that goes first.
     """
     if len(start) > _MOST_UNKNOWNS:
         return Root(start, False, True)
-    with np.errstate(all="ignore"):
-        direct = _newton(equations, start, start)
-        if direct.solved and (abs(direct.x - start) <= 0.2 * abs(start) + 0.02).all():
-            return direct
-        blockwise = _newton(equations, _by_blocks(equations, start), start)
-    return direct if direct.solved and not blockwise.solved else blockwise
+    direct = newton(equations, start, start)
+    if direct.solved and (abs(direct.x - start) <= 0.2 * abs(start) + 0.02).all():
+        return direct
+    blockwise = newton(equations, _by_blocks(equations, start), start)
+    genuine = (x for x in (blockwise, direct) if x.solved and not _ran_off(equations, x.x, start))
+    return next(genuine, blockwise._replace(solved=False))
 
 
-def nearest_root(equations: Equations, start: np.ndarray) -> Root:
-    """A root near `start`, of any number of equations."""
-    with np.errstate(all="ignore"):
-        return _newton(equations, start, start)
+@np.errstate(all="ignore")
+def _ran_off(equations: Equations, x: np.ndarray, start: np.ndarray) -> bool:
+    """Whether an equation holds only because its terms have faded, as exp(c) does at c = -30."""
+    before, after = (equations.slopes(at, _sizes(at, start))[1] for at in (start, x))
+    return bool(((before > _NO_TERMS) & (after <= _NO_TERMS) & (equations.at(x) != 0)).any())
 
 
-def _table(
-    roots: list[Expr], given: Mapping[Expr, Floats | float | None], count: int
-) -> np.ndarray:
-    return np.array([value + np.zeros(count) for value in compute(roots, given)])
+def units(terms: np.ndarray) -> np.ndarray:
+    """What to measure each equation in: the size of its `terms`, if it has any."""
+    return np.where(terms > _NO_TERMS, terms, 1.0)
 
 
-def _newton(equations: Equations, x: np.ndarray, start: np.ndarray) -> Root:
-    """Damped steps of least length, which leave alone what a unit root leaves free."""
+def _sizes(x: np.ndarray, start: np.ndarray) -> np.ndarray:
+    return np.maximum(abs(x), np.where(start == 0, 1.0, 1e-2 * abs(start)))
+
+
+@np.errstate(all="ignore")
+def newton(equations: Equations, x: np.ndarray, start: np.ndarray) -> Root:
+    """From `x`, by damped steps of least length, which leave alone what a unit root leaves free.
+
+    There may be any number of equations. `start` gives the variables' sizes.
+    """
     lengths = 0.5 ** np.arange(25)
-    for _ in range(40):
-        size = np.maximum(abs(x), np.where(start == 0, 1.0, 1e-2 * abs(start)))
+    for _ in range(_MOST_STEPS):
+        size = _sizes(x, start)
         jacobian, terms = equations.slopes(x, size)
+        terms = units(terms)
         jacobian, value = jacobian / terms[:, None], equations.at(x) / terms
         if not (np.isfinite(jacobian).all() and np.isfinite(value).all()):
             return Root(x, not equations.at(x).any(), True)
@@ -119,102 +126,30 @@ def _newton(equations: Equations, x: np.ndarray, start: np.ndarray) -> Root:
 
 
 def _by_blocks(equations: Equations, start: np.ndarray) -> np.ndarray:
-    """Solve each block of the triangular form in turn, and then all together."""
-    roots, unknowns = in_steady_state(equations.roots), [variable(name) for name in equations.names]
-    index = {at: i for i, at in enumerate(unknowns)}
-    reads = [[index[at] for at in leaves([root], "variable") if at in index] for root in roots]
-    numbers = equations.numbers | dict(zip(unknowns, start, strict=True))
-    everything = list(range(len(roots))), list(range(len(unknowns)))
-    for rows, columns in [*_blocks(reads, len(unknowns)), everything]:
-        own, block = [unknowns[j] for j in columns], [roots[i] for i in rows]
-
-        def residuals(x: np.ndarray, own: list = own, block: list = block) -> np.ndarray:
-            return _table(block, numbers | dict(zip(own, x, strict=True)), x.shape[1])
-
-        found = _dogleg(residuals, np.array([numbers[at] for at in own]))
-        numbers.update(zip(own, found, strict=True))
-    return np.array([numbers[at] for at in unknowns])
+    """Solve each block of the triangular form in turn."""
+    incidence = np.zeros((len(equations.roots), len(start)), bool)
+    for row, root in zip(incidence, equations.roots, strict=True):
+        read = (at for at in leaves([root], "variable", "steady") if at in equations.unknowns)
+        row[[equations.unknowns[at][0] for at in read]] = True
+    x, variables = start.copy(), [variable(name) for name in equations.names]
+    for rows, columns in _blocks(incidence):
+        numbers = equations.numbers | dict(zip(variables, x, strict=True))
+        roots, names = [equations.roots[i] for i in rows], [equations.names[j] for j in columns]
+        x[columns] = newton(Equations(roots, numbers, names), x[columns], start[columns]).x
+    return x
 
 
-def _blocks(reads: list[list[int]], count: int) -> list[tuple[list[int], list[int]]]:
+def _blocks(incidence: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
     """(equations, unknowns) in an order in which each block reads only earlier ones.
 
     Pothen and Fan (1990), "Computing the block triangular form of a sparse matrix".
     """
-    owner = _match(reads)
-    reach = np.eye(count, dtype=np.float32)
-    for unknown, equation in owner.items():
-        reach[unknown, reads[equation]] = 1
-    for _ in range(count.bit_length()):
-        reach = np.minimum(reach @ reach, 1)
+    from scipy.sparse import csgraph, csr_array
+
+    owners = csgraph.maximum_bipartite_matching(csr_array(incidence))
+    matched = np.flatnonzero(owners >= 0)
+    reach = np.isfinite(csgraph.shortest_path(csr_array(incidence[owners[matched]][:, matched])))
     blocks: dict[bytes, list[int]] = {}
-    for unknown in sorted(owner, key=lambda j: reach[j].sum()):
-        blocks.setdefault(reach[unknown].tobytes(), []).append(unknown)
-    return [([owner[j] for j in block], block) for block in blocks.values()]
-
-
-def _match(reads: list[list[int]]) -> dict[int, int]:
-    """{unknown: an equation of its own that reads it}, for as many unknowns as possible."""
-    owner: dict[int, int] = {}
-    owned: dict[int, int] = {}
-    for first in range(len(reads)):
-        reached_by: dict[int, int] = {}
-        queue, free = [first], None
-        while queue and free is None:
-            equation = queue.pop()
-            fresh = [j for j in reads[equation] if j not in reached_by]
-            reached_by |= dict.fromkeys(fresh, equation)
-            free = next((j for j in fresh if j not in owner), None)
-            queue += [owner[j] for j in fresh if j in owner]
-        while free is not None:  # each equation on the way trades its unknown for the next
-            equation = owner[free] = reached_by[free]
-            owned[equation], free = free, owned.get(equation)
-    return owner
-
-
-def _dogleg(f: Callable[[np.ndarray], np.ndarray], x: np.ndarray) -> np.ndarray:
-    """Lower ‖f‖ within a trust region, whose metric is the norm of the Jacobian's columns.
-
-    Powell (1970), "A hybrid method for nonlinear equations".
-    """
-    radius: Any = None
-    value, scale, moved = f(x[:, None])[:, 0], np.zeros(len(x)), True
-    for _ in range(200):
-        error = np.linalg.norm(value)
-        if not error > 1e-9:
-            break
-        if moved:
-            h = 1e-6 * np.maximum(abs(x), 1e-3)
-            above, below = np.split(f(x[:, None] + np.hstack([np.diag(h), -np.diag(h)])), 2, axis=1)
-            jacobian = (above - below) / (2 * h)
-            if not np.isfinite(jacobian).all():
-                break
-            scale = np.maximum(scale, np.linalg.norm(jacobian, axis=0))
-            scale[scale < 1e-9] = 1.0
-            jacobian /= scale
-            full, downhill = np.linalg.lstsq(jacobian, -value, 1e-10)[0], -jacobian.T @ value
-            cauchy = downhill * (downhill @ downhill) / np.sum((jacobian @ downhill) ** 2)
-        radius = radius or min(max(np.linalg.norm(scale * x), 1.0), np.linalg.norm(full))
-        if not radius > 1e-13 * np.linalg.norm(scale * x):
-            break
-        step = _bend(cauchy, full, radius)
-        trial = f((x + step / scale)[:, None])[:, 0]
-        gain = (error**2 - trial @ trial) / (error**2 - np.sum((value + jacobian @ step) ** 2))
-        if moved := trial @ trial < error**2 and gain > 1e-4:
-            x, value = x + step / scale, trial
-        if not (moved and gain > 0.1):
-            radius /= 2
-        elif gain > 0.5:
-            radius = max(radius * (abs(gain - 1) > 0.1), 2**0.5 * np.linalg.norm(step))
-    return x
-
-
-def _bend(cauchy: np.ndarray, full: np.ndarray, radius: Any) -> np.ndarray:
-    """The point of the path from 0 through `cauchy` to `full` that goes furthest in `radius`."""
-    if np.linalg.norm(full) <= radius:
-        return full
-    if np.linalg.norm(cauchy) >= radius:
-        return cauchy * radius / np.linalg.norm(cauchy)
-    leg = full - cauchy
-    a, b, c = leg @ leg, cauchy @ leg, cauchy @ cauchy - radius**2
-    return cauchy + leg * (np.sqrt(b * b - a * c) - b) / a
+    for i in np.argsort(reach.sum(axis=1), kind="stable"):
+        blocks.setdefault(reach[i].tobytes(), []).append(i)
+    return [(owners[matched[block]], matched[block]) for block in blocks.values()]
