@@ -19,7 +19,6 @@ from .._declare.model import Model
 from .._declare.signature import Problem
 from .._errors import ModelError, SolveError, SolveWarning
 from .._methods.base import Method
-from .._methods.catalogue import applicable_methods
 from .._methods.perturbation.method import Perturbation
 from .._methods.solve import solve
 from .._options import SMALLEST_LOGGED
@@ -112,6 +111,8 @@ def run(args: argparse.Namespace) -> int:
 
 def _methods(loaded: load.Loaded, asked: list[str] | None) -> dict[str, Method]:
     """By label. The model file's own method stands in for the default of its kind."""
+    from .._methods.catalogue import applicable_methods  # which every command would wait for
+
     if asked is None:
         names = [type(method).__name__ for method in applicable_methods(loaded.model)]
     else:

@@ -44,6 +44,22 @@ def test_the_same_declaration_is_traced_once_whatever_its_parameters(folder, tra
     assert jd.solve(decay(b=4.0)).steady_state["x"] == pytest.approx(8)
 
 
+def test_a_file_is_traced_again_only_if_its_model_has_changed(folder, traces, tmp_path):
+    def solved(equation="x = a*x(-1) + b + e", b="2*a", stderr=1, command=""):
+        (path := tmp_path / "decay.mod").write_text(
+            f"var x; varexo e; parameters a b; a = 0.5; b = {b}; model; {equation}; end;"
+            f"shocks; var e; stderr {stderr}; end; {command}"
+        )
+        solution = jd.solve(jd.read_mod(path), params={"a": 0.75})
+        return float(solution.steady_state.x), float(solution.setting.shocks.loading[0, 0])
+
+    assert solved() == solved(command="stoch_simul(irf=3);") == pytest.approx((6, 1))
+    assert len(traces) == 1
+    assert solved(equation="x = a*x(-1) - b + e") == pytest.approx((-6, 1))
+    assert solved(b="a + 0.5") == pytest.approx((5, 1))
+    assert solved(stderr=2) == pytest.approx((6, 2))
+
+
 def test_a_kept_solve_still_notices_a_changed_global(folder):
     for b in 3.0, 4.0:
         jd.solve(decay(b=b))

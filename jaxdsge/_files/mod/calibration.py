@@ -179,7 +179,7 @@ def _expose_estimated_shocks(
         return
     correlation = {}
     for pair, value in covariance.items():
-        a, b = (stderr[name] for name in pair)
+        a, b = (stderr[name] for name in sorted(pair))
         correlation[pair] = value / (a * b) if (a * b).number else ZERO
     for name, row in rows.items():
         table: dict[Any, Expr] = stderr if row.kind == "stderr" else correlation

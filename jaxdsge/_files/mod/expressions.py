@@ -3,6 +3,7 @@
 Nothing here recurses, so a sum of ten thousand terms is as safe as a sum of two.
 """
 
+import dataclasses
 import math
 import weakref
 from collections.abc import Callable, Hashable, Iterable, Mapping
@@ -175,6 +176,25 @@ def shift(root: Expr, periods: int) -> Expr:
 def leaves(roots: Iterable[Expr], *ops: str) -> list[Expr]:
     """The nodes of the given kinds, in order of first appearance."""
     return [at for at in walk(roots) if at.op in ops]
+
+
+def spelled_out(tree: object) -> str:
+    """Text that is the same, in any process, only for equal records and tables of expressions."""
+    numbers: dict[Expr, int] = {}
+
+    def plain(x: object) -> object:
+        if isinstance(x, Expr):
+            for at in walk([x], numbers.__contains__):
+                numbers.setdefault(at, len(numbers))
+            return "expression", numbers[x]
+        if isinstance(x, dict) or dataclasses.is_dataclass(x):
+            return plain([*(x if isinstance(x, dict) else vars(x)).items()])
+        if isinstance(x, frozenset):
+            return sorted(x)
+        return [*map(plain, x)] if isinstance(x, tuple | list) else x
+
+    outline = plain(tree)
+    return repr((outline, [(at.op, at.value, [numbers[x] for x in at.args]) for at in numbers]))
 
 
 def compute(roots: Iterable[Expr], given: Mapping[Expr, Any], library: str = "numpy") -> list[Any]:

@@ -7,11 +7,12 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from ..._compile.description import describe
 from ..._declare.model import Model
 from ..._declare.parameters import ClosedForm
 from ..._declare.views import blame, check_names, parameter_view
 from ..._errors import ModelError, as_floats, listing, unknown_name, warn
-from .expressions import Expr, leaves
+from .expressions import Expr, leaves, spelled_out
 from .flat import FlatMod, FromFile, Measurement
 from .guesses import prepare
 from .parameters import ModParameters
@@ -111,6 +112,9 @@ class DynareModel(Model):
             flatten_plan(system, system.plan, *rest) if system.plan else FlatMod(system, *rest)
         )
         self.flat.titles = file.state.declared.titles
+        if own is None:  # so that a later process finds its solve on disk
+            text = spelled_out((system, calibration))
+            self._declared = text, str(describe(text))
 
     @property
     def priors(self) -> dict[str, "Prior"]:

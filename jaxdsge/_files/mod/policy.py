@@ -44,7 +44,9 @@ def read_plan(declared: Declarations, resolve: Resolve) -> Plan | None:
     given = [(parse_command(x.span)[0].words("instruments"), x.span) for x in declared.planners]
     named = [declared.require(name, span, "endogenous") for names, span in given for name in names]
     objective = resolve(expression(found[0].span), found[0].span)
-    plan = Plan(objective, constraints, first.word != "discretionary_policy", (*{*named},))
+    plan = Plan(
+        objective, constraints, first.word != "discretionary_policy", (*dict.fromkeys(named),)
+    )
     dates = {at.value[1] for at in leaves(plan.roots, "variable")}
     if dates - {0, -1}:
         raise found[0].whole.error(
