@@ -19,8 +19,10 @@ from .expressions import (
     parameter,
     rewrite,
     substitute,
+    variable,
     walk,
 )
+from .shocks import Pairs, correlations, covariances
 from .state import Stage, State
 
 DYNARE_TOLERANCE = 1e-5
@@ -50,7 +52,7 @@ class Calibration:
     guesses: dict[str, Expr]
     means: dict[str, Expr]
     stderr: dict[str, Expr]
-    covariance: dict[frozenset[str], Expr]
+    covariance: Pairs
     continuum: bool = False
     tolerance: float = DYNARE_TOLERANCE
 
@@ -59,6 +61,16 @@ class Calibration:
         """The guesses as finite numbers."""
         numbers = {name: x.number or 0.0 for name, x in self.guesses.items()}
         return {name: np.nan_to_num(x, posinf=0.0, neginf=0.0) for name, x in numbers.items()}
+
+    def point(self, levels: Mapping[str, Expr] | None = None) -> dict[Expr, Expr]:
+        """The value of each parameter, and of each variable at these `levels`, or its guess."""
+        levels = {**(self.guesses if levels is None else levels), **self.means}
+        given = {parameter(name): x for name, x in self.values.items()}
+        return given | {variable(name): x for name, x in levels.items()}
+
+    def numbers(self) -> dict[Expr, float | None]:
+        """That `point`, under the file's own calibration."""
+        return {at: x.number for at, x in self.point().items()}
 
     def express(self, roots: Collection[Expr], given: Collection[str]) -> list[Expr]:
         """`roots` in terms of the `given` parameters. A value that was later replaced is fixed."""
@@ -171,20 +183,15 @@ def _expose_estimated_shocks(
     estimated: Mapping[str, Estimated],
     values: dict[str, Expr],
     stderr: dict[str, Expr],
-    covariance: dict[frozenset[str], Expr],
+    covariance: Pairs,
 ) -> None:
     """Make parameters of the estimated standard errors and correlations."""
     rows = {name: row for name, row in estimated.items() if row.kind in ("stderr", "corr")}
     if not rows:
         return
-    correlation = {}
-    for pair, value in covariance.items():
-        a, b = (stderr[name] for name in sorted(pair))
-        correlation[pair] = value / (a * b) if (a * b).number else ZERO
+    correlation = dict.fromkeys(covariance, ZERO) | correlations(stderr, covariance)
     for name, row in rows.items():
         table: dict[Any, Expr] = stderr if row.kind == "stderr" else correlation
         key = row.names[0] if row.kind == "stderr" else frozenset(row.names)
         values[name] = table[key] = apply("assigned", table.get(key, ZERO), value=name)
-    for pair, value in correlation.items():
-        a, b = (stderr[name] for name in sorted(pair))
-        covariance[pair] = value * a * b
+    covariance |= covariances(stderr, correlation)

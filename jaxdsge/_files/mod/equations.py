@@ -19,7 +19,6 @@ from .expressions import (
     node,
     parameter,
     rewrite,
-    shift,
     substitute,
     total,
     variable,
@@ -298,7 +297,7 @@ class _Builder:
                 return None
             name, lead = at.value
             dates = range(1, lead + 1) if lead > 0 else range(lead + 1, 1)
-            growth = [shift(self.factors[name], date) for date in dates]
+            growth = [self.shift(self.factors[name], date, span) for date in dates]
             if any(x.value[0] in self.declared.trends for x in leaves(growth, "variable")):
                 raise self.declared.trends[name].span.error("a growth factor must be stationary.")
             if self.declared.trends[name].logged:
@@ -330,7 +329,8 @@ class _Builder:
         def rule(at: Expr, args: list[Expr]) -> Expr | None:
             if at.op != "expectation":
                 return None
-            inner = self.shorten_lags(self.shorten_leads(shift(args[0], -at.value), span), span)
+            then = self.shift(args[0], -at.value, span)
+            inner = self.shorten_lags(self.shorten_leads(then, span), span)
             return variable(self.helper(inner, span), at.value)
 
         root = rewrite([self.detrend(root, span)], rule)[0]
@@ -365,7 +365,7 @@ class _Builder:
                 if ahead[at] < last:
                     new[at] = at
                 elif whole(at):
-                    meaning = self.shorten_lags(shift(at, 1 - last), span)
+                    meaning = self.shorten_lags(self.shift(at, 1 - last, span), span)
                     new[at] = variable(self.helper(meaning, span), last - 1)
                 else:
                     new[at] = apply(at.op, *(new[arg] for arg in at.args))

@@ -164,15 +164,6 @@ def substitute(roots: Iterable[Expr], replacements: Mapping[Expr, Expr]) -> list
     return rewrite(roots, lambda at, _: replacements.get(at))
 
 
-def shift(root: Expr, periods: int) -> Expr:
-    """`root` with every variable dated `periods` later."""
-
-    def rule(at: Expr, _: list[Expr]) -> Expr | None:
-        return variable(at.value[0], at.value[1] + periods) if at.op == "variable" else None
-
-    return rewrite([root], rule)[0] if periods else root
-
-
 def leaves(roots: Iterable[Expr], *ops: str) -> list[Expr]:
     """The nodes of the given kinds, in order of first appearance."""
     return [at for at in walk(roots) if at.op in ops]

@@ -7,6 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxdsge.kernels import _indexing
+
 from ..._declare.flat import Dated, Expect, FlatModel
 from ..._declare.functions import Combine
 from ..._declare.layout import Layout
@@ -15,7 +17,7 @@ from .calibration import Calibration
 from .equations import System, split_future
 from .expressions import Expr, leaves, node, variable
 from .parameters import ModParameters, evaluate, exogenous
-from .program import compile_model, take
+from .program import compile_model
 
 _KINKED = ("abs", "sign", "max", "min", "floor", "ceil", "trunc", "<", ">", "<=", ">=", "==", "!=")
 
@@ -113,7 +115,7 @@ class FlatMod(FromFile):
         where = self.variables.indices(steady)
 
         def parts(lag: Array, now: Array, nxt: Array, setting: Setting) -> Array:
-            x = jnp.concatenate([lag, now, nxt, *([take(setting.steady, where)] if steady else [])])
+            x = jnp.concatenate([lag, now, nxt, *([setting.steady[where]] if steady else [])])
             return program(x, [setting.params[at.value] for at in params])
 
         return parts
@@ -124,7 +126,7 @@ class FlatMod(FromFile):
         if self.n_w:
             slots = np.full(self.n_y, self.n_w)
             slots[self._expecting] = np.arange(self.n_w)
-            residuals += take(jnp.pad(w, (0, 1)), slots)
+            residuals += _indexing.pick(jnp.pad(w, (0, 1)), slots)
         return slack, residuals
 
     def _combined(self, parts: Array, w: Array, combine: Combine) -> Array:
@@ -152,18 +154,6 @@ class FlatMod(FromFile):
     ) -> Array:
         w = self._expected(lag, now, expect, setting)
         return self._combined(self._parts(lag, now, now, setting), w, combine)
-
-    def by_name(
-        self,
-        lag: Array,
-        now: Array,
-        expect: Expect,
-        setting: Setting,
-        dated: Dated | None,
-        combine: Combine,
-        calls: object = None,
-    ) -> dict[str, Array]:
-        return self.equations.unpack(self.residuals(lag, now, expect, setting, dated, combine))
 
     def sides(
         self, lag: Array, now: Array, expect: Expect, setting: Setting, dated: Dated | None = None

@@ -19,7 +19,6 @@ from .expressions import (
     constant,
     leaves,
     node,
-    parameter,
     substitute,
     variable,
     walk,
@@ -107,15 +106,14 @@ def _tolerance(calibration: Calibration, system: System, errors: np.ndarray) -> 
     names = list(calibration.guesses)
     x = np.array([calibration.guesses[name].number for name in names])
     with np.errstate(all="ignore"):
-        equations = Equations(system.residuals, _numbers(calibration), names)
+        equations = Equations(system.residuals, calibration.numbers(), names)
         _, terms = equations.slopes(x, np.where(abs(x) < 1e-13, 1e-3, abs(x)))
         return float(np.nanmax([DYNARE_TOLERANCE, *(10 * errors / units(terms))]))
 
 
 def _residuals(calibration: Calibration, system: System, given: Mapping[str, float]) -> np.ndarray:
     """The residuals at the guesses, with the `given` parameters overridden."""
-    roots = {parameter(name): x for name, x in calibration.values.items()}
-    roots |= {variable(name): x for name, x in (calibration.guesses | calibration.means).items()}
+    roots = calibration.point()
     numbers = dict(zip(roots, calibration.evaluate(roots.values(), given), strict=True))
     return Equations(system.residuals, numbers, []).at(np.zeros(0))
 
@@ -148,7 +146,7 @@ def _improve(calibration: Calibration, system: System) -> tuple[Calibration, boo
         return calibration, False
     guesses = _feasible(calibration, system)
     start = np.array([guesses[name].number for name in names])
-    numbers = _numbers(replace(calibration, guesses=guesses))
+    numbers = replace(calibration, guesses=guesses).numbers()
     equations = Equations(system.residuals, numbers, names)
     root = newton(equations, start, start) if system.plan else find_root(equations, start)
     x, solved, continuum = root
@@ -161,9 +159,7 @@ def _improve(calibration: Calibration, system: System) -> tuple[Calibration, boo
 
 def _helpers(system: System, calibration: Calibration, known: dict[str, Expr]) -> dict[str, Expr]:
     """The steady state of each helper variable that follows from the `known` ones."""
-    given = {parameter(name): value for name, value in calibration.values.items()}
-    given |= {variable(name): level for name, level in (known | calibration.means).items()}
-    levels = {}
+    given, levels = calibration.point(known), {}
     for name, meaning in zip(
         system.helpers, in_steady_state([*system.helpers.values()]), strict=True
     ):
@@ -171,12 +167,6 @@ def _helpers(system: System, calibration: Calibration, known: dict[str, Expr]) -
         if level.number is not None:
             levels[name] = given[variable(name)] = level
     return levels
-
-
-def _numbers(calibration: Calibration) -> dict[Expr, float | None]:
-    levels = calibration.guesses | calibration.means
-    numbers = {parameter(name): x.number for name, x in calibration.values.items()}
-    return numbers | {variable(name): x.number for name, x in levels.items()}
 
 
 def _feasible(calibration: Calibration, system: System) -> dict[str, Expr]:
@@ -188,7 +178,7 @@ def _feasible(calibration: Calibration, system: System) -> dict[str, Expr]:
     random = np.random.default_rng(0)
     sides = np.array([0.0, 1e-9, -1e-9])  # to find a power whose slope is infinite at zero
     for attempt in range(_ATTEMPTS if movable else 0):
-        point = _numbers(replace(calibration, guesses=guesses))
+        point = replace(calibration, guesses=guesses).numbers()
         near = {variable(name): guesses[name].number + sides for name in movable}
         values = dict(zip(nodes, compute(nodes, point | near), strict=True))
         bad = {at for at in nodes if not np.isfinite(values[at]).all()}

@@ -13,7 +13,7 @@ from ..._declare.views import Expectation, Period
 from .calibration import Calibration
 from .declarations import DISCOUNT
 from .equations import System, in_steady_state, split_future
-from .expressions import Expr, compute, leaves, parameter, variable
+from .expressions import Expr, compute, leaves, variable
 from .flat import FromFile, Measurement
 from .parameters import ModParameters, exogenous
 from .policy import Plan
@@ -79,9 +79,7 @@ def _is_convex(objective: Expr, calibration: Calibration) -> bool:
     (root,), levels = in_steady_state([objective]), calibration.guesses | calibration.means
     moves = _STEP * np.eye(len(levels))
     points = np.hstack([moves, -moves, 0 * moves])
-    given: dict[Expr, object] = {
-        parameter(name): x.number for name, x in calibration.values.items()
-    }
+    given: dict[Expr, object] = {**calibration.numbers()}
     for (name, level), change in zip(levels.items(), points, strict=True):
         given[variable(name)] = level.number + change * (abs(level.number or 0.0) or 1.0)
     up, down, centre = np.split(compute([root], given)[0] + 0 * points[0], 3)

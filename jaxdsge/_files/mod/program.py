@@ -13,6 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxdsge.kernels import _indexing
+
 from ..._declare.layout import join
 from .expressions import ONE, ZERO, Expr, compute, fold, leaves, walk
 from .operations import OPERATIONS
@@ -62,15 +64,11 @@ def compile_model(
     def evaluate(x: Array, p: list[Array]) -> Array:
         numbers = of_params(join(p)).astype(x.dtype)
         values = of_variables(jnp.concatenate([x, numbers[: len(fixed)]]))
-        return (take(values, pairs[..., 0]) * take(numbers, pairs[..., 1])).sum(axis=1)
+        return (_indexing.pick(values, pairs[..., 0]) * _indexing.pick(numbers, pairs[..., 1])).sum(
+            axis=1
+        )
 
     return evaluate
-
-
-def take(x: Array, indices: np.ndarray | Array) -> Array:
-    """x[indices], for indices that are known to be in range."""
-    numbers = lax.GatherDimensionNumbers((), (0,), (0,))
-    return lax.gather(x, indices[..., None], numbers, (1,), mode="promise_in_bounds")
 
 
 def _linear_form(root: Expr, moves: dict[Expr, bool]) -> dict[Expr, Expr]:
@@ -148,14 +146,16 @@ class _Tape:
 
         def run(values: Array, row: tuple) -> tuple[Array, None]:
             (kind, left, right), at = row
-            new = _operate(self.kinds, kind, take(values, left), take(values, right))
+            new = _operate(
+                self.kinds, kind, _indexing.pick(values, left), _indexing.pick(values, right)
+            )
             return lax.dynamic_update_slice(values, new, (at,), allow_negative_indices=False), None
 
         values = jnp.concatenate([x, rest])
         if count:
             places = self.start + width * np.arange(count, dtype=np.int32)
             values, _ = lax.scan(run, values, (tuple(self.code.transpose(1, 0, 2)), places))
-        return take(values, self.results)
+        return _indexing.pick(values, self.results)
 
 
 def _kind(at: Expr) -> tuple[str, float]:

@@ -50,8 +50,7 @@ def read(path: Path, defines: Mapping[str, object], own_steady_state: bool, task
                 raise
             estimated, estimation = {}, Options()
             state.note(f"What the file estimates is left out, since it cannot be read ({error})")
-        if not declared.closed_form and (external := steady_file.find(path)):
-            steady_file.follow(state, external, own_steady_state)
+        steady_file.follow(state, path, own_steady_state)
         stage = state.run_closed_form()
         return ModFile(
             state, stage, system, command, estimated, estimation, last, before, estimated

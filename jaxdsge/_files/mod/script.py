@@ -46,18 +46,8 @@ class _Stop(Exception):
 def run(declared: Declarations, stops: frozenset[str]) -> tuple[State, Statement | None]:
     """The state at the first of the commands in `stops`, and that command."""
     runner = _Runner(State(declared), stops)
-    last = None
-    try:
-        runner.run(
-            _nest(
-                declared.statements, next((x for x in declared.statements if x.word in stops), None)
-            )
-        )
-    except _Stop as stop:
-        last = stop.statement
-    except matlab.TooMuchWork as reason:
-        assert runner.at
-        raise runner.at.error(f"{reason}.") from None
+    first = next((x for x in declared.statements if x.word in stops), None)
+    last = runner.run_to_stop(_nest(declared.statements, first))
     later = [x for x in declared.statements if last and x.whole.start > last.whole.start]
     runner.leave(later)
     return runner.state, last
@@ -69,12 +59,7 @@ def run_all(state: State, perform: Callable[[Statement], None]) -> None:
     commands = [x for x in statements if x.word in COMPUTING or _calls_stoch_simul(x)]
     runner = _Performer(state, perform)
     try:
-        runner.run(_nest(statements, commands[-1]) if commands else [])
-    except _Stop:
-        pass
-    except matlab.TooMuchWork as reason:
-        assert runner.at
-        raise runner.at.error(f"{reason}.") from None
+        runner.run_to_stop(_nest(statements, commands[-1]) if commands else [])
     finally:
         runner.leave([x for x in statements if not runner.at or x.whole.start > runner.at.start])
 
@@ -124,6 +109,17 @@ class _Runner:
         self.state, self.stops = state, stops
         self.skipped: dict[int, None] = {}
         self.at: Span | None = None
+
+    def run_to_stop(self, body: list[Statement | _Branch]) -> Statement | None:
+        """Run `body`. Returns the command that stopped it, if one did."""
+        try:
+            self.run(body)
+        except _Stop as stop:
+            return stop.statement
+        except matlab.TooMuchWork as reason:
+            assert self.at
+            raise self.at.error(f"{reason}.") from None
+        return None
 
     def run(self, body: list[Statement | _Branch]) -> None:
         for item in body:

@@ -24,6 +24,7 @@ from .model import DynareModel, refuse_uncomputed
 from .options import Options
 from .reader import ModFile
 from .scanner import Statement
+from .shocks import correlations, covariances
 from .state import State
 
 
@@ -64,8 +65,7 @@ class Session:
             if options is not None:
                 raise
             estimated = {}
-        if not state.declared.closed_form and (external := steady_file.find(self.path)):
-            steady_file.follow(state, external, False)
+        steady_file.follow(state, self.path, False)
         stage, command = state.run_closed_form(), read_command(state, None)
         rest = options or Options(), None, tuple(state.passed), self._sizes() | estimated
         file = ModFile(state, stage, self.system, command, estimated, *rest)
@@ -108,23 +108,16 @@ class Session:
     def assign(self, rows: Mapping[str, Estimated], values: Mapping[str, float]) -> None:
         """Set the parameters, standard errors and correlations that `rows` describe."""
         state, shocks = self.state, self.state.shocks
-
-        def spread(pair: frozenset[str]) -> Expr:
-            a, b = (shocks.stderr.get(name, ZERO) for name in pair)
-            return a * b
-
-        correlations = {
-            pair: x / spread(pair) for pair, x in shocks.covariance.items() if spread(pair).number
-        }
+        correlation = correlations(shocks.stderr, shocks.covariance)
         for name, value in values.items():
             row = rows[name]
             if row.kind == "parameter":
                 state.params[name] = _number(name, value)
             elif row.kind == "corr":
-                correlations[frozenset(row.names)] = constant(value)
+                correlation[frozenset(row.names)] = constant(value)
             else:
                 shocks.set_stderr(row.names[0], constant(value))
-        shocks.covariance |= {pair: x * spread(pair) for pair, x in correlations.items()}
+        shocks.covariance |= covariances(shocks.stderr, correlation)
 
 
 class Standing:

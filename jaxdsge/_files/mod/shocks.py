@@ -1,6 +1,6 @@
 """What `shocks` blocks have said so far: second moments, and paths known in advance."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import islice
 from typing import Any, NamedTuple
@@ -15,6 +15,7 @@ from .source import Span
 from .syntax import parse, parse_command
 
 MAX_PERIODS = 100_000
+Pairs = dict[frozenset[str], Expr]
 
 
 class Move(NamedTuple):
@@ -36,7 +37,7 @@ class Shocks:
     scalar: Callable[[Expr, Span], Expr]
     vector: Callable[[Expr, Span], np.ndarray]
     stderr: dict[str, Expr] = field(default_factory=dict)
-    covariance: dict[frozenset[str], Expr] = field(default_factory=dict)
+    covariance: Pairs = field(default_factory=dict)
     moves: list[Move] = field(default_factory=list)
     surprises: list[Move] = field(default_factory=list)
 
@@ -45,7 +46,7 @@ class Shocks:
             self.moves = []
             if not multiplies:
                 self.stderr, self.covariance = {}, {}
-        correlations = []
+        correlation = {}
         rows = iter([(parse(span, "shock"), span) for span in body])
         for tree, span in rows:
             if tree.data == "chosen":
@@ -56,18 +57,16 @@ class Shocks:
             names = [self._name(name, span) for name in tree.children[:-1]]
             value = self.scalar(tree.children[-1], span)
             if tree.data == "correlation":
-                correlations.append((names, value, span))
+                if names[0] == names[1] or abs(value.number or 0) > 1:
+                    raise span.error("a correlation is between two variables, and from -1 to 1.")
+                correlation[frozenset(names)] = value
             elif len(set(names)) == 2:
                 self.covariance[frozenset(names)] = value
             elif value.number is not None and value.number < 0:
                 raise span.error(f"the variance of {names[0]!r} is negative.")
             else:
                 self.stderr[names[0]] = _root(value)
-        for (a, b), value, span in correlations:  # last, as they use the whole block's variances
-            if a == b or (value.number is not None and abs(value.number) > 1):
-                raise span.error("a correlation is between two variables, and from -1 to 1.")
-            spread = self.stderr.get(a, ZERO) * self.stderr.get(b, ZERO)
-            self.covariance[frozenset((a, b))] = value * spread
+        self.covariance |= covariances(self.stderr, correlation)  # by the whole block's variances
 
     def read_surprises(self, body: tuple[Span, ...], overwrite: bool) -> None:
         """`shocks(surprise)`, which only `occbin_solver` applies."""
@@ -183,6 +182,21 @@ def read_groups(
         members = shocks.replace(",", " ").split()
         groups[label.strip().strip("'")] = [declared.require(x, span, "exogenous") for x in members]
     return groups
+
+
+def correlations(stderr: Mapping[str, Expr], covariance: Pairs) -> Pairs:
+    """Those of the pairs that have a covariance, and both vary."""
+    spreads = {pair: _spread(stderr, pair) for pair in covariance}
+    return {pair: x / spreads[pair] for pair, x in covariance.items() if spreads[pair].number}
+
+
+def covariances(stderr: Mapping[str, Expr], correlation: Pairs) -> Pairs:
+    return {pair: x * _spread(stderr, pair) for pair, x in correlation.items()}
+
+
+def _spread(stderr: Mapping[str, Expr], pair: frozenset[str]) -> Expr:
+    a, b = (stderr.get(name, ZERO) for name in sorted(pair))
+    return a * b
 
 
 def _root(variance: Expr) -> Expr:

@@ -29,13 +29,14 @@ _ROUGH, _ROOT = "a solver's starting point", "a solver's root"
 _NEWTON_STEPS = 8  # from the root at the file's parameters to that at any others
 
 
-def find(model: Path) -> Path | None:
+def follow(state: State, model: Path, superseded: bool) -> None:
+    """Update the parameters and levels of `state` from any such file beside the `model`.
+
+    The user's own function may supersede it.
+    """
     path = model.with_name(f"{model.stem}_steadystate.m")
-    return path if path.is_file() else None
-
-
-def follow(state: State, path: Path, superseded: bool) -> None:
-    """Update the parameters and levels of `state`. The user's own function may supersede it."""
+    if state.declared.closed_form or not path.is_file():
+        return
     source = Source.read(path)
     followed = []
     for name, (value, span) in _Reader(state, source).assignments().items():
