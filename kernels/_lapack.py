@@ -39,6 +39,7 @@ _COSTS = {
     lax.linalg.schur_p: 5,
     lax.linalg.svd_p: 10,
 }
+_FEWEST_AT_ONCE = 64  # fewer matrices than this in a part are quicker one by one
 
 
 def _in_parts(routine: core.Primitive, *matrices: Array, **options: object) -> Array | list[Array]:
@@ -47,14 +48,29 @@ def _in_parts(routine: core.Primitive, *matrices: Array, **options: object) -> A
     batch, count = first.shape[:-2], math.prod(first.shape[:-2])
     if count <= 1:
         return call(*matrices)
-    largest = max(x.size for x in jax.tree.leaves((matrices, jax.eval_shape(call, *matrices))))
-    cost = _COSTS[routine] * largest // count * min(first.shape[-2:])
+    types, structure = jax.tree.flatten(jax.eval_shape(call, *matrices))
+    largest = max(x.size for x in (*matrices, *types)) // count
+    cost = _COSTS[routine] * largest * min(first.shape[-2:])
     most = _LEAST_SPLIT // max(cost * (_COMPLEX_COST if jnp.iscomplexobj(first) else 1), 1)
     if count <= most:
         return call(*matrices)
-    flat = [x.reshape(count, *x.shape[-2:]) for x in matrices]
-    found = lax.map(lambda part: call(*part), flat, batch_size=most if most > 1 else None)
-    return jax.tree.map(lambda x: x.reshape(*batch, *x.shape[1:]), found)
+    most = most if most >= _FEWEST_AT_ONCE else 1
+    *others, last = (x.reshape(count, *x.shape[-2:]) for x in matrices)
+    results = [lax.full_like(last, 0, x.dtype, (count, *x.shape[len(batch) :])) for x in types]
+    # Writing over the last matrix, as LAPACK does, halves what the loop adds to the time.
+    in_place = results[0].shape == last.shape
+    results[0] = last if in_place else results[0]
+
+    def fill(size: int, part: Array | int, results: list[Array]) -> list[Array]:
+        sources = *others, results[0] if in_place else last
+        parts = (lax.dynamic_slice_in_dim(x, part * most, size) for x in sources)
+        found = jax.tree.leaves(call(*(x[0] if size == 1 else x for x in parts)))
+        pairs = zip(results, found, strict=True)
+        return [lax.dynamic_update_index_in_dim(*pair, part * most, 0) for pair in pairs]
+
+    results = lax.fori_loop(0, count // most, functools.partial(fill, most), results)
+    results = fill(count % most, count // most, results) if count % most else results
+    return structure.unflatten(x.reshape(*batch, *x.shape[1:]) for x in results)
 
 
 def _with_stand_ins(function: Callable[P, T]) -> Callable[P, T]:
