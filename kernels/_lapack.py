@@ -70,7 +70,7 @@ def _in_parts(routine: core.Primitive, *matrices: Array, **options: object) -> A
 
     results = lax.fori_loop(0, count // most, functools.partial(fill, most), results)
     results = fill(count % most, count // most, results) if count % most else results
-    return structure.unflatten(x.reshape(*batch, *x.shape[1:]) for x in results)
+    return jax.tree.unflatten(structure, [x.reshape(*batch, *x.shape[1:]) for x in results])
 
 
 def _with_stand_ins(function: Callable[P, T]) -> Callable[P, T]:
