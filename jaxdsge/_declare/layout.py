@@ -76,6 +76,8 @@ class Layout:
     def unpack(self, x: Floats) -> dict[str, Array]:
         """Split `x` (..., size) into {name: (..., *shape)}."""
         sizes = [span.stop - span.start for span in self.slices.values()]
+        if is_traced(x) and set(self.shapes.values()) == {()}:  # in one operation
+            return dict(zip(self.names, lax.unstack(x, axis=x.ndim - 1), strict=True))
         if is_traced(x):
             pieces: Sequence[Floats] = lax.split(x, sizes, axis=x.ndim - 1) if sizes else []
         else:  # on the host, since eager JAX would compile each slice
@@ -91,10 +93,13 @@ class Layout:
 
 def join(arrays: Iterable[ArrayLike]) -> Array:
     """The entries of `arrays` end to end, as floats."""
-    pieces = [jnp.ravel(array) for array in arrays]
+    pieces = list(arrays)
     if not pieces:
         return jnp.zeros(0)
-    return jnp.concatenate(pieces, dtype=jnp.result_type(float, *pieces))
+    dtype = jnp.result_type(float, *pieces)
+    if not any(map(jnp.ndim, pieces)):  # in one operation
+        return jnp.stack(pieces, dtype=dtype)
+    return jnp.concatenate(list(map(jnp.ravel, pieces)), dtype=dtype)
 
 
 def entry_labels(name: str, shape: Shape) -> list[str]:
