@@ -5,6 +5,7 @@ It is timed with an empty cache, and again in a later process. Name methods to r
 """
 
 import argparse
+import compileall
 import os
 import statistics
 import subprocess
@@ -14,6 +15,7 @@ from pathlib import Path
 
 from jaxdsge._methods.catalogue import METHODS
 
+HERE = Path(__file__).parents[1]
 HOUSEHOLDS = ("Stationary", "SequenceSpace", "KrusellSmith")
 SOLVE = "jd.solve(model, jd.{}()).steady_state"
 GRADIENT = """jax.grad(
@@ -39,7 +41,7 @@ def seconds(checkout, model, call, cache):
 def row(name, model, call, against):
     """Print one row, and return its ratios."""
     with tempfile.TemporaryDirectory() as cache:
-        first, later = (seconds(Path(__file__).parents[1], model, call, cache) for _ in range(2))
+        first, later = (seconds(HERE, model, call, cache) for _ in range(2))
     text, ratios = f"{name}: first {first:.1f} s, later {later:.1f} s", None
     if against:
         with tempfile.TemporaryDirectory() as cache:
@@ -56,6 +58,9 @@ def main():
     parser.add_argument("--against", type=Path, metavar="DIR")
     parser.add_argument("--full", action="store_true", help="add a first gradient")
     args = parser.parse_args()
+    for checkout in filter(None, (HERE, args.against)):  # as an installed package has its bytecode
+        for folder in ("jaxdsge", "kernels", "models"):
+            compileall.compile_dir(checkout / folder, quiet=1)
     ratios = [
         row(name, "aiyagari" if name in HOUSEHOLDS else "hansen", SOLVE.format(name), args.against)
         for name in args.names or METHODS
