@@ -175,7 +175,8 @@ class Conditions:
         """Next period's fitted functions (outcomes, n_forward). They are linear in `expected`."""
         z = outcomes.z[: len(self.draws.weights)]  # every regime repeats the continuous part
         of_lags = Box(*(side[: len(lag)] for side in self.box))
-        low, high = self.box.low[len(lag) :], self.box.high[len(lag) :]  # never in logs
+        low, high = self.box.low[len(lag) :], self.box.high[len(lag) :]
+        # Shocks are never in logs, and `to_unit` would take the log of every outcome regardless.
         of_shocks = (z[:, self.flat.exogenous.continuous] - low) / (high - low)
         values = self.space.evaluate_across(expected, of_lags.to_unit(lag), of_shocks)
         values = values.reshape(len(z), self.regimes, len(self.forward))
