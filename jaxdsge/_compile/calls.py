@@ -1,5 +1,6 @@
 """The choice, at each call, between a program in stages and plain `jit`."""
 
+import copy
 import functools
 import time
 from collections.abc import Callable, Sequence
@@ -186,7 +187,8 @@ class _Staged:
         except NotKeptError:
             self.lacks |= {_TRACE}
             return None
-        outputs = [x if isinstance(x, jax.Array) else jnp.asarray(x) for x in outputs]
+        # JAX may share the memory of a NumPy argument, which the caller is free to change.
+        outputs = [x if isinstance(x, jax.Array) else jnp.asarray(copy.copy(x)) for x in outputs]
         result, sufficed = jax.tree.unflatten(self._structure, outputs)
         if is_interrupted():
             return result

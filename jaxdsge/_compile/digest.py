@@ -1,5 +1,6 @@
 """A hash of what a jaxpr computes, which takes a tenth of the time of lowering it."""
 
+import functools
 import hashlib
 import uuid
 
@@ -9,6 +10,8 @@ from jax.extend import core
 
 # Parameters that only say how to differentiate or batch an operation.
 _RULES = {"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees", "rule", "in_tree", "out_tree"}
+_PLAIN = {type(None), bool, int, str}
+_name = functools.lru_cache(1024)(repr)  # of a type, which is slow to write and often repeated
 
 
 def digest(closed: core.ClosedJaxpr) -> str:
@@ -20,6 +23,10 @@ def digest(closed: core.ClosedJaxpr) -> str:
     hashes: dict[int, str] = {}
 
     def describe(x: object) -> object:
+        if type(x) in _PLAIN:
+            return x
+        if isinstance(x, np.dtype):
+            return _name(x)
         if isinstance(x, core.ClosedJaxpr | core.Jaxpr):  # one class, in later versions of JAX
             jaxpr = x.jaxpr if isinstance(x, core.ClosedJaxpr) else x
             if id(jaxpr) not in hashes:
@@ -34,16 +41,18 @@ def digest(closed: core.ClosedJaxpr) -> str:
                 return x.dtype, describe(jax.random.key_data(x))
         if hasattr(x, "__array__") and not isinstance(x, type):
             array = np.asarray(x)
-            return array.dtype.name, array.shape, hashlib.sha256(array.tobytes()).hexdigest()
+            return _name(array.dtype), array.shape, hashlib.sha256(array.tobytes()).hexdigest()
         return x
 
     def of_jaxpr(jaxpr: core.Jaxpr) -> str:
         inputs = [*jaxpr.constvars, *jaxpr.invars]
         numbers: dict[int, object] = {id(x): i for i, x in enumerate(inputs)}
-        lines: list[object] = [len(jaxpr.constvars), [x.aval for x in inputs]]
+        lines: list[object] = [len(jaxpr.constvars), [_name(x.aval) for x in inputs]]
 
         def read(x: core.Var | core.Literal) -> object:
-            return (x.aval, describe(x.val)) if isinstance(x, core.Literal) else numbers[id(x)]
+            return (
+                (_name(x.aval), describe(x.val)) if isinstance(x, core.Literal) else numbers[id(x)]
+            )
 
         for step in jaxpr.eqns:
             operands = list(map(read, step.invars))

@@ -95,20 +95,27 @@ class Piece:
 
     def _start(self, from_disk: bool) -> _Loading:
         """Lowering must stay in this thread, which has the caller's configuration."""
-        for step in _Prerequisite if from_disk else ():
-            if (entry := self._entry(step)) and os.path.exists(entry.path):
-                if step is _Prerequisite.LAPACK:
-                    _load_lapack()
-                elif step is _Prerequisite.LOWERING:
-                    if self._jaxpr is None:
-                        break
-                    self._lower(self._jaxpr)
-                return _in_background(entry.read, *self._counts)
+        if from_disk and (kept := self._readable_entry()):
+            return _in_background(kept.read, *self._counts)
         if from_disk and self._jaxpr is None:
             return _in_background(lambda: None)
         lowered = self._lower(self._jaxpr or not_kept())
         entry = self._entry(_Prerequisite.of(lowered)) if cache.is_wanted() else None
         return _in_background(_compile, lowered, self._options, entry)
+
+    def _readable_entry(self) -> cache.Entry | None:
+        """Its file, if it has one whose prerequisite could be met."""
+        for step in _Prerequisite:
+            if not ((entry := self._entry(step)) and os.path.exists(entry.path)):
+                continue
+            if step is _Prerequisite.LAPACK:
+                _load_lapack()
+            if step is _Prerequisite.LOWERING:
+                if self._jaxpr is None:
+                    return None
+                self._lower(self._jaxpr)
+            return entry
+        return None
 
     def _entry(self, step: _Prerequisite) -> cache.Entry | None:
         return cache.entry_for(f"{self._key}, after {step.name}", self._device)

@@ -61,10 +61,9 @@ class Compiler:
         self._functions: dict[int, tuple[core.ClosedJaxpr, Function]] = {}
         self._holds: dict[int, tuple[core.Jaxpr, bool]] = {}
 
-    def __call__(self, closed: core.ClosedJaxpr, brief: float) -> Function:
+    def __call__(self, closed: core.ClosedJaxpr, brief: float, whole: bool = False) -> Function:
         if id(closed) not in self._functions:
-            cut = self._holds_stage(closed.jaxpr)
-            function = _Program(closed, self, brief) if cut else self._piece(closed, brief)
+            function = self.piece(closed, brief) if whole else _Program(closed, self, brief)
             self._functions[id(closed)] = closed, function
         return self._functions[id(closed)][1]
 
@@ -91,7 +90,8 @@ class Compiler:
 
     def called(self, closed: core.ClosedJaxpr, name: str, brief: float) -> Function:
         """The function for a call with this `name`, which may be a brief stage's."""
-        return self(closed, math.inf if _is_still_brief(name, closed.out_avals) else brief)
+        brief = math.inf if _is_still_brief(name, closed.out_avals) else brief
+        return self(closed, brief, whole=not self._holds_stage(closed.jaxpr))
 
     def _loop(self, operation: core.JaxprEqn, brief: float) -> Function:
         """A loop that only reports is one piece, and so quicker, unless somebody is watching."""
@@ -104,7 +104,7 @@ class Compiler:
                 return functools.partial(_run_loop, *parts, *counts)
             loop = functools.partial(operation.primitive.bind, **params)
             whole = jax.make_jaxpr(loop)(*(x.aval for x in operation.invars))
-            return self._piece(whole, brief)
+            return self.piece(whole, brief)
 
         staged = any(name.startswith(STAGE) for name in _jaxprs.calls(params["body_jaxpr"].jaxpr))
         if staged:
@@ -113,7 +113,7 @@ class Compiler:
         versions[is_watched()].function()
         return functools.partial(_run_as_watched, versions)
 
-    def _piece(self, closed: core.ClosedJaxpr, brief: float) -> Piece:
+    def piece(self, closed: core.ClosedJaxpr, brief: float) -> Piece:
         """With no more optimisation than it can repay."""
         profile, (largest, total) = _profile.device_profile(), _jaxprs.work(closed.jaxpr)
         self.pieces += 1
@@ -184,7 +184,8 @@ class _Program:
     """Each operation for the host, after a piece with those that it is the first to need."""
 
     def __init__(self, closed: core.ClosedJaxpr, compiler: Compiler, brief: float) -> None:
-        jaxpr = closed.jaxpr
+        jaxpr = _without_copies(closed.jaxpr)
+        closed = core.ClosedJaxpr(jaxpr, closed.consts)
         self._closed = closed  # whose variables the names stand for
         self._inputs, self._outputs = _names(jaxpr.invars), _names(jaxpr.outvars)
         self._steps: list[_Step] = []
@@ -213,6 +214,39 @@ class _Program:
         return [values[name] for name in self._outputs]
 
 
+def _without_copies(jaxpr: core.Jaxpr) -> core.Jaxpr:
+    """`jaxpr`, less the operations that only a derivative would notice, such as `stop_gradient`.
+
+    A piece would copy their inputs, and many would have nothing else to do.
+    """
+    originals: dict[int, Atom] = {}
+    operations = []
+
+    def original(atoms: Iterable[Atom]) -> list[Atom]:
+        return [originals.get(id(x), x) for x in atoms]
+
+    for operation in jaxpr.eqns:
+        inputs = original(operation.invars)
+        if (places := _copied(operation)) is None:
+            operations.append(operation.replace(invars=inputs))
+        else:
+            originals.update(
+                zip(_names(operation.outvars), (inputs[i] for i in places), strict=True)
+            )
+    return jaxpr.replace(eqns=operations, outvars=original(jaxpr.outvars))
+
+
+def _copied(operation: core.JaxprEqn) -> list[int] | None:
+    """The place of each result among the inputs, if it only returns some of them."""
+    if operation.primitive.name == "stop_gradient":
+        return [0]
+    if operation.primitive.name != "custom_jvp_call":
+        return None
+    called = _without_copies(operation.params["call_jaxpr"].jaxpr)
+    inputs, outputs = _names(called.invars), _names(called.outvars)
+    return list(map(inputs.index, outputs)) if set(outputs) <= set(inputs) else None
+
+
 def _cut(
     closed: core.ClosedJaxpr, compiler: Compiler, brief: float
 ) -> list[tuple[Function, Sequence[Atom], Sequence[Atom]]]:
@@ -236,11 +270,9 @@ def _cut(
             read = [x for x in read if isinstance(x, core.Var) and id(x) not in own]
             fixed = [x for x in read if id(x) in constants]
             inputs = [x for x in read if id(x) not in constants]
-            between = jaxpr.replace(
-                constvars=fixed, invars=inputs, eqns=operations, outvars=outputs
-            )
-            piece = compiler(core.ClosedJaxpr(between, [constants[id(x)] for x in fixed]), brief)
-            parts.append((piece, inputs, outputs))
+            part = jaxpr.replace(constvars=fixed, invars=inputs, eqns=operations, outvars=outputs)
+            between = core.ClosedJaxpr(part, [constants[id(x)] for x in fixed])
+            parts.append((compiler.piece(between, brief), inputs, outputs))
             at_hand.update(_names(outputs))
         if i < len(stages):
             parts.append((hosted[i], wanted, stages[i].outvars))

@@ -85,6 +85,16 @@ def test_a_stage_is_shared_between_calls(pieces):
     assert sum("exponential_minus_one" in text for text in pieces) == 1
 
 
+def test_a_copy_needs_no_piece_and_yet_outlives_a_change_to_the_argument(pieces):
+    same = jax.custom_jvp(lambda a, b: (b, lax.stop_gradient(a)))
+    same.defjvps(None, None)
+    x, y = np.ones(2**16), np.arange(2.0**16)
+    found = compiled(lambda x, y: same(lax.stop_gradient(x), y))(x, y)
+    x[:] = y[:] = 0
+    np.testing.assert_array_equal(found, [np.arange(2**16), np.ones(2**16)])
+    assert not pieces
+
+
 def test_a_brief_stage_is_optimised_once_it_is_batched(monkeypatch):
     levels, real = [], program.Piece
     monkeypatch.setattr(program, "usable_options", lambda options: options)
