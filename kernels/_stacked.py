@@ -81,7 +81,11 @@ class Stack(Generic[Args]):
         """The sweep of the last period's blocks, for residuals times the scale (n,) it returns."""
         point = jax.tree.map(lambda a: a[-1], self.points(path[-2:], end))
         blocks = self.linearize((*point[:3], len(path) - 1), gap, args)[1]
-        scale = self.row_scale(blocks, jnp.maximum(jnp.abs(path[-1]), least_size(path[-1:])))
+        return self.settled_at(path[-1], blocks, end)
+
+    def settled_at(self, x: Array, blocks: Blocks, end: End) -> tuple[Settled, Array]:
+        """The same for `blocks` that are known, at `x` (n,)."""
+        scale = self.row_scale(blocks, jnp.maximum(jnp.abs(x), least_size(x[None])))
         return Settled.of(Blocks(*(scale[:, None] * b for b in blocks)), self.states, end), scale
 
 

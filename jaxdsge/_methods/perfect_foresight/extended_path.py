@@ -64,10 +64,8 @@ class ExtendedPath(Method):
         local = around(problem, find_steady(flat, params, guess), differentiable=True)
         setting, foresight = local.setting, StackedSystem(flat)
         manifold = foresight.manifold(local.rule, setting)
-        units = find_units(flat, setting.steady, setting)
-        path_problem, path = _in_steady_state(foresight, setting, manifold, 2, units)
-        args = lax.stop_gradient((manifold.end, foresight.exactly(setting, path_problem)))
-        settled, scale = foresight.stack.settled(lax.stop_gradient(path), 0 * path[0, 0], *args)
+        y, end = lax.stop_gradient((setting.steady[: flat.n_y], manifold.end))
+        settled, scale = foresight.stack.settled_at(y, foresight.blocks(local.linear), end)
         carried = lax.stop_gradient(local.rule.state_space(setting, flat)[0])
         influence = _decay(carried, carried - jnp.eye(len(carried)), self.horizon) ** 2
         influence *= _decay(settled.on_ahead[foresight.forward], None, self.horizon)

@@ -22,6 +22,7 @@ from ..._declare.signature import Setting
 from ..._errors import ModelError, Status, listing
 from ..._solution.linear_rule import LinearRule
 from ..complement_units import Units
+from ..perturbation.first_order import FirstOrder
 
 _GIVE = 1e-12  # a slope added where a constraint would otherwise leave its multiplier free
 
@@ -112,6 +113,16 @@ class StackedSystem:
             on_lag[:, count:] @ lagged_z,
             on_z,
             steady[self.forward] - on_lag @ steady[flat.states] - on_z @ steady[flat.n_y :],
+        )
+
+    def blocks(self, linear: FirstOrder) -> _tridiagonal.Blocks:
+        """One period's slopes in the steady state."""
+        flat = self.flat
+        lag, now, lead = jnp.split(
+            linear.slopes, np.cumsum([flat.lags.size, flat.variables.size]), 1
+        )
+        return _tridiagonal.Blocks(
+            lag[:, : len(self.states)], now[:, : flat.n_y], lead[:, : len(self.forward)]
         )
 
     def open_end(self, dtype: DTypeLike) -> _tridiagonal.End:

@@ -26,7 +26,8 @@ class FirstOrder(NamedTuple):
 
     `checks` are that the equations are differentiable, and that they have exactly one stable
     solution. `status` is theirs. It is `decided` unless it needed fallbacks that were left out.
-    `sizes` (n_x,) are the variables' units.
+    `sizes` (n_x,) are the variables' units, and `slopes` the constant matrix [C B A] of the model's
+    equations, with a column for each state, each variable and each one read inside E.
     """
 
     rule: LinearRule
@@ -35,6 +36,7 @@ class FirstOrder(NamedTuple):
     status: Array
     decided: Array
     sizes: Array
+    slopes: Array
 
     @property
     def kinked(self) -> Array:
@@ -120,7 +122,9 @@ def first_order(
     ]
     decided = verdict != _rational_expectations.Verdict.UNDECIDED
     rule = LinearRule(flat, on_lag, on_z)
-    return FirstOrder(rule, pencil, checks, status_of(checks), decided, sizes)
+    return FirstOrder(
+        rule, pencil, checks, status_of(checks), decided, sizes, lax.stop_gradient(slopes)
+    )
 
 
 def _sizes(slopes: Array, steady: Array, dated: np.ndarray) -> Array:
