@@ -20,6 +20,8 @@ def solve(matrix: Array, rhs: Array) -> Array:
     """Solve `matrix` (n, n) times x = `rhs` (n,) or (n, k). A singular matrix gives NaN or inf."""
     if rhs.size == 0:
         return rhs
+    if len(matrix) == 1:
+        return rhs / matrix[0, 0]
     if len(matrix) > _SMALL:
         use_one_lapack_thread()
         return _lapack.solve(matrix, rhs)

@@ -87,11 +87,12 @@ class LinearQuadratic(Method):
         if planner:
             flat_return = partial(_explain_flat_return, problem)
             motion = found.motion
+            stable = local_stage(flat, _is_stable, motion)
             checks += [
                 twice_differentiable,
                 Check(found.strict.all(), Status.SINGULAR, flat_return, curvature=found.curvature),
                 solvable,
-                Check(_is_stable(motion), Status.NO_STABLE_SOLUTION, _explain_root, motion=motion),
+                Check(stable, Status.NO_STABLE_SOLUTION, _explain_root, motion=motion),
             ]
         else:
             checks += [*determinate, twice_differentiable, solvable]
