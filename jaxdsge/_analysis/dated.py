@@ -90,6 +90,4 @@ class Series(Values):
     def __repr__(self) -> str:
         if not self or concrete(dict(self)) is None:
             return super().__repr__()
-        columns = dict(list(self._columns().items())[:_MOST_COLUMNS])
-        index = self._rows.index(len(next(iter(columns.values()))))
-        return tables.table([self._rows.name, *columns], zip(index, *columns.values(), strict=True))
+        return tables.text(self.to_frame().iloc[:, :_MOST_COLUMNS])

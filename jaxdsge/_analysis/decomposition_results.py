@@ -26,7 +26,7 @@ _LETTERS_ACROSS = 60  # that fit below a panel
 
 
 @pytree
-class Decomposition(tables.ByVariable[Values]):
+class Decomposition(tables.ByVariable[Values], tables.WithStatus):
     """`result["y"]["e"]`: the part of a variable that a shock, or a group of them, accounts for.
 
     Attributes:
@@ -42,11 +42,6 @@ class Decomposition(tables.ByVariable[Values]):
     array: Array
     status: Array
     titles: tuple[tuple[str, Title], ...] = static(default=())
-
-    @property
-    def ok(self) -> Array:
-        """Whether it could be computed. If not, it is NaN."""
-        return self.status == 0
 
     @property
     def dates(self) -> tuple[str, ...] | None:
@@ -70,24 +65,15 @@ class Decomposition(tables.ByVariable[Values]):
     def _titles(self) -> Mapping[str, Title]:
         return dict(self.titles)
 
-    def _table(self) -> tuple[list[str], list[tuple]]:
-        """A column for each part, and a row for each variable and date or horizon."""
-        array, labels = np.asarray(self.array).T, self.layout.labels
-        if self.rows is None:
-            return ["name"], [(label, *row) for label, row in zip(labels, array, strict=True)]
-        return ["name", self.rows.name], [
-            (label, at, *row)
-            for label, own in zip(labels, array, strict=True)
-            for at, row in zip(self.rows.index(len(own)), own, strict=True)
-        ]
-
     def to_frame(self) -> "pd.DataFrame":
         """A pandas DataFrame with a column for each part, by variable and date or horizon."""
         import pandas as pd
 
-        keys, rows = self._table()
-        frame = pd.DataFrame(rows).set_index([*range(len(keys))])
-        return frame.set_axis(self.parts, axis=1).rename_axis(keys)
+        array, index = np.asarray(self.array).T, pd.Index(self.layout.labels, name="name")
+        if self.rows is not None:
+            rows = pd.Index(self.rows.index(array.shape[1]), name=self.rows.name)
+            index = pd.MultiIndex.from_product([index, rows])
+        return pd.DataFrame(array.reshape(len(index), -1), index, self.parts)
 
     def plot(self, names: Names | None = None) -> "Figure":
         """A matplotlib figure of stacked bars, for `names`, by default all."""
@@ -99,17 +85,13 @@ class Decomposition(tables.ByVariable[Values]):
             return _stacks({"": array}, parts, tuple(bars))
         return _stacks(dict(zip(bars, array.transpose(2, 0, 1), strict=True)), parts, self.rows)
 
-    def _rounded(self) -> "Decomposition":
-        return replace(self, array=tables.without_rounding(np.asarray(self.array)))
-
     def _shown_frame(self) -> "pd.DataFrame":
-        return self._rounded().to_frame()
+        return replace(self, array=tables.without_rounding(np.asarray(self.array))).to_frame()
 
     def __repr__(self) -> str:
         if concrete(self.array) is None or np.ndim(self.status):
             return f"Decomposition({', '.join(self)})"
-        keys, rows = self._rounded()._table()
-        return tables.table([*keys, *self.parts], rows)
+        return tables.text(self._shown_frame())
 
 
 @jax.tree_util.register_pytree_with_keys_class

@@ -77,7 +77,7 @@ def _quantile(mixture: Mixture, share: Array | np.float64) -> Array:
 
 
 @pytree
-class Forecast(tables.Tabular):
+class Forecast(tables.WithStatus):
     """The distribution of each variable in the coming periods, in levels.
 
     Attributes:
@@ -96,11 +96,6 @@ class Forecast(tables.Tabular):
     history: Array
     status: Array
     titles: tuple[tuple[str, Title], ...] = static(default=())
-
-    @property
-    def ok(self) -> Array:
-        """Whether it could be computed. If not, it is NaN."""
-        return self.status == 0
 
     @property
     def dates(self) -> tuple[str, ...] | None:
@@ -135,15 +130,13 @@ class Forecast(tables.Tabular):
     def _titles(self) -> Mapping[str, Title]:
         return dict(self.titles)
 
-    def _columns(self) -> dict[str, Series]:
-        bands = {"5%": self.quantile(0.05), "95%": self.quantile(0.95)}
-        return {"mean": self.mean, "std": self.std, **bands}
-
     def to_frame(self) -> "pd.DataFrame":
         """A pandas DataFrame of the mean, std and 90% band, by variable and period."""
         import pandas as pd
 
-        frames = {name: series.to_frame().unstack() for name, series in self._columns().items()}
+        columns = {"mean": self.mean, "std": self.std}
+        columns |= {"5%": self.quantile(0.05), "95%": self.quantile(0.95)}
+        frames = {name: series.to_frame().unstack() for name, series in columns.items()}
         return pd.DataFrame(frames).rename_axis(["name", self.mean._rows.name])
 
     def plot(self, names: Names | None = None) -> "Figure":
@@ -184,10 +177,4 @@ class Forecast(tables.Tabular):
     def __repr__(self) -> str:
         if concrete(self.mixture) is None or np.ndim(self.status):
             return f"Forecast({', '.join(self.mean)})"
-        rows, columns = self.mean._rows, {x: y._columns() for x, y in self._columns().items()}
-        lines = [
-            (label, at, *(column[label][t] for column in columns.values()))
-            for label, means in columns["mean"].items()
-            for t, at in enumerate(rows.index(len(means)))
-        ]
-        return tables.table(["name", rows.name, *columns], lines)
+        return tables.text(self.to_frame())

@@ -84,7 +84,7 @@ class Correlations(tables.ByVariable[Values]):
 
 
 @pytree
-class Moments(tables.Tabular):
+class Moments(tables.WithStatus):
     """`mean`, `std`, `autocorr` (at lag one) and `corr`, by name and not in percent."""
 
     mean: Values
@@ -92,11 +92,6 @@ class Moments(tables.Tabular):
     autocorr: Values
     corr: Correlations
     status: Array
-
-    @property
-    def ok(self) -> Array:
-        """Whether the moments could be computed. If not, they are NaN."""
-        return self.status == 0
 
     def _described(self, titles: Mapping[str, Title]) -> "Moments":
         for part in self, self.mean, self.std, self.autocorr, self.corr:

@@ -42,7 +42,7 @@ Targets = Callable[[Solution], object] | Collection[str] | None
 
 
 @pytree
-class Sensitivity(Mapping, tables.Tabular):
+class Sensitivity(Mapping, tables.WithStatus):
     """Elasticities, read as `table[target][parameter]`. That of a target of zero is NaN.
 
     `table.derivatives` reads the same way, and `table.levels` holds the targets themselves.
@@ -56,11 +56,6 @@ class Sensitivity(Mapping, tables.Tabular):
     jacobian: Array
     elasticity: Array
     status: Array
-
-    @property
-    def ok(self) -> Array:
-        """Whether the solve succeeded. If not, the table is NaN."""
-        return self.status == 0
 
     @property
     def derivatives(self) -> "Sensitivity":

@@ -7,11 +7,12 @@ from functools import partial
 from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
+from jax import Array
 from jax.typing import ArrayLike
 
 from .._declare.layout import Layout
 from .._declare.signature import Title
-from .._errors import concrete
+from .._errors import Status, concrete
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -62,6 +63,21 @@ class Tabular:
             return None
         table = self._shown_frame().to_html(max_rows=MOST_ROWS, float_format=number)
         return "".join(f"<p>{html.escape(line)}</p>" for line in caption.splitlines()) + table
+
+
+class WithStatus(Tabular):
+    """A result whose `status` is a `Status` as an integer."""
+
+    status: Array | np.int32
+
+    @property
+    def ok(self) -> Array | np.bool_:
+        """Whether the computation succeeded. If not, the result is NaN, or a search's best try."""
+        return self.status == 0
+
+    def _failure(self) -> list[str]:
+        """The line that a caption has on it, if it failed."""
+        return [] if self.ok else [f"failed with status {Status(int(self.status)).name}"]
 
 
 class ByVariable(Mapping[str, T], Tabular):
@@ -123,6 +139,12 @@ def frame(header: Sequence[str], rows: Iterable[Sequence[object]]) -> "DataFrame
     return pandas.DataFrame(rows, columns=header).set_index(header[0])
 
 
+def text(frame: "DataFrame", title: str | None = None, most_rows: int | None = MOST_ROWS) -> str:
+    """The `table` of a pandas DataFrame, whose index comes first."""
+    flat = frame.reset_index(allow_duplicates=True)
+    return table(list(flat.columns), flat.itertuples(index=False), title, most_rows)
+
+
 def table(
     header: Sequence[str],
     rows: Iterable[Sequence[object]],
@@ -143,7 +165,7 @@ def table(
         grid.add_column(Text(name), justify="right" if i else "left", no_wrap=True)
     for row in rows:
         grid.add_row(*(Text(number(cell)) for cell in row))
-    text = io.StringIO()
-    Console(file=text, width=100_000, color_system=None, force_jupyter=False).print(grid)
-    lines = [line.rstrip().replace("─", "-") for line in text.getvalue().splitlines()]
+    out = io.StringIO()
+    Console(file=out, width=100_000, color_system=None, force_jupyter=False).print(grid)
+    lines = [line.rstrip().replace("─", "-") for line in out.getvalue().splitlines()]
     return "\n".join([title, *lines] if title else lines)

@@ -7,7 +7,6 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from ..._declare.signature import Title
-from ..._errors import Status
 from ..._pytree import pytree, static
 from ..._solution import plots, tables
 from ..._solution.solution import Solution
@@ -21,7 +20,7 @@ __all__ = ["Fit"]
 
 
 @pytree
-class Fit(tables.Tabular):
+class Fit(tables.WithStatus):
     """Estimated parameters. A figure that does not apply to the kind of fit is None.
 
     Attributes:
@@ -36,6 +35,7 @@ class Fit(tables.Tabular):
         log_marginal: Laplace's approximation to the log marginal likelihood.
         distance: the weighted sum of squared gaps to the targets. Given their standard errors,
             it is the J statistic.
+        ok: whether the search converged. If not, `params` are the best that it found.
         stats: the iterations, the evaluations, and the objective that each start reached.
     """
 
@@ -52,11 +52,6 @@ class Fit(tables.Tabular):
     log_marginal: float | None = None
     distance: float | None = None
     _remarks: tuple[str, ...] = static(default=())
-
-    @property
-    def ok(self) -> np.bool_:
-        """Whether the search converged. If not, `params` are the best that it found."""
-        return self.status == 0
 
     @property
     def _titles(self) -> Mapping[str, Title]:
@@ -84,15 +79,11 @@ class Fit(tables.Tabular):
 
     def _caption(self) -> str:
         lines = [f"{name.replace('_', ' ')}: {x:.8g}" for name, x in self._figures().items()]
-        if not self.ok:
-            lines.append(f"failed with status {Status(int(self.status)).name}")
-        return "\n".join([*lines, *self._remarks])
+        return "\n".join([*lines, *self._failure(), *self._remarks])
 
     def _shown_frame(self) -> "DataFrame":
         frame = self.to_frame()
         return frame.rename(columns={"std_error": "std error"}).dropna(axis=1, how="all")
 
     def __repr__(self) -> str:
-        frame = self._shown_frame()
-        table = tables.table(["name", *frame], frame.itertuples(), most_rows=None)
-        return f"{table}\n{self._caption()}"
+        return f"{tables.text(self._shown_frame(), most_rows=None)}\n{self._caption()}"

@@ -30,7 +30,7 @@ _LEAST_SLOPE = 1e-6  # relative to the loss, in case the search starts at the mi
 
 
 @pytree
-class Minimum(tables.Tabular):
+class Minimum(tables.WithStatus):
     """What `minimize` found.
 
     Attributes:
@@ -38,6 +38,7 @@ class Minimum(tables.Tabular):
         free: those that were searched over.
         loss: its value there.
         solution: the model solved at `params`.
+        ok: whether the search converged. If not, `params` are the best that it found.
         stats: the iterations, the evaluations, and the loss that each start reached.
     """
 
@@ -47,11 +48,6 @@ class Minimum(tables.Tabular):
     solution: Solution
     status: np.int32
     stats: dict[str, ArrayLike]
-
-    @property
-    def ok(self) -> np.bool_:
-        """Whether the search converged. If not, `params` are the best that it found."""
-        return self.status == 0
 
     def to_frame(self) -> "DataFrame":
         """A pandas DataFrame of the free parameters."""
@@ -66,8 +62,7 @@ class Minimum(tables.Tabular):
         return self.solution.signature.titles
 
     def _caption(self) -> str:
-        failure = "" if self.ok else f"; failed with status {Status(int(self.status)).name}"
-        return f"Loss: {self.loss:.8g}{failure}"
+        return "; ".join([f"Loss: {self.loss:.8g}", *self._failure()])
 
     def __repr__(self) -> str:
         return f"{self._caption()}\n{self.free!r}"

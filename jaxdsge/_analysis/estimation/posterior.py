@@ -12,7 +12,7 @@ from jaxdsge.kernels import _devices, _profile
 
 from ..._compile import compiled
 from ..._declare.signature import Title
-from ..._errors import ModelError, Status, concrete
+from ..._errors import ModelError, concrete
 from ..._options import check_count, check_tolerances
 from ..._pytree import narrow, pytree
 from ..._solution import plots, tables
@@ -34,7 +34,7 @@ _HEAVIER = 16  # a draw with its filter takes about this many times the memory o
 
 
 @pytree
-class Posterior(tables.Tabular):
+class Posterior(tables.WithStatus):
     """Draws of the parameters, measurement errors included. Each summary is read by name.
 
     Attributes:
@@ -43,6 +43,7 @@ class Posterior(tables.Tabular):
         rhat: the rank-normalised split R-hat, which is near 1 once the chains have mixed.
         ess: the effective number of draws, over all chains.
         log_marginal: the log marginal likelihood.
+        ok: whether the chains ran to their end, and have mixed.
         stats: what the sampler did, such as its rate of acceptance.
     """
 
@@ -54,11 +55,6 @@ class Posterior(tables.Tabular):
     status: np.int32
     stats: dict[str, float]
     _objective: Objective
-
-    @property
-    def ok(self) -> np.bool_:
-        """Whether the chains ran to their end, and have mixed."""
-        return self.status == 0
 
     @property
     def _points(self) -> np.ndarray:
@@ -130,18 +126,14 @@ class Posterior(tables.Tabular):
     def _titles(self) -> Mapping[str, Title]:
         return self._objective.start.signature.titles
 
-    def _columns(self) -> dict[str, dict[str, np.ndarray]]:
-        low, high = (Values({n: x[i] for n, x in self.interval().items()}) for i in (0, 1))
-        columns = {"mean": self.mean, "std": self.std, "90% from": low, "90% to": high}
-        return {
-            n: x._columns() for n, x in (columns | {"rhat": self.rhat, "ess": self.ess}).items()
-        }
-
     def to_frame(self) -> "pd.DataFrame":
         """A pandas DataFrame with a row for each parameter. `draws` has one of its own."""
         import pandas as pd
 
-        return pd.DataFrame(self._columns(), dtype=float).rename_axis("name")
+        low, high = (Values({n: x[i] for n, x in self.interval().items()}) for i in (0, 1))
+        summaries = {"mean": self.mean, "std": self.std, "90% from": low, "90% to": high}
+        summaries |= {"rhat": self.rhat, "ess": self.ess}
+        return pd.DataFrame({name: x.to_frame()["value"] for name, x in summaries.items()})
 
     def to_arviz(self) -> object:
         """The draws and their log density, as ArviZ holds them. It needs `pip install arviz`."""
@@ -179,9 +171,7 @@ class Posterior(tables.Tabular):
         lines.append(f"log marginal: {self.log_marginal:.8g}")
         if divergences := self.stats.get("divergences"):
             lines.append(f"trajectories that diverged or met no solution: {divergences}")
-        if not self.ok:
-            lines.append(f"failed with status {Status(int(self.status)).name}")
-        return lines
+        return lines + self._failure()
 
     def _caption(self) -> str:
         return "\n".join(self._lines())
@@ -189,9 +179,8 @@ class Posterior(tables.Tabular):
     def __repr__(self) -> str:
         if concrete(self.draws) is None:
             return f"Posterior({', '.join(self.draws)})"
-        columns, (title, *notes) = self._columns(), self._lines()
-        rows = [(name, *(x[name][()] for x in columns.values())) for name in columns["mean"]]
-        return "\n".join([tables.table(["name", *columns], rows, title, most_rows=None), *notes])
+        title, *notes = self._lines()
+        return "\n".join([tables.text(self.to_frame(), title, most_rows=None), *notes])
 
 
 def over_draws(function: Callable[..., T], rows: object) -> T:
