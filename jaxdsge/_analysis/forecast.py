@@ -32,12 +32,12 @@ from .._solution.paths import Scenario, run_path
 from .._solution.simulate import read_initial
 from .._solution.solution import Solution, check_solution
 from .._types import ByName
+from .data.periods import following
 from .dated import Rows, Series
 from .decomposition import shock_entries
 from .estimation.criteria import Objective
 from .estimation.laws import deviations, linear_law, observed_law, trends
 from .estimation.observations import Observations, observe_dated
-from .estimation.periods import following
 from .estimation.posterior import Posterior, over_draws
 from .estimation.smoother import innovations, raise_if_singular
 from .forecast_results import Forecast, Mixture, root

@@ -16,8 +16,8 @@ from .._pytree import narrow
 from . import load, output
 
 if TYPE_CHECKING:  # every command imports this module, so it loads no estimation
+    from .._analysis.data.series import Data
     from .._analysis.estimation.fit import Fit
-    from .._analysis.estimation.series import Data
 
 HELP = "estimate a model's parameters from a data file, by maximum likelihood or posterior mode"
 

@@ -1,33 +1,23 @@
 """The `.npz` archive, and the check that it was made for a model. See docs/large-jobs.md."""
 
-import io
-import json
-import zipfile
-import zlib
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from .._declare.signature import Problem, Setting
 from .._errors import ModelError
-from .._writing import write_files
-from . import fingerprint, v1
+from . import fingerprint, npz, v1
+from .npz import Header
 from .stored import Entry, Misfit, Stored
 
 FORMAT, VERSION = "jaxdsge solution", 2
 
-Header = dict[str, Any]
-
-_NONSENSE = (LookupError, TypeError, ValueError, AttributeError)
-_UNREADABLE = (zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError, MemoryError)
-
 
 def write(path: Path, problem: Problem, method: Header, entries: Mapping[str, Entry]) -> None:
     """Write a file, whole or not at all. `method` is from `options.describe`."""
-    arrays: dict[str, Any] = {name: x for name, x in entries.items() if isinstance(x, np.ndarray)}
+    arrays = {name: x for name, x in entries.items() if isinstance(x, np.ndarray)}
     header = {
         "format": FORMAT,
         "version": VERSION,
@@ -36,9 +26,7 @@ def write(path: Path, problem: Problem, method: Header, entries: Mapping[str, En
         "plain": {name: x for name, x in entries.items() if name not in arrays},
         "arrays": list(arrays),
     }
-    content = io.BytesIO()
-    np.savez(content, header=np.bytes_(json.dumps(header)), **arrays)
-    write_files(path.parent, {path.name: content.getbuffer()})
+    npz.write(path, header, arrays)
 
 
 def read(path: Path, problem: Problem) -> tuple[Header, dict[str, Entry], Setting]:
@@ -71,24 +59,20 @@ def refusing(path: Path) -> Iterator[None]:
         yield
     except Misfit as error:
         raise ModelError(f"{path} is damaged, or does not fit this model: {error}.") from None
-    except _NONSENSE as error:
+    except npz.NONSENSE as error:
         if isinstance(error, ModelError) and str(error).startswith(str(path)):
             raise
         raise ModelError(f"{path} is damaged: its header makes no sense ({error!r}).") from error
 
 
 def _open(path: Path) -> tuple[Header, dict[str, np.ndarray]]:
-    with path.open("rb") as file:
-        try:
-            stored = np.lib.npyio.NpzFile(file, allow_pickle=False)
-            header = json.loads(stored["header"].item())
-            version = header["version"] if header["format"] == FORMAT else None
-            if version == 1:
-                return header, {x: stored[f"arr_{i}"] for i, x in enumerate(header["arrays"])}
-            if version == VERSION:
-                return header, {name: stored[name] for name in header["arrays"]}
-        except (*_UNREADABLE, *_NONSENSE, SyntaxError):
-            version = None
+    header, arrays = npz.read(path, FORMAT)
+    version = header.get("version")
+    with suppress(*npz.NONSENSE):
+        if version == 1:
+            return header, {name: arrays[f"arr_{i}"] for i, name in enumerate(header["arrays"])}
+        if version == VERSION:
+            return header, {name: arrays[name] for name in header["arrays"]}
     if isinstance(version, int) and version > VERSION:
         raise ModelError(f"{path} has format version {version}. Upgrade jaxdsge to read it.")
     raise ModelError(f"{path} is cut short or damaged, or was not written by jd.save.")

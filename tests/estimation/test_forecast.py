@@ -10,7 +10,7 @@ from scipy import stats
 from support import assert_lowers_to_cuda, assert_replicates, central_difference
 
 import jaxdsge as jd
-from jaxdsge._analysis.estimation.periods import following
+from jaxdsge._analysis.data.periods import following
 from jaxdsge._published.estimation import smets_wouters
 
 PAST, T, H, NOISE, nan = 200, 9, 5, {"y": 0.3}, np.nan

@@ -12,7 +12,7 @@ import pytest
 from hypothesis import given, strategies as st
 
 import jaxdsge as jd
-from jaxdsge._analysis.estimation.series import as_data
+from jaxdsge._analysis.data.series import as_data
 
 Y = [1234.5, 1240.25, 1251.0, 1262.75, 1270.5]
 C = [-0.5, 0.25, 1.125, 2.0, -3.5]

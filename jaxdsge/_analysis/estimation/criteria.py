@@ -18,11 +18,11 @@ from ..._pytree import narrow, pytree, replace, static
 from ..._solution.linear_rule import LinearRule
 from ..._solution.solution import Solution
 from ..._types import ByName, Floats
+from ..data.series import as_data
 from ..targets import Path, Targets, follow, leaf_labels, named_leaves, path_name
 from .likelihood import density, density_at, explain_failure
 from .observations import Observations
 from .particle_filter import ParticleFilter
-from .series import as_data
 from .unknowns import NOISE, Box
 
 
@@ -172,7 +172,7 @@ class Evaluation(NamedTuple):
 class Objective:
     """`loss` less the log `priors`, as a function of the parameters in `layout`.
 
-    With finite `walls` it is minus the log density of their free coordinates, whose mode is never
+    With finite `bounds` it is minus the log density of their free coordinates, whose mode is never
     at a bound.
     """
 
@@ -180,7 +180,7 @@ class Objective:
     priors: tuple[tuple[str, Callable], ...] = static()
     start: Solution
     loss: Likelihood | Distance | Loss
-    walls: Box
+    bounds: Box
 
     @staticmethod
     def of(
@@ -189,7 +189,7 @@ class Objective:
         start: Solution,
         loss: Likelihood | Distance | Loss,
     ) -> "Objective":
-        """One without walls."""
+        """One without bounds."""
         return Objective(layout, tuple(priors.items()), start, loss, Box.endless(layout.size))
 
     @property
@@ -231,7 +231,7 @@ class Objective:
 
     def log_prior(self, x: Array) -> Array:
         named = self.layout.unpack(x)
-        stretch = jnp.log(self.walls.slopes(x)).sum()
+        stretch = jnp.log(self.bounds.slopes(x)).sum()
         return stretch + sum(jnp.sum(prior(named[name])) for name, prior in self.priors)
 
     def solve(self, x: Array) -> tuple[Solution, dict[str, Array]]:

@@ -12,15 +12,14 @@ from ..._progress import without_time_limit, working
 from ..._solution.solution import Solution
 from ..._solution.values import Values
 from ..._types import ByName
+from ..data.series import noise_of
 from .criteria import Distance, Likelihood, Objective
-from .filters import Filter
 from .fit import Fit
-from .observations import observe
+from .observations import Filter, observe
 from .particle_filter import NO_GRADIENT, ParticleFilter
 from .search import Optimum, Searcher, check_search_options, status_if_unfinished
-from .series import noise_of
-from .start import bounded, noise_at, refuse_traced, solve_at_start, starting_values
-from .unknowns import Free, Priors, Unknowns, read_free, read_priors
+from .start import noise_at, refuse_traced, solve_at_start, starting_values
+from .unknowns import Free, Priors, Unknowns, read_free, read_priors, read_unknowns
 
 __all__ = ["estimate"]
 
@@ -84,7 +83,7 @@ def estimate(
     densities = read_priors({} if priors is None else priors, bounds)
     params, noise = model._resolve(params), noise_of(data, noise)
     values = starting_values(model, bounds, params, None if match else noise)
-    unknowns = bounded(bounds, values, densities, params)
+    unknowns = read_unknowns(bounds, values, densities, params)
 
     with working("Estimating", progress, time_limit):
         begun = unknowns.layout.unpack(unknowns.start)

@@ -13,7 +13,8 @@ from ..._errors import ModelError, blank_unless, listing
 from ..._pytree import pytree
 from ..._solution.paths import Cursor
 from ..._solution.solution import Solution
-from .filters import Filter, Filtered, Observer, Series
+from .observations import Filter, Filtered, Observations
+from .stepper import Stepper
 
 __all__ = ["InversionFilter"]
 
@@ -39,21 +40,21 @@ class InversionFilter(Filter):
     binding constraints".
     """
 
-    def run(self, solution: Solution, series: Series) -> Filtered:
-        return self.invert(solution, series).filtered
+    def run(self, solution: Solution, seen: Observations) -> Filtered:
+        return self.invert(solution, seen).filtered
 
-    def invert(self, solution: Solution, series: Series) -> Inverted:
+    def invert(self, solution: Solution, seen: Observations) -> Inverted:
         """Under `jit`. Everything is NaN from the first period that fails."""
-        observer = Observer(solution, series)
-        _check_inputs(solution, series)
-        none, eps = jnp.zeros_like(series.noise), jnp.finfo(series.noise.dtype).eps
+        stepper = Stepper(solution)
+        _check_inputs(solution, seen)
+        none, eps = jnp.zeros_like(seen.noise), jnp.finfo(seen.noise.dtype).eps
 
         @jax.jit
         def miss(shocks: Array, args: tuple[Solution, Cursor, Array]) -> Array:
-            own = Observer(args[0], series)
-            return own.seen(own.period(own.shocked(args[1], shocks))[1]) - args[2]
+            own = Stepper(args[0])
+            return seen.of(own.period(own.shocked(args[1], shocks))[1]) - args[2]
 
-        first = observer.begin()
+        first = stepper.begin()
         usual = jax.jacfwd(miss)(none, lax.stop_gradient((solution, first, none)))
         unit = _linalg.reciprocal(jnp.linalg.norm(usual, axis=1))  # of each series' surprises
 
@@ -71,19 +72,19 @@ class InversionFilter(Filter):
             health = jnp.select([jnp.isnan(data).any(), flat, ~root.ok], [_GAP, _FLAT, _NO_ROOT])
             shocks = blank_unless(health == 0, shocks)
             term = jax.scipy.stats.norm.logpdf(shocks).sum() - _lapack.slogdet(slopes)[1]
-            cursor, x = observer.period(observer.shocked(cursor, shocks))
+            cursor, x = stepper.period(stepper.shocked(cursor, shocks))
             return cursor, (term, health, x, shocks)
 
-        terms, health, paths, shocks = lax.scan(period, first, series.values)[1]
-        return Inverted(Filtered(blank_unless(~series.noise.any(), terms), health), paths, shocks)
+        terms, health, paths, shocks = lax.scan(period, first, seen.values)[1]
+        return Inverted(Filtered(blank_unless(~seen.noise.any(), terms), health), paths, shocks)
 
-    def explain(self, filtered: Filtered, series: Series) -> str:
-        if series.noise.any():
+    def explain(self, filtered: Filtered, seen: Observations) -> str:
+        if seen.noise.any():
             return _NO_NOISE
         if not filtered.health.any():
             return ""
         period = int(np.argmax(filtered.health > 0))
-        missing = listing(np.compress(np.isnan(series.values[period]), series.labels))
+        missing = listing(np.compress(np.isnan(seen.values[period]), seen.layout.labels))
         cause = {
             _GAP: f"{missing} is missing. For data with gaps, use jd.ParticleFilter",
             _NO_ROOT: "no shocks were found that give the data",
@@ -99,16 +100,16 @@ class InversionFilter(Filter):
 _NO_NOISE = "The inversion filter takes no `noise`. Leave it out, or use jd.ParticleFilter."
 
 
-def _check_inputs(solution: Solution, series: Series) -> None:
+def _check_inputs(solution: Solution, seen: Observations) -> None:
     exogenous = solution.signature.exogenous
     if exogenous.chains:
         raise ModelError(
             f"The Markov chain {listing(exogenous.chain_names)} has no innovations to recover. Use "
             "jd.ParticleFilter."
         )
-    if exogenous.layout.size != len(series.labels):
+    if exogenous.layout.size != len(seen.layout.labels):
         raise ModelError(
             f"The inversion filter needs as many shocks as series, but has {exogenous.layout.size} "
-            f"({listing(exogenous.layout.labels)}) for {len(series.labels)} "
-            f"({listing(series.labels)})."
+            f"({listing(exogenous.layout.labels)}) for {len(seen.layout.labels)} "
+            f"({listing(seen.layout.labels)})."
         )

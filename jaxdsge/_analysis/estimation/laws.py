@@ -8,10 +8,9 @@ from jaxdsge.kernels import _covariance, _kalman
 
 from ..._declare.signature import Signature
 from ..._errors import ModelError
-from ..._pytree import narrow
+from ..._pytree import narrow, replace
 from ..._solution.linear_rule import LinearRule, carried
 from ..._solution.solution import Solution
-from .filters import Series
 from .observations import Observations
 
 _MOST_DENSE_VALUES = 8000  # a covariance matrix of 512 MB
@@ -90,11 +89,9 @@ def from_first_variance(solution: Solution, seen: Observations, variance: float)
 
 def deviations(solution: Solution, seen: Observations) -> Array:
     """The data less the steady state. A steady state of NaN must not look like missing data."""
-    rows, logged = np.array(seen.indices), np.array(seen.logged)
-    steady = solution.setting.steady[rows]
-    mean = jnp.where(logged, jnp.log(jnp.where(logged, steady, 1.0)), steady)
+    mean = seen.of(solution.setting.steady)
     if seen.options.trends:
-        mean = mean + trends(solution, seen, np.arange(len(seen.values)))[:, rows]
+        mean = mean + trends(solution, seen, np.arange(len(seen.values)))[:, np.array(seen.indices)]
     return seen.values - jnp.where(jnp.isnan(mean), jnp.inf, mean)
 
 
@@ -108,11 +105,11 @@ def trends(solution: Solution, seen: Observations, periods: np.ndarray) -> Array
     return (seen.options.first_period + periods)[:, None] * slopes
 
 
-def detrended(solution: Solution, seen: Observations) -> Series:
+def detrended(solution: Solution, seen: Observations) -> Observations:
     """The data as a nonlinear filter takes them."""
     if seen.options.scales:
         raise ModelError("Only the Kalman filter follows `heteroskedastic_shocks`.")
     values = jnp.asarray(seen.values)
     if seen.options.trends:
         values -= trends(solution, seen, np.arange(len(values)))[:, np.array(seen.indices)]
-    return Series(values, jnp.asarray(seen.noise), seen.indices, seen.logged, seen.layout.labels)
+    return replace(seen, values=values, noise=jnp.asarray(seen.noise))

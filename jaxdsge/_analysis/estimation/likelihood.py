@@ -13,9 +13,8 @@ from ..._compile import compiled
 from ..._errors import ModelError, blank_unless, concrete, listing, warn
 from ..._solution.solution import Solution, check_solution
 from ..._types import ByName
-from .filters import Filter, Filtered, Series
 from .laws import detrended, deviations, from_first_variance, observed_law
-from .observations import Observations, observe
+from .observations import Filter, Filtered, Observations, observe
 
 __all__ = ["log_likelihood"]
 
@@ -93,8 +92,7 @@ def report(solution: Solution, seen: Observations, filtered: Filtered, throw: bo
     if known is None or not known[0]:
         return
     _, seen, filtered = known
-    series = Series(seen.values, seen.noise, seen.indices, seen.logged, seen.layout.labels)
-    if seen.filter is not None and (message := seen.filter.explain(filtered, series)):
+    if seen.filter is not None and (message := seen.filter.explain(filtered, seen)):
         if np.isfinite(filtered.terms).all():
             warn(message)
         elif throw:

@@ -14,11 +14,10 @@ from ..._errors import ModelError, as_floats, listing
 from ..._methods.base import Method
 from ..._pytree import replace
 from ..._types import ByName, Floats
+from ..data.series import noise_of
 from .criteria import Likelihood, Objective
-from .filters import Filter
-from .observations import observe
+from .observations import Filter, observe
 from .priors import Prior
-from .series import noise_of
 from .start import noise_at, refuse_traced, solve_at_start, starting_values
 from .unknowns import NOISE, Priors, read_priors
 

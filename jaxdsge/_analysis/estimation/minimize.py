@@ -17,8 +17,8 @@ from ..._solution.values import Values
 from ..._types import ByName
 from .criteria import Loss, Objective
 from .search import Optimum, Searcher, check_search_options, status_if_unfinished
-from .start import bounded, refuse_traced, solve_at_start, starting_values
-from .unknowns import Free, read_free
+from .start import refuse_traced, solve_at_start, starting_values
+from .unknowns import Free, read_free, read_unknowns
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -92,7 +92,7 @@ def minimize(
     refuse_traced("minimize", params)
     check_search_options(starts, seed, tolerance, max_iterations)
     bounds, resolved = read_free(free), model._resolve(params)
-    unknowns = bounded(bounds, starting_values(model, bounds, resolved, None), {}, resolved)
+    unknowns = read_unknowns(bounds, starting_values(model, bounds, resolved, None), {}, resolved)
     with working("Minimising", progress, time_limit):
         start = solve_at_start(model, method, resolved, unknowns.layout.unpack(unknowns.start))
         criterion = Loss.at(start, loss)

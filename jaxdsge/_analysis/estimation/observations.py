@@ -1,6 +1,8 @@
-"""Data, matched to the variables of a model."""
+"""Data, matched to the variables of a model, with the filter that is to read them."""
 
+import abc
 from collections.abc import Collection, Mapping
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,9 +13,33 @@ from ..._declare.signature import Signature
 from ..._errors import ModelError, as_floats, concrete, is_traced, listing, unknown_name, warn
 from ..._options import check_count, read_log
 from ..._pytree import pytree, replace, static
+from ..._solution.solution import Solution
 from ..._types import ByName, Floats
-from .filters import Filter
-from .series import FilterOptions, as_data, defaults_of, find_name, noise_of
+from ..data.series import FilterOptions, as_data, defaults_of, find_name, noise_of
+
+
+class Filtered(NamedTuple):
+    """Each period's log density (T,), and its `health` (T,) by the filter's own measure."""
+
+    terms: Array
+    health: Array
+
+
+class Filter(abc.ABC):
+    """A way to compute the likelihood of a solution that need not be linear."""
+
+    @property
+    def is_heavy(self) -> bool:
+        """Whether it runs for long enough to repay a slower compilation."""
+        return False
+
+    @abc.abstractmethod
+    def run(self, solution: Solution, seen: "Observations") -> Filtered:
+        """Under `jit`, on data less any trend. A period that fails has a NaN term."""
+
+    @abc.abstractmethod
+    def explain(self, filtered: Filtered, seen: "Observations") -> str:
+        """Why a known result has no density, if it has none, or else any doubt about it."""
 
 
 @pytree
@@ -45,6 +71,11 @@ class Observations:
         layout = self.layout
         sizes = {str(find_name(name, layout.names)): size for name, size in noise.items()}
         return replace(self, noise=layout.pack(layout.unpack(self.noise) | sizes))
+
+    def of(self, x: Array) -> Array:
+        """The series (m,) that x (n_x,) shows, without noise."""
+        shown, logged = x[np.array(self.indices)], np.array(self.logged)
+        return jnp.where(logged, jnp.log(jnp.where(logged, shown, 1.0)), shown)
 
     def in_logs(self, size: int) -> np.ndarray:
         """Which of the `size` entries of x are observed in logs."""

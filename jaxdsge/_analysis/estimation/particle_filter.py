@@ -21,7 +21,8 @@ from ..._solution.linear_rule import LinearRule, to_levels
 from ..._solution.paths import Cursor
 from ..._solution.rule import State
 from ..._solution.solution import Solution
-from .filters import Filter, Filtered, Observer, Series
+from .observations import Filter, Filtered, Observations
+from .stepper import Stepper
 
 __all__ = ["ParticleFilter"]
 
@@ -73,13 +74,13 @@ class ParticleFilter(Filter):
     def is_heavy(self) -> bool:
         return self.particles >= _MANY
 
-    def run(self, solution: Solution, series: Series) -> Filtered:
+    def run(self, solution: Solution, seen: Observations) -> Filtered:
         from blackjax.smc import resampling  # slow to import
 
         solution, values, noise = _implicit.forbid_gradient(
-            (solution, series.values, series.noise), ModelError(NO_GRADIENT)
+            (solution, seen.values, seen.noise), ModelError(NO_GRADIENT)
         )
-        cloud = _Cloud(solution, series, self)
+        cloud = _Cloud(solution, seen, self)
         start, moving, mixing = jax.random.split(jax.random.key(self.seed), 3)
 
         def period(particles: _Particles, inputs: tuple[Array, Array]) -> tuple[_Particles, tuple]:
@@ -88,8 +89,8 @@ class ParticleFilter(Filter):
             data = jnp.nan_to_num(data)
             normal, uniform = cloud.draws(moving, t)
             shocks, correction = cloud.guided(particles, data, precision, normal, uniform[:, 0])
-            particles, seen = cloud.advance(particles, shocks, uniform[:, 1:])
-            errors = jnp.where(precision > 0, (seen - data) * precision, 0.0)
+            particles, shown = cloud.advance(particles, shocks, uniform[:, 1:])
+            errors = jnp.where(precision > 0, (shown - data) * precision, 0.0)
             weights = correction - (errors**2).sum(axis=1) / 2
             alive = jnp.isfinite(weights + particles.numbers.sum(axis=1))
             total = logsumexp(weights := jnp.where(alive, weights, -jnp.inf))
@@ -104,9 +105,9 @@ class ParticleFilter(Filter):
         valid = ergodic & (noise > 0).all()
         return Filtered(blank_unless(valid, terms), jnp.where(ergodic, effective, -1))
 
-    def explain(self, filtered: Filtered, series: Series) -> str:
+    def explain(self, filtered: Filtered, seen: Observations) -> str:
         terms, effective = filtered
-        if exact := listing(np.compress(~(series.noise > 0), series.labels)):
+        if exact := listing(np.compress(~(seen.noise > 0), seen.layout.labels)):
             return f"A particle filter needs `noise` on every series, and {exact} has none."
         if (effective < 0).any():
             return "The model has a unit root, so no ergodic distribution to draw particles from."
@@ -135,13 +136,13 @@ class _Cloud:
     Each draws `n_uniform` numbers a period: one for each chain, and one for any taste shocks.
     """
 
-    def __init__(self, solution: Solution, series: Series, options: ParticleFilter) -> None:
-        self.solution, self.series, self.options = solution, series, options
-        self.observer = observer = Observer(solution, series)
-        first = observer.begin()
+    def __init__(self, solution: Solution, seen: Observations, options: ParticleFilter) -> None:
+        self.solution, self.seen, self.options = solution, seen, options
+        self.stepper = stepper = Stepper(solution)
+        first = stepper.begin()
         numbers, self._unravel = ravel_pytree((first.state[:2], first.memory))
-        lags, (n_z, self.n_shocks) = len(first.state.lag), observer.loading.shape
-        self.impact = jnp.pad(observer.loading, ((lags, len(numbers) - lags - n_z), (0, 0)))
+        lags, (n_z, self.n_shocks) = len(first.state.lag), stepper.loading.shape
+        self.impact = jnp.pad(stepper.loading, ((lags, len(numbers) - lags - n_z), (0, 0)))
         self.n_uniform = len(first.state.regime) + solution.signature.has_taste_shocks
         row = len(numbers) + len(solution.setting.steady)
         refuse_too_large(
@@ -199,12 +200,8 @@ class _Cloud:
         flat, (_, steady, shocks) = solution.signature, solution.setting
         if (linear := solution.rule.linear_part()) is None:
             shown = jnp.eye(len(steady), len(shocks.mean), -flat.n_y, dtype=steady.dtype)
-            motion, loading, logged, burn_in = (
-                shocks.persistence,
-                shocks.loading,
-                None,
-                _LONG_BURN_IN,
-            )
+            motion, loading = shocks.persistence, shocks.loading
+            logged, burn_in = None, _LONG_BURN_IN
         else:
             linear = narrow(LinearRule, linear)
             (shown, motion, loading), logged = linear.transition(solution.setting), linear.logged
@@ -217,7 +214,7 @@ class _Cloud:
             named = flat.variables.unpack(to_levels(row[0], steady, logged))
             initial = {n: x for n, x in named.items() if n not in flat.exogenous.chain_names}
             chains = jnp.split(row[1], 2) if self.n_uniform else ()
-            return _flatten(Observer(solution, self.series, initial).begin(*chains))
+            return _flatten(Stepper(solution, initial).begin(*chains))
 
         def wander(t: Array, particles: _Particles) -> _Particles:
             normal, uniform = self.draws(later, t)
@@ -238,17 +235,17 @@ class _Cloud:
         uniform = uniform if self.n_uniform else None
         tastes = self.solution.signature.has_taste_shocks
         cursor = Cursor(state, memory, uniform[-1] if uniform is not None and tastes else None)
-        cursor, x = self.observer.period(cursor, uniform)
-        return _flatten(cursor), self.observer.seen(x)
+        cursor, x = self.stepper.period(cursor, uniform)
+        return _flatten(cursor), self.seen.of(x)
 
     def _secants(self, centre: Array, steps: Array, regime: Array) -> tuple[Array, Array]:
         """The series (m,) at `centre` (d,), and slopes (m, d) that need no derivative."""
         points = centre + jnp.vstack([0 * steps, jnp.diag(steps), -jnp.diag(steps)])
-        seen = jax.vmap(lambda x: self._period(_Particles(x, regime), None)[1])(points)
-        up, down = jnp.split(seen[1:], 2)
+        shown = jax.vmap(lambda x: self._period(_Particles(x, regime), None)[1])(points)
+        up, down = jnp.split(shown[1:], 2)
         resolved = steps > jnp.finfo(steps.dtype).eps ** 0.6 * jnp.abs(centre)
         slopes = jnp.where(resolved, (up - down).T / (2 * steps), 0.0)
-        return seen[0], jnp.nan_to_num(slopes, posinf=0.0, neginf=0.0)
+        return shown[0], jnp.nan_to_num(slopes, posinf=0.0, neginf=0.0)
 
     def _each(self, function: Callable[[tuple], T], rows: tuple) -> T:
         width = max(1, _profile.device_profile().path_numbers // len(self.impact) ** 2)

@@ -19,8 +19,8 @@ from ..._solution import plots, tables
 from ..._solution.solution import Solution
 from ..._solution.values import Values
 from ..._types import ByName
+from ..data.series import as_data, find_name
 from .criteria import Likelihood, Objective
-from .series import as_data, find_name
 
 if TYPE_CHECKING:
     import pandas as pd

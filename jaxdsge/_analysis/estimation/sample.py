@@ -28,25 +28,26 @@ from ..._progress import (
 from ..._pytree import narrow, replace
 from ..._solution.simulate import check_key
 from ..._solution.values import Values
+from ..._storage import npz
 from ..._types import ByName
-from . import sample_file
-from .chains import Chains, default_warmup
 from .criteria import Likelihood, Objective
-from .filters import Filter
 from .likelihood import density
 from .log_posterior import posterior_objective
+from .mcmc import Chains, default_warmup
+from .observations import Filter
 from .particle_filter import NO_GRADIENT, ParticleFilter
-from .particles import Particles
 from .posterior import Posterior
 from .priors import Prior
-from .start import bounded, refuse_traced
-from .unknowns import Box, Priors, Unknowns
+from .smc import Particles
+from .start import refuse_traced
+from .unknowns import Box, Priors, Unknowns, read_unknowns
 
 __all__ = ["sample"]
 
 _MIXED = 1.05  # the largest R-hat of chains that have mixed
 _LEAST_DRAWS = 4  # R-hat splits each chain in two
-_CHECKPOINT_SECONDS = 30.0
+_CHECKPOINT_SECONDS, _FORMAT = 30.0, "jaxdsge sample 1"
+_SAME_DENSITY = 1e-9  # relative: another device or version of JAX rounds otherwise
 
 
 def sample(
@@ -112,8 +113,8 @@ def sample(
             if name not in starts:
                 raise unknown_name(name, starts, "parameter with a prior in `free`:")
         bounds = dict.fromkeys(starts) | dict(free or {})
-        unknowns = bounded(bounds, starts, dict(objective.priors), objective.start.params)
-        objective = replace(objective, walls=Box(unknowns.low, unknowns.high))
+        unknowns = read_unknowns(bounds, starts, dict(objective.priors), objective.start.params)
+        objective = replace(objective, bounds=Box(unknowns.low, unknowns.high))
         size = objective.layout.size
         warmup = default_warmup(sampler, size) if warmup is None else warmup
         numbers = int(chains) * (int(draws) + int(warmup)) * (size + 4)
@@ -146,9 +147,9 @@ def _carry_out(
     run: Chains | Particles, unknowns: Unknowns, path: Path | None, options: Mapping[str, object]
 ) -> None:
     """Advance `run` to its end or to the time limit. With a checkpoint, each call gains a step."""
-    identity = _identity(run, unknowns, options) if path else ({}, 0.0)
+    header = _header(run, unknowns, options) if path else {}
     if path and path.exists():
-        run.resume(sample_file.read(path, *identity))
+        run.resume(_read_checkpoint(path, header))
     else:
         with without_time_limit() if path else contextlib.nullcontext():
             run.begin(unknowns)
@@ -158,13 +159,13 @@ def _carry_out(
         note_progress(run.progress)
         ends = run.finished or out_of_time()
         if path and (ends or time.monotonic() - written > _CHECKPOINT_SECONDS):
-            sample_file.write(path, *identity, run.arrays)
+            npz.write(path, header, run.arrays)
             written = time.monotonic()
 
 
-def _identity(
+def _header(
     run: Chains | Particles, unknowns: Unknowns, options: Mapping[str, object]
-) -> tuple[dict[str, object], float]:
+) -> npz.Header:
     """What tells this run from another: its options, and the log posterior at its start."""
     objective = run.objective
     loss, starts = narrow(Likelihood, objective.loss), unknowns.layout.unpack(unknowns.start)
@@ -177,23 +178,39 @@ def _identity(
         "priors": priors,
         "free": [unknowns.low.tolist(), unknowns.high.tolist()],
     }
-    return {**options, **described}, float(density(objective.start, loss.seen, loss.diffuse))
+    at_start = float(density(objective.start, loss.seen, loss.diffuse))
+    return {"format": _FORMAT, "options": {**options, **described}, "density": at_start}
+
+
+def _read_checkpoint(path: Path, header: npz.Header) -> dict[str, np.ndarray]:
+    """Its arrays, if they are of the run that has this `header`."""
+    stored, arrays = npz.read(path, _FORMAT)
+    options, at_start = stored.get("options"), stored.get("density")
+    if not (isinstance(options, dict) and isinstance(at_start, float)):
+        raise ModelError(f"{path} is damaged, or was not written by jd.sample.")
+    differing = [f"`{name}`" for name, x in header["options"].items() if options.get(name) != x]
+    if differing or not np.isclose(at_start, header["density"], _SAME_DENSITY, 0):
+        what = differing[0] if differing else "the model, its parameters or the data"
+        raise ModelError(
+            f"{path} holds another sample: {what} differs. Name another file, or delete it."
+        )
+    return arrays
 
 
 @compiled
-def _in_own_units(walls: Box, v: Array) -> tuple[Array, Array, Array, Array]:
+def _in_own_units(bounds: Box, v: Array) -> tuple[Array, Array, Array, Array]:
     """The draws x, the log of dx/dv, and each parameter's R-hat and effective draws."""
-    x = walls.values(v)
+    x = bounds.values(v)
     rhat = ess = jnp.full(v.shape[2], jnp.nan)
     if v.shape[1] >= _LEAST_DRAWS:
         rhat, ess = (f(v).reshape(-1) for f in (blackjax.rhat, blackjax.ess_bulk))
-    return x, jnp.log(walls.slopes(x)).sum(axis=2), rhat, ess
+    return x, jnp.log(bounds.slopes(x)).sum(axis=2), rhat, ess
 
 
 def _summarise(run: Chains | Particles, interrupted: bool) -> Posterior:
     objective: Objective = run.objective
     v, log_density, marginal, stats = run.results()
-    x, stretch, rhat, ess = jax.device_get(_in_own_units(objective.walls, jnp.asarray(v)))
+    x, stretch, rhat, ess = jax.device_get(_in_own_units(objective.bounds, jnp.asarray(v)))
     status = Status.OK if (rhat <= _MIXED).all() else Status.NOT_CONVERGED
     return Posterior(
         draws=Values(objective.layout.unpack(x), axes=("chain", "draw")),

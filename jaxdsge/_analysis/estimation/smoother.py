@@ -19,11 +19,10 @@ from ..._solution.linear_rule import LinearRule, carried, to_levels
 from ..._solution.solution import Solution, check_solution, named_values
 from ..._solution.values import Values
 from ..._types import ByName
-from .filters import Filtered
 from .inversion_filter import InversionFilter
 from .laws import detrended, deviations, linear_law, observed_law, remembered, trends
 from .likelihood import explain_failure, report
-from .observations import Observations, observe_dated
+from .observations import Filtered, Observations, observe_dated
 
 __all__ = ["smooth"]
 

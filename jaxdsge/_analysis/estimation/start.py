@@ -1,6 +1,6 @@
 """Where a search or a sampler starts."""
 
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Collection, Mapping
 
 import jax
 import numpy as np
@@ -13,8 +13,8 @@ from ..._methods.solve import solve
 from ..._progress import without_time_limit
 from ..._solution.solution import Solution
 from ..._types import ByName, Floats
-from .series import find_name
-from .unknowns import NOISE, Ends, Unknowns, read_unknowns
+from ..data.series import find_name
+from .unknowns import NOISE
 
 
 def refuse_traced(call: str, *inputs: object) -> None:
@@ -43,17 +43,6 @@ def starting_values(
         return np.asarray(noise[found])
 
     return {name: start(name) for name in free}
-
-
-def bounded(
-    bounds: Mapping[str, Ends | None],
-    starts: Mapping[str, Floats],
-    priors: Mapping[str, Callable],
-    params: ByName,
-) -> Unknowns:
-    """The unknowns within `bounds`. A measurement error that has none is positive."""
-    usual = {name: None if name in params else (0, None) for name in bounds}
-    return read_unknowns({name: x or usual[name] for name, x in bounds.items()}, starts, priors)
 
 
 def noise_at(noise: ByName | None, free: ByName, params: Collection[str]) -> ByName | None:

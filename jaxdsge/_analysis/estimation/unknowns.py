@@ -134,13 +134,21 @@ def read_free(free: Free | None) -> dict[str, Ends | None]:
 
 
 def read_unknowns(
-    free: Mapping[str, Ends | None], starts: Mapping[str, Floats], priors: Mapping[str, Callable]
+    free: Mapping[str, Ends | None],
+    starts: Mapping[str, Floats],
+    priors: Mapping[str, Callable],
+    params: Collection[str],
 ) -> Unknowns:
-    """Check each start against its bounds, which a prior's support narrows."""
+    """Check each start against its bounds, which a prior's support narrows.
+
+    A name that is not among the `params` is a measurement error, by default a positive one.
+    """
     rows = []
     for name, bounds in free.items():
         start = np.asarray(starts[name], float)
-        low, high = _read_bounds(name, bounds, start.shape)
+        low, high = _read_bounds(
+            name, bounds or (None if name in params else (0, None)), start.shape
+        )
         if isinstance(prior := priors.get(name), Prior):
             low, high = np.maximum(low, prior.low), np.minimum(high, prior.high)
         span = f"({low.max():g}, {high.min():g})"

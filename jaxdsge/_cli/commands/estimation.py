@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from jax import Array
 
+from ..._analysis.data.series import Data
 from ..._analysis.estimation.estimate import estimate
 from ..._analysis.estimation.fit import Fit
 from ..._analysis.estimation.particle_filter import ParticleFilter
 from ..._analysis.estimation.posterior import Posterior
-from ..._analysis.estimation.series import Data
 from ..._analysis.estimation.unknowns import Priors
 from ..._analysis.forecast import forecast
 from ..._errors import ModelError
@@ -182,7 +182,7 @@ def _draw(
     options: Options,
 ) -> Posterior:
     """A random walk that keeps as many draws as Dynare's, and tunes itself on those it drops."""
-    from ..._analysis.estimation.chains import default_warmup
+    from ..._analysis.estimation.mcmc import default_warmup
     from ..._analysis.estimation.sample import sample
 
     total, dropped = options.count("mh_replic", _DRAWS), options.number("mh_drop", _DROPPED)

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ..._analysis.data.series import Data
 from ..._analysis.decomposition import shock_decomposition as decompose
-from ..._analysis.estimation.series import Data
 from ..._analysis.estimation.smoother import smooth
 from ..._errors import ModelError
 from ..._files.data.reader import read_data

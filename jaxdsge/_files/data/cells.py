@@ -11,7 +11,7 @@ import unicodedata
 from dataclasses import dataclass
 from pathlib import Path
 
-from ..._analysis.estimation.dates import looks_like_date
+from ..._analysis.data.dates import looks_like_date
 from ..._errors import ModelError, unknown_name
 from ..text import decode
 from .numbers import FLAG, looks_like_number

@@ -3,7 +3,7 @@
 import re
 from dataclasses import dataclass, replace
 
-from ..._analysis.estimation.dates import DATE_NAMES, are_periods, may_be_dates
+from ..._analysis.data.dates import DATE_NAMES, are_periods, may_be_dates
 from ..._errors import ModelError, warn
 from .cells import Cell, Kind
 from .numbers import read_number

@@ -10,9 +10,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..._analysis.estimation.dates import is_part_of_year
-from ..._analysis.estimation.periods import Timeline, numbered_timeline, written_timeline
-from ..._analysis.estimation.series import Data, find_name
+from ..._analysis.data.dates import is_part_of_year
+from ..._analysis.data.periods import Timeline, numbered_timeline, written_timeline
+from ..._analysis.data.series import Data, find_name
 from ..._errors import ModelError, unknown_name, warn
 from .cells import Cell, Kind, read_cells
 from .layout import Row, Table, down_the_page

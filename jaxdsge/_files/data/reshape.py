@@ -8,7 +8,7 @@ from collections import defaultdict
 from dataclasses import replace
 from itertools import groupby
 
-from ..._analysis.estimation.dates import YEARS, is_part_of_year
+from ..._analysis.data.dates import YEARS, is_part_of_year
 from ..._errors import ModelError, warn
 from .cells import Cell, Kind
 from .layout import METADATA, Row, Table, count_dates, join_date

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from ..._analysis.data.series import Data
 from ..._analysis.estimation.fit import Fit
 from ..._analysis.estimation.likelihood import log_likelihood
-from ..._analysis.estimation.series import Data
 from ..._analysis.estimation.unknowns import NOISE
 from ..._errors import ModelError, Status
 from ..._methods.base import Method

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._analysis.estimation.series import Data, Defaults, FilterOptions
+from ..._analysis.data.series import Data, Defaults, FilterOptions
 from ..._declare.layout import join
 from ..._declare.signature import Setting
 from ..._errors import ModelError

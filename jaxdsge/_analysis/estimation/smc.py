@@ -21,8 +21,8 @@ from jaxdsge.kernels import _lapack
 from ..._compile import compiled
 from ..._errors import ModelError
 from ..._progress import without_time_limit
-from .chains import Arrays, generator, random_walk_step
 from .criteria import Objective
+from .mcmc import Arrays, generator, random_walk_step
 from .posterior import over_draws
 from .priors import Prior, quantile
 from .unknowns import Unknowns
@@ -121,10 +121,10 @@ class Particles:
 
 
 def _log_prior(objective: Objective, v: Array | np.ndarray) -> Array:
-    return objective.log_prior(objective.walls.values(jnp.asarray(v)))
+    return objective.log_prior(objective.bounds.values(jnp.asarray(v)))
 
 
-_coordinates = compiled(lambda objective, x: objective.walls.coordinates(x))
+_coordinates = compiled(lambda objective, x: objective.bounds.coordinates(x))
 _log_priors = compiled(jax.vmap(jax.vmap(_log_prior, (None, 0)), (None, 0)))
 
 
@@ -166,7 +166,7 @@ def _mutate(
         key, v, likelihood, run = particle
 
         def tempered(key: Array, v: Array) -> Array:
-            value, (loss, _) = objective.redrawn(key)(objective.walls.values(v))
+            value, (loss, _) = objective.redrawn(key)(objective.bounds.values(v))
             density = _log_prior(objective, v) - powers[run] * loss
             return jnp.where(jnp.isfinite(value), density, -jnp.inf)
 

@@ -99,7 +99,7 @@ class Chains:
         """Find the mode, and start each chain at a draw from the normal distribution around it."""
         if self.objective.is_random:
             return self._begin_without_gradients(unknowns)
-        searcher, box = Searcher(self.objective, unknowns, 1), self.objective.walls
+        searcher, box = Searcher(self.objective, unknowns, 1), self.objective.bounds
         mode = searcher.run(0, _MODE_TOLERANCE, _MODE_ITERATIONS)
         if is_interrupted():
             return
@@ -126,7 +126,7 @@ class Chains:
 
     def _begin_without_gradients(self, unknowns: Unknowns) -> None:
         """Every chain starts at the given values, with steps that the warm-up must correct."""
-        v, slopes = map(np.asarray, _coordinates(self.objective.walls, unknowns.start))
+        v, slopes = map(np.asarray, _coordinates(self.objective.bounds, unknowns.start))
         spread = _UNKNOWN_SPREAD * unknowns.slopes(unknowns.origin) / slopes
         with without_time_limit():
             density = compiled(in_free_coordinates)(self.objective, jnp.asarray(v))
@@ -198,7 +198,7 @@ def random_walk_step(
 
 
 def in_free_coordinates(objective: Objective, v: Array) -> Array:
-    return log_density(objective, objective.walls.values(v))
+    return log_density(objective, objective.bounds.values(v))
 
 
 @partial(compiled, static_argnums=0)

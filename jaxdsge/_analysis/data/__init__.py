@@ -1,0 +1,1 @@
+"""A user's time series, and their dates."""
