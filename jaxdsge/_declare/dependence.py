@@ -24,10 +24,10 @@ KINK = "kink"
 EXACT_AGE, _NEGATIVE_AGE, _AGE_MASK, _NOT_FINITE = "exact age", "age < 0", "mask", "not finite"
 _LOCAL = frozenset({EXACT_AGE, _NEGATIVE_AGE, _AGE_MASK, _NOT_FINITE})
 
-_COPIES = {"broadcast_in_dim", "convert_element_type", "copy", "reshape", "squeeze"}
+COPIES = {"broadcast_in_dim", "convert_element_type", "copy", "reshape", "squeeze"}
 COMPARISONS = {"eq", "ge", "gt", "le", "lt", "ne"}
-_KINKS = COMPARISONS | {"abs", "ceil", "clamp", "floor", "max", "min", "round", "sign", "sort"}
-_KINKS |= {"argmax", "argmin", "cummax", "cummin", "reduce_max", "reduce_min", "rem"}
+KINKS = COMPARISONS | {"abs", "ceil", "clamp", "floor", "max", "min", "round", "sign", "sort"}
+KINKS |= {"argmax", "argmin", "cummax", "cummin", "reduce_max", "reduce_min", "rem"}
 SMOOTH_INSIDE = {"_crra", "_beyond_pole", "logaddexp", "_logaddexp"}
 
 
@@ -61,16 +61,18 @@ def sources(jaxpr: core.Jaxpr, inputs: Sequence[Labels]) -> list[Labels]:
     return [read(x) for x in jaxpr.outvars]
 
 
-def dated_sources(
-    function: Callable[..., object],
-    shapes: Mapping[str, Mapping[str, tuple[int, ...]]],
-    params: Mapping[str, jax.ShapeDtypeStruct],
+def named_sources(
+    function: Callable[..., object], groups: Mapping[str, Mapping], *constants: object
 ) -> Any:
-    """For each result of `function({date: {name: array}}, params)`, its set of (date, name)."""
-    dates = {date: abstract_floats(named) for date, named in shapes.items()}
-    labels = {date: {n: frozenset({(date, n)}) for n in named} for date, named in shapes.items()}
-    traced, results = jax.make_jaxpr(function, return_shape=True)(dates, dict(params))
-    found = sources(traced.jaxpr, jax.tree.leaves((labels, dict.fromkeys(params, frozenset()))))
+    """For each result of `function({group: {name: array}}, *constants)`, its set of (group, name).
+
+    `groups` has the arrays' shapes. A group is usually a date, such as "lag".
+    """
+    inputs = {group: abstract_floats(shapes) for group, shapes in groups.items()}
+    labels = {g: {name: frozenset({(g, name)}) for name in names} for g, names in groups.items()}
+    traced, results = jax.make_jaxpr(function, return_shape=True)(inputs, *constants)
+    none = jax.tree.map(lambda _: frozenset(), constants)
+    found = sources(traced.jaxpr, jax.tree.leaves((labels, none)))
     return jax.tree.unflatten(jax.tree.structure(results), [x - _LOCAL for x in found])
 
 
@@ -83,7 +85,7 @@ def _apply(step: core.JaxprEqn, inputs: list[Labels]) -> list[Labels]:
     elif inner:
         for part in inner:
             merged = merged.union(*sources(part, [merged] * len(part.invars))) - _LOCAL
-    elif name in _COPIES:
+    elif name in COPIES:
         merged = inputs[0]
     elif name == "select_n":
         merged = _select(inputs, merged)
@@ -91,7 +93,7 @@ def _apply(step: core.JaxprEqn, inputs: list[Labels]) -> list[Labels]:
         merged = _masked(merged)
     elif name == "dynamic_slice":
         merged |= _overruns(getattr(step.invars[0].aval, "shape", ()), inputs)
-    elif name in _KINKS:
+    elif name in KINKS:
         merged |= _kink(step, inputs, merged)
     return [merged] * len(step.outvars)
 

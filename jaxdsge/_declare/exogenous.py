@@ -68,17 +68,16 @@ class Exogenous:
         memoryless: list[str] = []
 
         def discover(params: dict[str, Array]) -> None:
-            for key, process in self.processes(params).items():
-                named = _shapes_under(key, process._shape())
-                if twice := set(named) & set(shapes):
-                    raise ModelError(f"`exogenous` declares {twice.pop()!r} twice.")
-                shapes.update(named)
+            processes = self.processes(params)
+            shapes.update(layout_of(processes, "exogenous").shapes)
+            for key, process in processes.items():
+                names = (key,) if isinstance(key, str) else key
                 self.coupled |= isinstance(process, VAR1)
                 if isinstance(process, MarkovChain):
-                    chained.append(tuple(named))
+                    chained.append(names)
                     self.regimes *= len(process.values)
                 elif _is_memoryless(process):
-                    memoryless.extend(named)
+                    memoryless.extend(names)
 
         with blame("exogenous"):
             jax.eval_shape(discover, dict(params))
@@ -154,6 +153,30 @@ def _is_memoryless(process: Process) -> bool:
         return isinstance(process, Normal)
     persistence = process.rho if isinstance(process, AR1) else process.matrix
     return isinstance(persistence, np.ndarray) and not persistence.any()
+
+
+def read_chains(declared: object) -> dict[Key, MarkovChain]:
+    """Check what `idiosyncratic` gives."""
+    if not isinstance(declared, Mapping):
+        raise ModelError('`idiosyncratic` must give a dict such as {"e": jd.MarkovChain(...)}.')
+    for name, chain in declared.items():
+        if not isinstance(chain, MarkovChain):
+            raise ModelError(
+                f"Idiosyncratic {name!r} must be a MarkovChain, not {type(chain).__name__}. "
+                "jd.rouwenhorst(jd.AR1(rho, sigma), 7) makes one."
+            )
+    return dict(declared)
+
+
+def layout_of(processes: Processes, option: str) -> Layout:
+    """That of the variables which the `processes` of this `option` declare."""
+    shapes: dict[str, Shape] = {}
+    for key, process in processes.items():
+        named = _shapes_under(key, process._shape())
+        if twice := set(named) & set(shapes):
+            raise ModelError(f"`{option}` declares {twice.pop()!r} twice.")
+        shapes |= named
+    return Layout(shapes)
 
 
 def _shapes_under(key: Key, shape: Shape) -> dict[str, Shape]:

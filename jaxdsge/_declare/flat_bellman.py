@@ -13,7 +13,7 @@ from jaxdsge.kernels import _newton
 
 from .._errors import ModelError, UnknownNameError, as_floats, listing, unknown_name
 from .._types import ByName, Numbers
-from .dependence import dated_sources
+from .dependence import named_sources
 from .exogenous import Declared, Exogenous
 from .flat import Equations, FlatModel, Reads, is_smooth
 from .forward import Recursion, RecursionFunction, ScheduleFunction, Schedules
@@ -280,8 +280,6 @@ class FlatBellman(Signature):
         if self.recursion:
             now = lag | outputs | prices | {Recursion.REWARD: ()}
             self.recursion.discover(lag, now, z | {"value": ()}, params, list(z))
-            if "value" not in self.recursion.tomorrow:
-                raise ModelError("`recursion` must read nxt.value inside E.")
         if not self.schedules:
             return
         states = [name for name in declared if name in self.reads.lag]
@@ -295,7 +293,7 @@ class FlatBellman(Signature):
             found = self.objective(dates["lag"], dates["now"], params, steady).outputs
             return {name: found[name] for name in self.laws}
 
-        for name, read in dated_sources(laws, {"lag": lag, "now": lag | prices}, params).items():
+        for name, read in named_sources(laws, {"lag": lag, "now": lag | prices}, params).items():
             if circular := [price for price in prices if ("now", price) in read]:
                 raise ModelError(
                     f"The law of motion of {name!r} depends on the schedule {circular[0]!r}, which "

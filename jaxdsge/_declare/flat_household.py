@@ -18,7 +18,7 @@ from .._errors import ModelError, listing
 from . import dependence
 from .demography import Demography
 from .dependence import AGE, HELD, KINK, OPTION, SAVED, WITHIN, Overrun
-from .exogenous import _shapes_under
+from .exogenous import layout_of, read_chains
 from .flat import Reads
 from .flat_bellman import Objective, Outcome
 from .functions import taking_logs_by
@@ -144,7 +144,7 @@ class FlatHousehold:
         date, age = self._abstract_date()
         self._remembers = False
         with blame("idiosyncratic"):
-            self.n_e = len(self._check_ages(self.risk, date, age).transition)
+            self.n_e = len(self._check_ages(self.risk, date, age)[0].transition)
         self._check_names(household._guesses)
         self._discover(date, age)
         self.risk = jax.jit(self.risk)  # type: ignore[method-assign]
@@ -220,10 +220,7 @@ class FlatHousehold:
     def risk(self, date: Date, age: Array) -> Risk:
         """The idiosyncratic risk of households who are of this `age` at this `date`."""
         chains = self.chains(date, age)
-        shapes = [_shapes_under(key, chain._shape()) for key, chain in chains.items()]
-        self.shocks = Layout({name: shape for part in shapes for name, shape in part.items()})
-        if len(self.shocks.names) < sum(map(len, shapes)):
-            raise ModelError("`idiosyncratic` declares a name twice.")
+        self.shocks = layout_of(chains, "idiosyncratic")
         risk = combine(chains.values())
         return remember(risk) if self._remembers else risk
 
@@ -246,17 +243,7 @@ class FlatHousehold:
                 Period(now | ({"age": age} if self.ages else {}), "now", steady, reads.now, hints),
                 Period(date.params, "p", steady, reads.p),
             )
-        if declared is None:
-            return {}
-        if not isinstance(declared, Mapping):
-            raise ModelError('`idiosyncratic` must give a dict such as {"e": jd.MarkovChain(...)}.')
-        for name, chain in declared.items():
-            if not isinstance(chain, MarkovChain):
-                raise ModelError(
-                    f"Idiosyncratic {name!r} must be a MarkovChain, not {type(chain).__name__}. "
-                    "jd.rouwenhorst(jd.AR1(rho, sigma), 7) makes one."
-                )
-        return dict(declared)
+        return {} if declared is None else read_chains(declared)
 
     def named_shocks(self, shock: Array) -> tuple[dict[str, Array], dict[str, Array]]:
         """Today's idiosyncratic variables, and those of yesterday that are remembered."""
@@ -353,8 +340,8 @@ class FlatHousehold:
         labels = dependence.sources(traced.jaxpr, jax.tree.leaves([label(arg) for arg in args]))
         return shapes, jax.tree.unflatten(jax.tree.structure(shapes), labels)
 
-    def _check_ages(self, function: Callable[..., T], *args: object) -> T:
-        """The shapes of `function(*args)`, once its arrays are seen to fit the life cycle."""
+    def _check_ages(self, function: Callable[..., T], *args: object) -> tuple[T, Any]:
+        """`_labelled`, once the function's arrays are seen to fit the life cycle."""
         shapes, labels = self._labelled(function, *args)
         found = sorted(
             {x for leaf in jax.tree.leaves(labels) for x in leaf if isinstance(x, Overrun)}
@@ -372,7 +359,7 @@ class FlatHousehold:
                     f"{self.ages} ages: {gap}. Give one entry for each age from 0 to "
                     f"{self.ages - 1}."
                 )
-        return shapes
+        return shapes, labels
 
     def _discover(self, date: Date, age: Array) -> None:
         """Trace the period, to learn what it reads and returns and where it has kinks."""
@@ -383,8 +370,7 @@ class FlatHousehold:
         shock, option = floats(2 * self.shocks.size), floats(len(self.discrete))
         point, h = Point(floats(), floats(), shock, option, age, date), floats(self.within.size)
         with blame("period"):
-            shapes = self._check_ages(self.outcome, point, h)
-            labels = self._labelled(self.outcome, point, h)[1]
+            shapes, labels = self._check_ages(self.outcome, point, h)
         self._check_outcome(shapes, labels)
         if self.reads.lag & set(self.shocks.names):
             self._remembers, self.n_e = True, self.n_e**2

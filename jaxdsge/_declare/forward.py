@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._errors import ModelError, listing
-from .dependence import dated_sources
+from .dependence import named_sources
 from .flat import Reads
 from .layout import Layout, Shape, join
 from .views import Expectation, Period, blame, check_names
@@ -119,7 +119,7 @@ class _Forward:
             return self._trace(dates["lag"], dates["now"], dates["nxt"], params, steady)[0]
 
         with blame(self.what):
-            read = dated_sources(trace, {"lag": lag, "now": now, "nxt": nxt}, params)
+            read = named_sources(trace, {"lag": lag, "now": now, "nxt": nxt}, dict(params))
         self.size = sum(layout.size for _, layout in self._results)
         self.today = frozenset(name for date, name in read if date == "now")
         self.tomorrow = frozenset(name for date, name in read if date == "nxt")
@@ -130,6 +130,8 @@ class _Forward:
                 f"this period's variables it may use only {listing(known) or 'none'} there. Move "
                 "the rest outside E."
             )
+        if isinstance(self, Recursion) and "value" not in self.tomorrow:
+            raise ModelError("`recursion` must read nxt.value inside E.")
 
 
 class Recursion(_Forward):

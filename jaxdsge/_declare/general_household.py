@@ -16,7 +16,7 @@ from jaxdsge.kernels import _dead_code, _jaxprs
 from .._errors import ModelError, UnknownNameError, unknown_name
 from .._pytree import narrow
 from . import pieces
-from .exogenous import _shapes_under
+from .exogenous import layout_of
 from .flat_bellman import Outcome
 from .flat_household import Date, FlatHousehold, NotOneAsset
 from .forward import Recursion, Schedules
@@ -142,14 +142,10 @@ class GeneralHousehold(GeneralPeriod):
                 )
         self._groups, self._sizes = [], []
         for keys in [key for key in found if key not in self._own_keys], self._own_keys:
-            shapes = [_shapes_under(key, found[key]._shape()) for key in keys]
-            self._groups.append(Layout({n: s for part in shapes for n, s in part.items()}))
+            self._groups.append(layout_of({key: found[key] for key in keys}, "idiosyncratic"))
             self._sizes.append(math.prod(len(found[key].transition) for key in keys))
-        self.shocks = Layout(self._groups[0].shapes | self._groups[1].shapes)
-        if len(self.shocks.names) < sum(
-            len(_shapes_under(k, c._shape())) for k, c in found.items()
-        ):
-            raise ModelError("`idiosyncratic` declares a name twice.")
+        given_first = sorted(found, key=self._own_keys.__contains__)
+        self.shocks = layout_of({key: found[key] for key in given_first}, "idiosyncratic")
         self._remembered = [False, False]
 
     def _find_states(self, date: Date, age: Array) -> None:
@@ -226,8 +222,6 @@ class GeneralHousehold(GeneralPeriod):
         if self.recursion:
             now = every | {Recursion.REWARD: ()}
             self.recursion.discover(own, now, given | {"value": ()}, self._params, list(given))
-            if "value" not in self.recursion.tomorrow:
-                raise ModelError("`recursion` must read nxt.value inside E.")
         if self.schedules:
             known = [*(name for name in self.guesses if name in self.reads.lag), *given]
             self.schedules.discover(own, own, every | {"value": ()}, self._params, known)

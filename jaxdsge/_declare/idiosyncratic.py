@@ -9,8 +9,8 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from .._errors import ModelError, listing
-from .dependence import dated_sources
-from .exogenous import Exogenous
+from .dependence import named_sources
+from .exogenous import Exogenous, read_chains
 from .layout import shapes_of
 from .processes import Key, MarkovChain, Process
 from .views import Period, blame, parameter_view
@@ -42,7 +42,7 @@ class Idiosyncratic(Exogenous):
             return [(chain.transition, [chain.values, chain.initial]) for chain in chains]
 
         shapes = {"lag": shapes_of(guesses) | given.layout.shapes, "now": given.layout.shapes}
-        sources = dated_sources(parts, shapes, params)
+        sources = named_sources(parts, shapes, dict(params))
         if fixed := frozenset().union(*jax.tree.leaves([rest for _, rest in sources])):
             raise ModelError(
                 f"In `idiosyncratic`, a chain's values or `initial` depend on "
@@ -83,11 +83,4 @@ class Idiosyncratic(Exogenous):
                     Period({**params, **present}, "now", reads=self.reads, hints=hints),
                     parameter_view(params, self.reads),
                 )
-        if not isinstance(chains, Mapping) or not all(
-            isinstance(chain, MarkovChain) for chain in chains.values()
-        ):
-            raise ModelError(
-                '`idiosyncratic` must give a dict of chains, such as {"e": jd.MarkovChain(...)}. '
-                "jd.rouwenhorst(jd.AR1(rho, sigma), 7) makes one."
-            )
-        return chains
+        return read_chains(chains)

@@ -24,10 +24,9 @@ T = TypeVar("T")
 
 _SWITCHES = {*dependence.COMPARISONS, "abs", "max", "min", "sign"}
 # Kinks and jumps that have no one gap.
-_STEPS = {"argmax", "argmin", "ceil", "clamp", "floor", "reduce_max", "reduce_min", "rem", "round"}
-_STEPS |= {"scan", "sort", "while"}
+_STEPS = (dependence.KINKS - _SWITCHES) | {"scan", "while"}
 _POWERS = {"pow", "integer_pow", "square"}
-_COPIES = {"broadcast_in_dim", "convert_element_type", "copy", "neg", "reshape", "squeeze"}
+_COPIES = dependence.COPIES | {"neg"}
 _STRICT = 1e-8  # by how much a strict inequality holds: more than a search's error
 _LEAST_SIZE = 1e-14  # of |a|, so that its powers have finite second derivatives
 

@@ -10,7 +10,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from .._errors import ModelError, listing
-from .dependence import Labels, sources
+from .dependence import Labels, named_sources, sources
 from .exogenous import Exogenous
 from .flat import Equations, FlatModel, Reads, is_smooth, name_residuals
 from .layout import Layout, abstract_floats, join, shapes_of
@@ -117,20 +117,17 @@ class PrivateSector:
 
     def sources_of_prices(self) -> Labels:
         """What `price_of_leads` depends on: pairs such as ("lag", "k"), ("w", 0), ("prices", n)."""
-        date = self._abstract()
         shapes: dict[str, dict] = {
-            "lag": date,
-            "now": date,
-            "w": abstract_floats(dict(enumerate(self.integrands))),
-            "prices": abstract_floats(self.equations.shapes),
-            "nxt": date,
+            **dict.fromkeys(("lag", "now", "nxt"), shapes_of(self._abstract())),
+            "w": dict(enumerate(self.integrands)),
+            "prices": self.equations.shapes,
         }
 
         def prices(x: dict[str, dict]) -> Named:
             steady, w = Period(x["nxt"], "steady_state"), list(x["w"].values())
             return self.price_of_leads(x["lag"], x["now"], x["nxt"], steady, w, x["prices"])
 
-        return frozenset().union(*sources(jax.make_jaxpr(prices)(shapes).jaxpr, _labels(shapes)))
+        return frozenset().union(*named_sources(prices, shapes).values())
 
     def _abstract(self) -> dict[str, jax.ShapeDtypeStruct]:
         return abstract_floats(self.model.variables.shapes) | self.model.parameters.abstract
@@ -154,9 +151,10 @@ class PrivateSector:
         self.equations = Layout(shapes_of(terms.residuals))
         self.constraints = Layout(shapes_of(terms.slacks))
         self.integrands, self.smooth = [x.shape for x in w], is_smooth(jaxpr)
-        labels = _labels(dates) + [frozenset({"w"})] * len(w)
+        labels = [frozenset({(a.key, b.key)}) for (a, b), _ in jax.tree.leaves_with_path(dates)]
+        labels += [frozenset({("w", "")})] * len(w)
         inside = frozenset().union(*sources(jaxpr, labels)[: len(w)])
-        if "w" in inside:
+        if ("w", "") in inside:
             raise ModelError(
                 "One E reads the result of another. Make that expectation a variable, with an "
                 "equation of its own."
@@ -210,8 +208,3 @@ def _floats(value: ArrayLike, what: str) -> Array:
     if value is None or isinstance(value, tuple | Mapping):
         raise ModelError(f"{what} must give a number, not {type(value).__name__}.")
     return jnp.asarray(value, float)
-
-
-def _labels(groups: Mapping[str, Mapping]) -> list[Labels]:
-    """(group, name) for each leaf."""
-    return [frozenset({(a.key, b.key)}) for (a, b), _ in jax.tree.leaves_with_path(groups)]
