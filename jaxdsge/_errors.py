@@ -5,7 +5,7 @@ import enum
 import inspect
 import math
 import warnings
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from typing import Any, TypeVar
 
 import jax
@@ -87,6 +87,13 @@ def unknown_name(name: object, known: Iterable[str], kind: str) -> ModelError:
     near = difflib.get_close_matches(str(name), known, n=1)
     hint = f" Did you mean {near[0]!r}?" if near else ""
     return UnknownNameError(f"Unknown {kind} {name!r}.{hint} Known: {listing(known) or 'none'}.")
+
+
+def check_known(names: Iterable[object], known: Collection[str], kind: str) -> None:
+    """Refuse the first of `names` that is not `known`. `kind` says what they should be."""
+    for name in names:
+        if name not in known:
+            raise unknown_name(name, known, kind)
 
 
 def listing(names: Iterable[str], most: int = 30) -> str:

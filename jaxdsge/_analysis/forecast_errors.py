@@ -12,7 +12,7 @@ from jax.scipy.special import gammainc
 from jaxdsge.kernels import _lapack
 
 from .._compile import compiled
-from .._errors import ModelError, any_of, blank_unless, unknown_name
+from .._errors import ModelError, any_of, blank_unless, check_known
 from .._options import check_count, read_names, refuse_too_large
 from .._solution.conditions import conditions_of
 from .._solution.expectation import innovation_rule, regime_count
@@ -76,9 +76,7 @@ def den_haan_marcet(
         check_count(name, count, least)
     flat, conditions = solution.signature, conditions_of(solution)
     tested = read_names(equations, conditions.expecting)
-    for name in tested:
-        if name not in conditions.expecting:
-            raise unknown_name(name, conditions.expecting, "equation with an expectation:")
+    check_known(tested, conditions.expecting, "equation with an expectation:")
     if not tested or not flat.exogenous.layout.size:
         raise ModelError(
             "Without shocks or expectations there are no forecast errors. Use euler_errors."

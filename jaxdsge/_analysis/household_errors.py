@@ -10,7 +10,7 @@ from jaxdsge.kernels import _interpolate
 
 from .._compile import compiled
 from .._declare.flat_household import Point
-from .._errors import ModelError, blank_unless, unknown_name
+from .._errors import ModelError, blank_unless, check_known
 from .._methods.domain import Interval
 from .._solution.households import Households
 from .._solution.solution import Solution
@@ -41,8 +41,7 @@ def household_errors(
             f"A limit on saving depends on lag.{flat.asset}, so the Euler equation needs its "
             "multiplier, which the solution does not hold. Compare with a finer grid instead."
         )
-    for name in set(bounds) - {flat.asset}:
-        raise unknown_name(name, [flat.asset], "state of a household in `bounds`:")
+    check_known(bounds, [flat.asset], "state of a household in `bounds`:")
     return _errors(solution, bounds.get(flat.asset), key, points)
 
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxdsge.kernels import _profile
 
-from .._errors import ModelError, unknown_name
+from .._errors import ModelError, check_known
 from .._progress import note_progress
 from .._solution import plots, tables
 from . import output
@@ -51,9 +51,7 @@ def run(args: argparse.Namespace) -> int:
 def _check(args: argparse.Namespace) -> int:
     from . import agreement
 
-    for name in args.work:
-        if name not in agreement.CHECKS:
-            raise unknown_name(name, agreement.CHECKS, "check")
+    check_known(args.work, agreement.CHECKS, "check")
     output.check_folder(args.out)
     devices = backends(None)
     if "cpu" not in devices:
@@ -94,9 +92,7 @@ def _bench(args: argparse.Namespace) -> int:
     from .workloads import WORKLOADS
 
     args.out = args.out or _FOLDER
-    for name in args.work:
-        if name not in WORKLOADS:
-            raise unknown_name(name, WORKLOADS, "work")
+    check_known(args.work, WORKLOADS, "work")
     output.check_folder(args.out)
     devices = backends(args.device)
     rows = [

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from .._errors import ModelError, listing, unknown_name
+from .._errors import ModelError, check_known, listing
 from .._types import ByName
 from .exogenous import Declared, Exogenous
 from .flat import Equations, FlatModel
@@ -69,9 +69,7 @@ class FlatEconomy(FlatModel):
 
         self.household = flatten()
         shapes = self.household.shapes | dict.fromkeys(entry, ())
-        for own in aggregates.values():
-            if own not in shapes:
-                raise unknown_name(own, shapes, "household variable in `aggregates`:")
+        check_known(aggregates.values(), shapes, "household variable in `aggregates`:")
         self.totals = Layout({name: shapes[own] for name, own in aggregates.items()})
         if reshaped := [n for n, shape in self.totals.shapes.items() if guesses[n].shape != shape]:
             for name in reshaped:

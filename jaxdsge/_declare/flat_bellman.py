@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 
 from jaxdsge.kernels import _newton
 
-from .._errors import ModelError, UnknownNameError, as_floats, listing, unknown_name
+from .._errors import ModelError, UnknownNameError, as_floats, check_known, listing
 from .._types import ByName, Numbers
 from .dependence import named_sources
 from .exogenous import Declared, Exogenous
@@ -253,9 +253,7 @@ class FlatBellman(Signature):
                 hints = [hint for date, hint in _HINTS.items() if f"`{date}`" in str(error)]
                 raise UnknownNameError(" ".join([str(error), *hints])) from None
             own = {name: shapes[name] for name in self.choices} | found[1]
-            for little in self.aggregates.values():
-                if little not in own:
-                    raise unknown_name(little, own, "choice or output in `aggregates`:")
+            check_known(self.aggregates.values(), own, "choice or output in `aggregates`:")
             actual = {big: own[little] for big, little in self.aggregates.items()}
             if actual == assumed:
                 break

@@ -13,7 +13,7 @@ from jax import Array
 
 from jaxdsge.kernels import _dead_code, _jaxprs
 
-from .._errors import ModelError, UnknownNameError, unknown_name
+from .._errors import ModelError, UnknownNameError, check_known
 from .._pytree import narrow
 from . import pieces
 from .exogenous import layout_of
@@ -202,8 +202,7 @@ class GeneralHousehold(GeneralPeriod):
         )
         self.shapes |= shapes_of(found.outputs)
         self.shapes |= {} if self._household._exits is None else {EXITS: ()}
-        for name in set(self._household._newborn) - set(self.states):
-            raise unknown_name(name, self.states, "state in `newborn`:")
+        check_known(self._household._newborn, self.states, "state in `newborn`:")
         if not (self.states or self.shocks.size or self.discrete or self.has_newborns):
             raise ModelError(
                 f"The reward does not depend on lag.{next(iter(chosen))}, and the household has no "

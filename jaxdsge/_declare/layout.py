@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from .._errors import is_traced, unknown_name
+from .._errors import check_known, is_traced, unknown_name
 from .._types import Floats
 
 K = TypeVar("K")
@@ -57,9 +57,7 @@ class Layout:
 
     def check(self, names: Iterable[str], kind: str = "variable") -> None:
         """Refuse any of `names` that it lacks. `kind` says what they should be."""
-        for name in names:
-            if name not in self:
-                raise unknown_name(name, self.names, kind)
+        check_known(names, self.shapes, kind)
 
     def entries(self, name: str, kind: str) -> list[int]:
         """Where a name, or one label such as "z[2]", lies. Any other is refused, as by `check`."""

@@ -1,6 +1,6 @@
 """A user's time series, from a file, a DataFrame or a dict."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
@@ -24,6 +24,13 @@ def find_name(name: object, known: Iterable[str]) -> str | None:
         return str(name)
     near = [other for other in known if _loosely(other) == _loosely(name)]
     return near[0] if len(near) == 1 else None
+
+
+def known_name(name: object, known: Collection[str], kind: str) -> str:
+    """`find_name`, for one that must be there. `kind` says what it should be."""
+    if (found := find_name(name, known)) is None:
+        raise unknown_name(name, known, kind)
+    return found
 
 
 def _loosely(name: object) -> str:

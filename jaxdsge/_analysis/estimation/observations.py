@@ -15,7 +15,7 @@ from ..._options import check_count, read_log
 from ..._pytree import pytree, replace, static
 from ..._solution.solution import Solution
 from ..._types import ByName, Floats
-from ..data.series import FilterOptions, as_data, defaults_of, find_name, noise_of
+from ..data.series import FilterOptions, as_data, defaults_of, find_name, known_name, noise_of
 
 
 class Filtered(NamedTuple):
@@ -178,14 +178,7 @@ def _read_log(layout: Layout, log: Collection[str] | bool | None) -> list[str]:
     asked = read_log(log)
     if isinstance(asked, bool):
         return list(layout.names) if asked else []
-    return [_column(layout, name, "log") for name in asked]
-
-
-def _column(layout: Layout, name: str, option: str) -> str:
-    found = find_name(name, layout.names)
-    if found is None:
-        raise unknown_name(name, layout.names, f"column in `{option}`:")
-    return found
+    return [known_name(name, layout.names, "column in `log`:") for name in asked]
 
 
 def _logs(name: str, values: Floats) -> Floats:
@@ -211,7 +204,7 @@ def _read_noise(layout: Layout, noise: ByName) -> Array:
         raise ModelError(f"`noise` must be {{column: standard deviation}}, not {noise!r}.")
     sizes = {name: np.zeros(shape) for name, shape in layout.shapes.items()}
     for column, given in noise.items():
-        name = _column(layout, column, "noise")
+        name = known_name(column, layout.names, "column in `noise`:")
         size = as_floats(given, f"The noise of {column!r}")
         known = concrete(size)
         if size.shape not in ((), layout.shapes[name]) or (

@@ -14,7 +14,7 @@ from jax import Array
 
 from ..._compile import compiled
 from ..._declare.signature import Problem
-from ..._errors import ModelError, Status, listing, unknown_name, warn
+from ..._errors import ModelError, Status, check_known, listing, warn
 from ..._methods.base import Method
 from ..._options import check_choice, check_count, refuse_too_large
 from ..._progress import (
@@ -109,9 +109,7 @@ def sample(
     with working(f"Sampling by {sampler}", progress, time_limit):
         arguments = method, params, noise, log, presample, filter
         objective, starts = posterior_objective(model, data, priors, *arguments)
-        for name in free or ():
-            if name not in starts:
-                raise unknown_name(name, starts, "parameter with a prior in `free`:")
+        check_known(free or (), starts, "parameter with a prior in `free`:")
         bounds = dict.fromkeys(starts) | dict(free or {})
         unknowns = read_unknowns(bounds, starts, dict(objective.priors), objective.start.params)
         objective = replace(objective, bounds=Box(unknowns.low, unknowns.high))

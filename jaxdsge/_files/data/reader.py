@@ -3,7 +3,7 @@
 import math
 import os
 import re
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from itertools import compress
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -12,8 +12,8 @@ import numpy as np
 
 from ..._analysis.data.dates import is_part_of_year
 from ..._analysis.data.periods import Timeline, numbered_timeline, written_timeline
-from ..._analysis.data.series import Data, find_name
-from ..._errors import ModelError, unknown_name, warn
+from ..._analysis.data.series import Data, known_name
+from ..._errors import ModelError, warn
 from .cells import Cell, Kind, read_cells
 from .layout import Row, Table, down_the_page
 from .numbers import read_number
@@ -78,7 +78,9 @@ def _read(
         from .script import read_vectors
 
         vectors = read_vectors(path)
-        return Data({name: vectors[_column(name, vectors)] for name in wanted or vectors})
+        return Data(
+            {name: vectors[known_name(name, vectors, "column")] for name in wanted or vectors}
+        )
     try:
         cells = read_cells(path, sheet)
         rows = cells.rows
@@ -116,13 +118,6 @@ def _find_table(rows: list[Row]) -> Table:
     return table
 
 
-def _column(asked: str, known: Collection[str]) -> str:
-    name = find_name(asked, known)
-    if name is None:
-        raise unknown_name(asked, known, "column")
-    return name
-
-
 def _check_computed(*columns: list[Cell]) -> None:
     for cell in (cell for column in columns for cell in column):
         if cell.number is not None and math.isnan(cell.number):
@@ -149,7 +144,7 @@ def _choose(table: Table, wanted: Sequence[str] | None) -> dict[str, list[Cell]]
             found.setdefault(" ".join(head.text.split()), []).append(index)
     chosen = {}
     for asked in found if wanted is None else wanted:
-        name = _column(asked, found)
+        name = known_name(asked, found, "column")
         if len(found[name]) > 1:
             first, second = (table.header[index] for index in found[name][:2])
             raise ModelError(f"Two columns have one name: {first} and {second}.")
