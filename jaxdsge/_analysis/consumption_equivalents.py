@@ -42,7 +42,7 @@ def _reward_with_more(
     return jnp.where(found, flat.outcome(point._replace(a_next=a_next), h).reward, jnp.nan)
 
 
-def _saving_pleases(flat: FlatHousehold, consumption: str, point: Point, h: Array) -> Array:
+def _has_wealth_in_utility(flat: FlatHousehold, consumption: str, point: Point, h: Array) -> Array:
     """Whether saving enters the reward other than through consumption, as a bequest does."""
 
     def both(a: Array, a_next: Array) -> Array:
@@ -55,9 +55,9 @@ def _saving_pleases(flat: FlatHousehold, consumption: str, point: Point, h: Arra
 
 def is_ambiguous(households: Households, consumption: str) -> Array:
     """Whether the reward alone leaves open what more consumption is worth."""
-    pleases = households.each(partial(_saving_pleases, households.flat, consumption))
+    direct = households.each(partial(_has_wealth_in_utility, households.flat, consumption))
     mass = households.distribution["mass"].reshape(households.policy.share.shape)
-    return (mass * pleases).sum() > 1e-9
+    return (mass * direct).sum() > 1e-9
 
 
 def value_table(baseline: Solution, consumption: str, utility: Utility | None) -> Array:

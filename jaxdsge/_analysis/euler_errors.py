@@ -20,7 +20,7 @@ from .._methods.domain import Bounds, Interval, axis_indices, bounds_by_axis, ch
 from .._options import check_count, refuse_too_large
 from .._solution.conditions import conditions_of
 from .._solution.expectation import all_regimes, innovation_rule, regime_count
-from .._solution.paths import Incidents, Scenario, draw_innovations, report_incidents, run_path
+from .._solution.paths import Incidents, random_path, report_incidents
 from .._solution.policy import batch_of_states, read_policy_states, state_at
 from .._solution.rule import State
 from .._solution.simulate import check_key
@@ -91,7 +91,7 @@ def euler_errors(
     box = None if bounds is None else bounds_by_axis(flat, check_bounds(bounds))
     errors, broken, incidents = _errors(solution, box, given, key, points, shock_nodes)
     if incidents is not None:
-        report_incidents(solution, Incidents(incidents.not_finite, None, None))
+        report_incidents(solution, incidents)
     known = concrete((solution.status, broken))
     if known is not None and known[0] == 0 and known[1].any():
         warn(
@@ -158,8 +158,7 @@ def _simulated_states(solution: Solution, key: Array, points: int) -> tuple[Stat
     kept = math.ceil(points / _PATHS)
 
     def one_path(index: Array) -> tuple[State, Incidents]:
-        draws = draw_innovations(solution, jax.random.fold_in(key, index), _BURN_IN + kept + 1)
-        path, incidents = run_path(solution, Scenario({}, {}, {}), *draws)
+        path, incidents = random_path(solution, jax.random.fold_in(key, index), _BURN_IN + kept + 1)
         return states_along(solution, path[_BURN_IN:]), incidents
 
     states, incidents = jax.vmap(one_path)(jnp.arange(_PATHS))

@@ -46,7 +46,7 @@ __all__ = ["forecast"]
 
 
 @pytree
-class _Question:
+class _Request:
     """Where a forecast starts, and the `targets` (periods, c) of the `rows` of x, in levels.
 
     `logged` marks the entries of x to forecast in logs, or is True for all that can be.
@@ -61,7 +61,7 @@ class _Question:
     initial: dict[str, Array]
 
 
-class _Answer(NamedTuple):
+class _Prediction(NamedTuple):
     """The forecast of one solution, for the variables that results show, or their logs."""
 
     found: _forecast.Gaussian
@@ -113,23 +113,23 @@ def forecast(
         seen, dates = observe_dated(flat, data, *source._options_for(data, noise, log))
     else:
         seen, dates = observe_dated(flat, data, noise, log)
-    question = _ask(flat, periods, seen, initial, conditions, controls, log)
+    request = _read_request(flat, periods, seen, initial, conditions, controls, log)
     if isinstance(source, Posterior):
         points = source._thinned(draws)
-        answers = _over_posterior(source._objective, points, question, noise is None)
+        predictions = _over_posterior(source._objective, points, request, noise is None)
     else:
-        answers = _of_one(solution, question)
+        predictions = _of_one(solution, request)
     rows = Rows.dated(dates and following(dates, periods))
     if throw:
-        _raise_failure(solution, question, answers, rows)
-    mixture, mean, std, shocks, history, status = _summarise(flat, answers, seen)
+        _raise_failure(solution, request, predictions, rows)
+    mixture, mean, std, shocks, history, status = _summarise(flat, predictions, seen)
     named = flat.shown.unpack(mean), flat.shown.unpack(std), innovations(flat, shocks)
     mean, std, shocks = (Series(values, rows, status) for values in named)
     titles = tuple(flat.titles.items())
     return Forecast(flat.shown, dates, mean, std, shocks, mixture, history, status, titles)
 
 
-def _ask(
+def _read_request(
     flat: Signature,
     periods: int,
     seen: Observations | None,
@@ -137,7 +137,7 @@ def _ask(
     conditions: ByName | None,
     controls: Collection[str] | None,
     log: Collection[str] | bool | None,
-) -> _Question:
+) -> _Request:
     size, shocks = flat.variables.size, flat.exogenous.layout.size
     start = read_initial(flat, initial)
     if any(len(x) > 1 for x in start.values()):
@@ -157,7 +157,7 @@ def _ask(
     numbers = periods * size * (size + shocks + len(targets) * (shocks + len(rows)))
     refuse_too_large(f"A forecast of {periods:,} periods", 16 * numbers, "Take fewer periods.")
     start = {name: x[0] for name, x in start.items()}
-    return _Question(periods, rows, entries, logged, targets, seen, start)
+    return _Request(periods, rows, entries, logged, targets, seen, start)
 
 
 def _read_conditions(
@@ -219,29 +219,29 @@ def _path_from(solution: Solution, initial: dict[str, Array], periods: int) -> A
     return jax.jvp(path, (steady,), (change,))[1]
 
 
-def _answer(solution: Solution, question: _Question) -> _Answer:
-    flat, steady, seen = solution.signature, solution.setting.steady, question.seen
-    periods, rows = question.periods, np.array(question.rows, int)
+def _predict(solution: Solution, request: _Request) -> _Prediction:
+    flat, steady, seen = solution.signature, solution.setting.steady, request.seen
+    periods, rows = request.periods, np.array(request.rows, int)
     responses = _covariance.impulse_responses(linear_law(solution), periods)
-    logged = jnp.asarray(question.logged)
-    if isinstance(question.logged, bool):
+    logged = jnp.asarray(request.logged)
+    if isinstance(request.logged, bool):
         logged &= steady > SMALLEST_LOGGED
     unit = jnp.where(logged, steady, 1.0)
     level = jnp.broadcast_to(jnp.where(logged, jnp.log(unit), steady), responses.shape[:2])
     if seen is None:
-        reach = _path_from(solution, question.initial, periods)[..., None]
+        reach = _path_from(solution, request.initial, periods)[..., None]
         state = _kalman.Belief(jnp.ones(1), jnp.zeros((1, 1)), jnp.zeros(1))
     else:
         reach, state = _last_state(solution, seen, periods)
         level += trends(solution, seen, len(seen.values) + np.arange(periods))
 
-    free = jnp.isnan(question.targets)
-    targets = jnp.where(free, 1.0, question.targets)
+    free = jnp.isnan(request.targets)
+    targets = jnp.where(free, 1.0, request.targets)
     positive = (unit > 0).all() & (~logged[rows] | (targets > 0)).all()
     targets = jnp.where(logged[rows], jnp.log(jnp.where(logged[rows], targets, 1.0)), targets)
     targets = jnp.where(free, jnp.nan, targets - level[: len(targets), rows])
     entries = np.arange(responses.shape[2])
-    mask = None if question.controls is None else np.isin(entries, question.controls)
+    mask = None if request.controls is None else np.isin(entries, request.controls)
     scaled = responses / unit[:, None], reach / unit[:, None]
     found = _forecast.forecast(*scaled, state, rows, targets, mask)
     status = first_failure(
@@ -252,32 +252,32 @@ def _answer(solution: Solution, question: _Question) -> _Answer:
     )
     shown = flat.shown_indices
     found = found._replace(mean=(level + found.mean)[:, shown], variance=found.variance[:, shown])
-    return _Answer(found, logged[shown], status)
+    return _Prediction(found, logged[shown], status)
 
 
 @compiled
-def _of_one(solution: Solution, question: _Question) -> _Answer:
-    return jax.tree.map(lambda x: x[None], _answer(solution, question))
+def _of_one(solution: Solution, request: _Request) -> _Prediction:
+    return jax.tree.map(lambda x: x[None], _predict(solution, request))
 
 
 @partial(compiled, static_argnums=3)
 def _over_posterior(
-    objective: Objective, points: np.ndarray, question: _Question, drawn_noise: bool
-) -> _Answer:
-    def at(x: Array) -> _Answer:
+    objective: Objective, points: np.ndarray, request: _Request, drawn_noise: bool
+) -> _Prediction:
+    def at(x: Array) -> _Prediction:
         solution, noise = objective.solve(x)
-        seen = question.seen.with_noise(noise) if question.seen and drawn_noise else question.seen
-        return _answer(solution, replace(question, seen=seen))
+        seen = request.seen.with_noise(noise) if request.seen and drawn_noise else request.seen
+        return _predict(solution, replace(request, seen=seen))
 
     return over_draws(at, points)
 
 
 @partial(compiled, static_argnums=0)
-def _summarise(flat: Signature, answers: _Answer, seen: Observations | None) -> tuple:
+def _summarise(flat: Signature, predictions: _Prediction, seen: Observations | None) -> tuple:
     """The mixture, its mean and std, the mean shocks, the data as they are shown, and a status."""
-    found, status = answers.found, answers.status.max()
+    found, status = predictions.found, predictions.status.max()
     parts = blank_unless(status == 0, (found.mean, root(found.variance), found.shocks))
-    mixture = Mixture(parts[0], parts[1], answers.logged[0])
+    mixture = Mixture(parts[0], parts[1], predictions.logged[0])
     history = jnp.zeros((0, flat.variables.size))
     if seen is not None:
         levels = jnp.where(np.array(seen.logged), jnp.exp(seen.values), seen.values)
@@ -292,8 +292,12 @@ def _summarise(flat: Signature, answers: _Answer, seen: Observations | None) -> 
     )
 
 
-def _raise_failure(solution: Solution, question: _Question, answers: _Answer, rows: Rows) -> None:
-    known = concrete((solution.status, answers.status, answers.found.met, answers.found.effective))
+def _raise_failure(
+    solution: Solution, request: _Request, predictions: _Prediction, rows: Rows
+) -> None:
+    known = concrete(
+        (solution.status, predictions.status, predictions.found.met, predictions.found.effective)
+    )
     if known is None or known[0] != 0 or not known[1].any():
         return
     status, met, effective = (x[known[1].argmax()] for x in known[1:])
@@ -303,21 +307,21 @@ def _raise_failure(solution: Solution, question: _Question, answers: _Answer, ro
             "A variable in `log` needs a positive steady state and positive conditions."
         )
     if status != Status.INFEASIBLE:
-        if question.seen is not None:
-            raise_if_singular(solution, question.seen, status)
+        if request.seen is not None:
+            raise_if_singular(solution, request.seen, status)
         raise SolveError("The model has no solution at one of the draws.", status)
     shocks, labels = flat.exogenous.layout.labels, flat.variables.labels
-    names = listing(repr(labels[row]) for row in question.rows)
-    if idle := [repr(shocks[i]) for i in question.controls or () if not effective[i]]:
+    names = listing(repr(labels[row]) for row in request.rows)
+    if idle := [repr(shocks[i]) for i in request.controls or () if not effective[i]]:
         raise ModelError(
             f"The control {listing(idle)} has no effect on {names} in the period in which it "
             "arrives. Choose a shock that moves a conditioned variable at once."
         )
     period = int(met.all(axis=1).argmin())
-    missed = listing(repr(labels[row]) for row in np.compress(~met[period], question.rows))
-    movers = "The model's shocks" if question.controls is None else "The controls"
+    missed = listing(repr(labels[row]) for row in np.compress(~met[period], request.rows))
+    movers = "The model's shocks" if request.controls is None else "The controls"
     raise ModelError(
         f"The conditions on {missed} cannot be met at {rows.name} "
-        f"{rows.index(question.periods)[period]}. {movers} cannot move {names} freely enough: each "
+        f"{rows.index(request.periods)[period]}. {movers} cannot move {names} freely enough: each "
         "period needs a shock for each of its conditions. Drop a condition, or add a shock."
     )

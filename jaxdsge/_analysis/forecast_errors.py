@@ -18,10 +18,8 @@ from .._solution.conditions import conditions_of
 from .._solution.expectation import innovation_rule, regime_count
 from .._solution.paths import (
     Incidents,
-    Scenario,
-    draw_innovations,
+    random_path,
     report_incidents,
-    run_path,
     status_after,
 )
 from .._solution.rule import State
@@ -90,7 +88,7 @@ def den_haan_marcet(
     result, incidents = _test(
         solution, key, jnp.asarray(rows), jnp.asarray(columns), (periods, paths, burn_in, lags)
     )
-    report_incidents(solution, Incidents(incidents.not_finite, None, None))
+    report_incidents(solution, incidents)
     return result
 
 
@@ -105,8 +103,7 @@ def _test(
 
     def one_path(index: Array) -> tuple[Array, Array, Incidents]:
         total = burn_in + lags + periods + 1
-        draws = draw_innovations(solution, jax.random.fold_in(key, index), total)
-        path, incidents = run_path(solution, Scenario({}, {}, {}), *draws)
+        path, incidents = random_path(solution, jax.random.fold_in(key, index), total)
         path = path[burn_in:]
 
         def realised_error(pair: tuple[State, State]) -> tuple[Array, Array]:

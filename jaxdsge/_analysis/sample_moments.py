@@ -15,7 +15,7 @@ from .._solution.paths import (
     Cursor,
     Incidents,
     Scenario,
-    Walk,
+    Simulator,
     average_paths,
     draw_innovations,
     map_paths,
@@ -64,7 +64,7 @@ def of_simulation(
     paths, periods, burn_in = sizes or solution.rule.long_run
     margin = 0 if sizes or hp is None else min(_FILTER_MARGIN, periods // 4)
     key = jax.random.key(0) if key is None else key
-    walk = Walk(solution, Scenario({}, {}, {}))
+    simulator = Simulator(solution, Scenario())
     later = math.ceil(periods / LONGEST_STRETCH) - 1
     length = periods // (later + 1)
     first = periods - later * length
@@ -72,8 +72,8 @@ def of_simulation(
     def stretch(
         cursor: Cursor, key: Array | None, start: ArrayLike, dropped: int, kept: int
     ) -> tuple:
-        news = walk.news(*draw_innovations(solution, key, dropped + kept, start + 1))
-        cursor, x, incidents = walk.advance(cursor, news)
+        inputs = simulator.inputs(*draw_innovations(solution, key, dropped + kept, start + 1))
+        cursor, x, incidents = simulator.advance(cursor, inputs)
         x = x[dropped:, solution.signature.shown_indices]
         series = take_logs(x, logged)
         mean = series.mean(axis=0)
@@ -84,8 +84,8 @@ def of_simulation(
     def of_path(index: Array) -> tuple[PopulationMoments, _Flags]:
         own = path_key(key, index)
         normal, uniform = draw_innovations(solution, own, 1)
-        news = jax.tree.map(lambda a: a[0], walk.news(normal, uniform))
-        cursor = walk.begin(news, None if uniform is None else uniform[0])
+        inputs = jax.tree.map(lambda a: a[0], simulator.inputs(normal, uniform))
+        cursor = simulator.begin(inputs, None if uniform is None else uniform[0])
         cursor, head = stretch(cursor, own, 0, burn_in, first)
         if not later:
             return head

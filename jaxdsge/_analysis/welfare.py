@@ -44,7 +44,7 @@ def welfare_gains(
             cohort, from the oldest alive in period 0 to the last born, with `.born`.
         consumption: a variable that the household's `period` returns.
         utility: `utility(now, p)`, the part of the reward that involves consumption. It is needed
-            only if wealth pleases in itself, or if consumption is a choice.
+            only if wealth gives utility, or if consumption is a choice.
     """
     check_choice("by", by, (None, "state", "cohort"))
     check_solution(baseline)

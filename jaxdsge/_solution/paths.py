@@ -35,9 +35,9 @@ class Scenario(NamedTuple):
     axis of periods.
     """
 
-    initial: dict[str, Array]
-    shocks: dict[str, Array]
-    values: dict[str, Array]
+    initial: dict[str, Array] = {}
+    shocks: dict[str, Array] = {}
+    values: dict[str, Array] = {}
 
 
 class Incidents(NamedTuple):
@@ -47,8 +47,8 @@ class Incidents(NamedTuple):
     """
 
     not_finite: Array
-    outside: Array | None
-    crossed: Array | None
+    outside: Array | None = None
+    crossed: Array | None = None
     failed: Array | None = None
 
 
@@ -86,16 +86,26 @@ def run_path(
     solution: Solution, scenario: Scenario, normal: Array, uniform: Array | None
 ) -> tuple[Array, Incidents]:
     """One path of x, (periods, n_x), from the draws of `draw_innovations`."""
-    walk = Walk(solution, scenario)
-    news = walk.news(normal, uniform)
-    cursor = walk.begin(jax.tree.map(lambda a: a[0], news), None if uniform is None else uniform[0])
-    _, x, incidents = walk.advance(cursor, jax.tree.map(lambda a: jnp.roll(a, -1, axis=0), news))
+    simulator = Simulator(solution, scenario)
+    inputs = simulator.inputs(normal, uniform)
+    cursor = simulator.begin(
+        jax.tree.map(lambda a: a[0], inputs), None if uniform is None else uniform[0]
+    )
+    _, x, incidents = simulator.advance(
+        cursor, jax.tree.map(lambda a: jnp.roll(a, -1, axis=0), inputs)
+    )
     if solution.rule.failure:
         incidents = incidents._replace(failed=~jnp.isfinite(x).all(axis=1))
     return x, incidents
 
 
-class Walk:
+def random_path(solution: Solution, key: Array, periods: int) -> tuple[Array, Incidents]:
+    """One path from the steady state, of which only leaving the real numbers is reported."""
+    x, incidents = run_path(solution, Scenario(), *draw_innovations(solution, key, periods))
+    return x, Incidents(incidents.not_finite)
+
+
+class Simulator:
     """A path of a solution under a scenario, which can be taken in stretches."""
 
     def __init__(self, solution: Solution, scenario: Scenario) -> None:
@@ -105,7 +115,7 @@ class Walk:
         self.flat, self.setting = solution.signature, solution.setting
         self.fixed = self.flat.exogenous.layout.indices(scenario.values)
 
-    def news(self, normal: Array, uniform: Array | None) -> tuple:
+    def inputs(self, normal: Array, uniform: Array | None) -> tuple:
         """What arrives in each period: innovations, the chains' draws, and any given levels."""
         layout, periods = self.flat.exogenous.layout, len(normal)
         for name, given in self.scenario.shocks.items():
@@ -114,36 +124,38 @@ class Walk:
         levels, dtype = jnp.hstack([normal[:, :0], *given_levels]), self.setting.steady.dtype
         return normal.astype(dtype), None if uniform is None else uniform[1:], levels.astype(dtype)
 
-    def begin(self, news: tuple, uniform: Array | None) -> Cursor:
-        """Period 0, given its news and the chains' draws of the period before."""
+    def begin(self, inputs: tuple, uniform: Array | None) -> Cursor:
+        """Period 0, given its inputs and the chains' draws of the period before."""
         flat, solution = self.flat, self.solution
         before = flat.assign(self.setting.steady, self.scenario.initial)
         _, z, regime = state_at(solution, before[flat.states], before[flat.n_y :])
         if uniform is not None:
             regime = _settle_chains(solution, self.scenario, regime, uniform)
             z = flat.exogenous.in_regime(z, regime, self.setting.shocks)
-        state = self.arrive(before.at[flat.n_y :].set(z), regime, news, first=True)
-        return Cursor(state, solution.rule.start(state, self.setting), self._taste(news))
+        state = self.next_state(before.at[flat.n_y :].set(z), regime, inputs, first=True)
+        return Cursor(state, solution.rule.start(state, self.setting), self._taste(inputs))
 
-    def advance(self, cursor: Cursor, news: tuple) -> tuple[Cursor, Array, Incidents]:
-        """x (periods, n_x) from the cursor's period on. Row t of `news` arrives after period t."""
+    def advance(self, cursor: Cursor, inputs: tuple) -> tuple[Cursor, Array, Incidents]:
+        """x (periods, n_x) from the cursor's period on. Row t of `inputs` arrives after period t."""
         solution, setting = self.solution, self.setting
-        if self.is_linear and len(news[0]) >= _LONG:
+        if self.is_linear and len(inputs[0]) >= _LONG:
             rule = narrow(LinearRule, solution.rule)
-            state, path, not_finite = rule.linear_path(cursor.state, news[0], setting)
-            return cursor._replace(state=state), path, Incidents(not_finite, None, None)
+            state, path, not_finite = rule.linear_path(cursor.state, inputs[0], setting)
+            return cursor._replace(state=state), path, Incidents(not_finite)
 
-        def step(carry: tuple[Cursor, Incidents], news: tuple) -> tuple[tuple, Array]:
+        def step(carry: tuple[Cursor, Incidents], inputs: tuple) -> tuple[tuple, Array]:
             (memory, x), state, incidents = self.decide(carry[0]), carry[0].state, carry[1]
             incidents = jax.tree.map(jnp.logical_or, incidents, _incidents(solution, state, x))
-            following = Cursor(self.arrive(x, state.regime, news), memory, self._taste(news))
+            following = Cursor(
+                self.next_state(x, state.regime, inputs), memory, self._taste(inputs)
+            )
             return (following, incidents), x
 
         shapes = jax.eval_shape(_incidents, solution, cursor.state, setting.steady)
         none = jax.tree.map(lambda a: jnp.zeros(a.shape, bool), shapes)
         # A gradient takes each step again, which is quicker than storing all that it computes.
         repeated = jax.checkpoint(step, prevent_cse=False)
-        (cursor, incidents), path = lax.scan(repeated, (cursor, none), news)
+        (cursor, incidents), path = lax.scan(repeated, (cursor, none), inputs)
         return cursor, path, incidents
 
     def decide(self, cursor: Cursor) -> tuple[Memory, Array]:
@@ -162,14 +174,14 @@ class Walk:
         watched = flat.exogenous.chains or len(self.fixed) or getattr(flat, "complements", ())
         return isinstance(self.solution.rule, LinearRule) and not watched
 
-    def _taste(self, news: tuple) -> Array | None:
-        uniform = news[1]
+    def _taste(self, inputs: tuple) -> Array | None:
+        uniform = inputs[1]
         return uniform[-1] if self.flat.has_taste_shocks and uniform is not None else None
 
-    def arrive(self, x: Array, regime: Array, news: tuple, first: bool = False) -> State:
+    def next_state(self, x: Array, regime: Array, inputs: tuple, first: bool = False) -> State:
         """The next state after x."""
         exogenous, shocks, z = self.flat.exogenous, self.setting.shocks, x[self.flat.n_y :]
-        normal, uniform, levels = news
+        normal, uniform, levels = inputs
         continuous = np.isin(np.arange(len(z)), exogenous.continuous)
         z = jnp.where(continuous, shocks.advance(z, normal), z)
 

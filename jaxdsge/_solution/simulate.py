@@ -22,7 +22,7 @@ from . import naming
 from .paths import (
     Incidents,
     Scenario,
-    Walk,
+    Simulator,
     draw_innovations,
     map_paths,
     report_incidents,
@@ -141,7 +141,7 @@ def irf(
         )
     if key is None and paths is not None:
         raise ModelError("`paths` needs a `key`, to draw the later shocks.")
-    scenario = Scenario(read_initial(flat, initial), {}, {})
+    scenario = Scenario(read_initial(flat, initial))
     paths = _count_paths(scenario, paths, 1 if key is None else 1000)
     refuse_long_paths(solution, paths, periods)
     result, incidents = _irf(
@@ -283,7 +283,7 @@ def _simulate(
         return dict(named_values(solution.signature, x)), incidents
 
     # A linear path needs little room beyond its results, so chunks would only add a copy.
-    held = burn_in if Walk(solution, scenario).is_linear and not scenario.shocks else total
+    held = burn_in if Simulator(solution, scenario).is_linear and not scenario.shocks else total
     named, incidents = map_paths(solution, one_path, paths, held, mesh)
     status = status_after(solution, incidents)
     named = blank_unless(status == 0, named)

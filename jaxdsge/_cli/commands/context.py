@@ -12,7 +12,7 @@ from ..._files.mod.foresight import helper_params, state_in_period_0
 from ..._files.mod.keywords import words
 from ..._files.mod.options import Options
 from ..._files.mod.scanner import Statement
-from ..._files.mod.session import Session, Standing
+from ..._files.mod.session import CurrentModel, Session
 from ..._files.mod.state import State
 from ..._files.mod.syntax import parse_command
 from ..._files.mod.tasks import unapplied
@@ -59,7 +59,7 @@ class Context:
     def beside_the_model(self, name: str) -> Path:
         return self.session.path.parent / name.replace("\\", "/")
 
-    def history(self, model: Standing) -> dict[str, np.ndarray] | None:
+    def history(self, model: CurrentModel) -> dict[str, np.ndarray] | None:
         """The states that `histval` gives, as `initial=`. As in Dynare, the others are zero."""
         flat, history = model.compiled.flat, self.state.history
         if history is None or not flat.lags.size:

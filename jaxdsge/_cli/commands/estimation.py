@@ -20,7 +20,7 @@ from ..._files.mod.command import listed_variables
 from ..._files.mod.estimation import Estimated
 from ..._files.mod.options import Options
 from ..._files.mod.priors import free_name
-from ..._files.mod.session import Standing
+from ..._files.mod.session import CurrentModel
 from ..._methods.perturbation.method import Perturbation
 from ..._solution import plots
 from ..._solution.solution import Solution
@@ -136,7 +136,7 @@ def _particle_filter(context: Context, options: Options) -> dict[str, Any]:
 
 def _mode(
     result: Result,
-    model: Standing,
+    model: CurrentModel,
     data: Data,
     plan: dict[str, Any],
     options: Options,
@@ -175,7 +175,7 @@ def _describe_priors(result: Result, priors: Priors) -> None:
 def _draw(
     context: Context,
     result: Result,
-    model: Standing,
+    model: CurrentModel,
     data: Data,
     plan: dict[str, Any],
     fit: Fit,

@@ -11,14 +11,14 @@ from jaxdsge.kernels import _covariance
 from ..._analysis.estimation.laws import linear_law
 from ..._compile import compiled
 from ..._errors import ModelError, concrete, listing
-from ..._files.mod.session import Standing
+from ..._files.mod.session import CurrentModel
 from ..._methods.perturbation.method import Perturbation
 from ..._pytree import narrow, replace
 from ..._solution.linear_rule import LinearRule
 from ..._solution.solution import Solution
 
 
-def perturb(model: Standing, order: int, logs: bool) -> Solution:
+def perturb(model: CurrentModel, order: int, logs: bool) -> Solution:
     solution = model.solve(Perturbation(order=order, log=logs))
     flat, steady = solution.signature, np.asarray(solution.setting.steady)
     named = zip(flat.endogenous.names, steady, strict=False)

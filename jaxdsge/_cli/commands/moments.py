@@ -16,7 +16,7 @@ from ..._compile import compiled
 from ..._errors import ModelError, listing
 from ..._files.mod.command import Command
 from ..._files.mod.options import Options
-from ..._files.mod.session import Standing
+from ..._files.mod.session import CurrentModel
 from ..._solution.rule import PopulationMoments
 from ..._solution.simulate import simulate
 from ..._solution.solution import Solution
@@ -128,7 +128,7 @@ def _pruned_mean(solution: Solution, rows: np.ndarray, logs: bool) -> Array:
 def add_simulated(
     context: Context,
     result: Result,
-    model: Standing,
+    model: CurrentModel,
     solution: Solution,
     command: Command,
     options: Options,

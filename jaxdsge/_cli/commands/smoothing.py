@@ -11,7 +11,7 @@ from ..._errors import ModelError
 from ..._files.data.reader import read_data
 from ..._files.mod.command import listed_variables
 from ..._files.mod.options import Options
-from ..._files.mod.session import Standing
+from ..._files.mod.session import CurrentModel
 from ..._files.mod.shocks import read_groups
 from ..._pytree import replace
 from ..._solution.solution import Solution
@@ -25,7 +25,7 @@ _SUFFIXES = (".m", ".mat", ".csv", ".xlsx")  # in the order in which Dynare trie
 _SMOOTHED_ROWS = 10  # on a terminal
 
 
-def read_sample(context: Context, model: Standing) -> Data:
+def read_sample(context: Context, model: CurrentModel) -> Data:
     """The observed series in `datafile`, which lies beside the model."""
     named = model.now.estimation.words("datafile")
     if not named:

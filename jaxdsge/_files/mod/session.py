@@ -84,11 +84,11 @@ class Session:
         rows += [Estimated("corr", tuple(sorted(x))) for x in pairs if x <= {*shocks}]
         return {shock_name(state.declared, row.kind, row.names): row for row in rows}
 
-    def model(self, options: Options | None = None) -> "Standing":
+    def model(self, options: Options | None = None) -> "CurrentModel":
         """The model as it stands."""
         file = self._file(options)
         now = DynareModel(file, file.stage)
-        return Standing(self._flats.setdefault(_form(now.flat.calibration), now), now)
+        return CurrentModel(self._flats.setdefault(_form(now.flat.calibration), now), now)
 
     def residuals(self) -> dict[str, float]:
         """Each equation's residual in the static model, at the variables' present levels."""
@@ -120,7 +120,7 @@ class Session:
         shocks.covariance |= covariances(shocks.stderr, correlation)
 
 
-class Standing:
+class CurrentModel:
     """A model at one command: `compiled` has the code, and `now` the numbers and the options."""
 
     def __init__(self, compiled: DynareModel, now: DynareModel) -> None:
