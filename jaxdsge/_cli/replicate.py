@@ -4,8 +4,9 @@ import argparse
 import contextlib
 import textwrap
 from collections import Counter
-from collections.abc import Callable, Container
+from collections.abc import Callable, Container, Iterable, Mapping
 from functools import partial
+from html import escape
 from itertools import groupby
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -22,6 +23,7 @@ if TYPE_CHECKING:
     from .._published.catalogue import Outcome
 
 HELP = "recompute published results, and compare"
+_HEADER = ("result", "published", "ours", "tolerance", "verdict")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -59,7 +61,7 @@ def run(args: argparse.Namespace) -> int:
     summary = _summary(outcomes, args.quick)
     print(summary)
     if args.out is not None:
-        content = page.report_page(summary, outcomes, _figures(groups, jobs))
+        content = _page(summary, outcomes, _figures(groups, jobs))
         output.write_files(args.out, {"replication.html": content.encode()})
     return 0 if all(outcome.holds for outcome in outcomes) else 1
 
@@ -76,7 +78,7 @@ def _text(outcome: "Outcome") -> str:
     notes = [note for note in dict.fromkeys(check.note for check in outcome.checks) if note]
     notes += [f"FAILS: {outcome.error}"] if outcome.error else []
     wrapped = (textwrap.fill(note, 100, subsequent_indent="  ") for note in notes)
-    return "\n".join([tables.table(page.HEADER, rows, title, most_rows=None), *wrapped])
+    return "\n".join([tables.table(_HEADER, rows, title, most_rows=None), *wrapped])
 
 
 def _summary(outcomes: list["Outcome"], quick: bool) -> str:
@@ -107,3 +109,35 @@ def _image(draw: Callable[[], "Figure"]) -> bytes | None:
     except (SolveError, ModelError) as error:  # the tables are still worth a page
         warn(f"The page lacks the figure {draw.__name__}: {error}")
         return None
+
+
+def _page(summary: str, outcomes: list["Outcome"], figures: Mapping[str, bytes]) -> str:
+    """`outcomes` as tables, after `figures`, which is {caption: PNG}."""
+    links = (
+        f'<li><a href="#{escape(x.name)}">{escape(x.source)}</a>{"" if x.holds else ": FAILS"}'
+        for x in outcomes
+    )
+    body = [
+        f"<p>{escape(summary)}</p><details><summary>Sources</summary><nav><ul>",
+        *links,
+        "</ul></nav></details>",
+        *(page.figure(caption, image) for caption, image in figures.items()),
+        *map(_section, outcomes),
+    ]
+    return page.document("jaxdsge replication report", body)
+
+
+def _section(outcome: "Outcome") -> str:
+    rows = [f"<tr>{_cells('th', _HEADER)}</tr>"]
+    for check, following in zip(outcome.checks, [*outcome.checks[1:], None], strict=False):
+        rows.append(f'<tr class="{check.verdict}">{_cells("td", check.cells())}</tr>')
+        if check.note and check.note != getattr(following, "note", None):
+            note = f'<td colspan="5">{escape(check.note)}</td>'
+            rows.append(f'<tr class="{check.verdict}">{note}</tr>')
+    error = f'<p class="FAILS">Stopped: {escape(outcome.error)}</p>' if outcome.error else ""
+    title = f'<h2 id="{escape(outcome.name)}">{escape(outcome.source)}</h2>'
+    return f"<section>{title}<table>{''.join(rows)}</table>{error}</section>"
+
+
+def _cells(tag: str, texts: Iterable[str]) -> str:
+    return "".join(f"<{tag}>{escape(text)}</{tag}>" for text in texts)
