@@ -83,9 +83,7 @@ def of_simulation(
 
     def of_path(index: Array) -> tuple[PopulationMoments, _Flags]:
         own = path_key(key, index)
-        normal, uniform = draw_innovations(solution, own, 1)
-        inputs = jax.tree.map(lambda a: a[0], simulator.inputs(normal, uniform))
-        cursor = simulator.begin(inputs, None if uniform is None else uniform[0])
+        cursor = simulator.start(*draw_innovations(solution, own, 1))
         cursor, head = stretch(cursor, own, 0, burn_in, first)
         if not later:
             return head

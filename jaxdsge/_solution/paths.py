@@ -87,13 +87,8 @@ def run_path(
 ) -> tuple[Array, Incidents]:
     """One path of x, (periods, n_x), from the draws of `draw_innovations`."""
     simulator = Simulator(solution, scenario)
-    inputs = simulator.inputs(normal, uniform)
-    cursor = simulator.begin(
-        jax.tree.map(lambda a: a[0], inputs), None if uniform is None else uniform[0]
-    )
-    _, x, incidents = simulator.advance(
-        cursor, jax.tree.map(lambda a: jnp.roll(a, -1, axis=0), inputs)
-    )
+    later = jax.tree.map(lambda a: jnp.roll(a, -1, axis=0), simulator.inputs(normal, uniform))
+    _, x, incidents = simulator.advance(simulator.start(normal, uniform), later)
     if solution.rule.failure:
         incidents = incidents._replace(failed=~jnp.isfinite(x).all(axis=1))
     return x, incidents
@@ -124,6 +119,11 @@ class Simulator:
         levels, dtype = jnp.hstack([normal[:, :0], *given_levels]), self.setting.steady.dtype
         return normal.astype(dtype), None if uniform is None else uniform[1:], levels.astype(dtype)
 
+    def start(self, normal: Array, uniform: Array | None) -> Cursor:
+        """Period 0, under the draws of `draw_innovations`."""
+        first = jax.tree.map(lambda a: a[0], self.inputs(normal, uniform))
+        return self.begin(first, None if uniform is None else uniform[0])
+
     def begin(self, inputs: tuple, uniform: Array | None) -> Cursor:
         """Period 0, given its inputs and the chains' draws of the period before."""
         flat, solution = self.flat, self.solution
@@ -136,7 +136,7 @@ class Simulator:
         return Cursor(state, solution.rule.start(state, self.setting), self._taste(inputs))
 
     def advance(self, cursor: Cursor, inputs: tuple) -> tuple[Cursor, Array, Incidents]:
-        """x (periods, n_x) from the cursor's period on. Row t of `inputs` arrives after period t."""
+        """x (periods, n_x) from the cursor's period on. Row t of `inputs` follows period t."""
         solution, setting = self.solution, self.setting
         if self.is_linear and len(inputs[0]) >= _LONG:
             rule = narrow(LinearRule, solution.rule)
@@ -146,10 +146,8 @@ class Simulator:
         def step(carry: tuple[Cursor, Incidents], inputs: tuple) -> tuple[tuple, Array]:
             (memory, x), state, incidents = self.decide(carry[0]), carry[0].state, carry[1]
             incidents = jax.tree.map(jnp.logical_or, incidents, _incidents(solution, state, x))
-            following = Cursor(
-                self.next_state(x, state.regime, inputs), memory, self._taste(inputs)
-            )
-            return (following, incidents), x
+            state = self.next_state(x, state.regime, inputs)
+            return (Cursor(state, memory, self._taste(inputs)), incidents), x
 
         shapes = jax.eval_shape(_incidents, solution, cursor.state, setting.steady)
         none = jax.tree.map(lambda a: jnp.zeros(a.shape, bool), shapes)

@@ -72,3 +72,12 @@ def test_nonlinear_limits_on_saving_and_their_derivatives():
     values, slopes = jax.jit(lambda x: (limits(x), jax.jacrev(limits)(x)))(0.27)
     np.testing.assert_allclose(values, [np.log(0.27), 3], rtol=1e-13)
     np.testing.assert_allclose(slopes, [1 / 0.27, 100 / 27], rtol=1e-12)
+
+
+@pytest.mark.parametrize(("running", "kinked"), [(jax.lax.cummax, True), (jax.lax.cumsum, False)])
+def test_a_running_maximum_of_choices_is_a_kink(running, kinked):
+    def period(lag, now, p):
+        return jnp.log(1 + lag.a + lag.b - running(jnp.stack([now.a, now.b])).sum())
+
+    household = jd.Household(period, {"a": 0.1, "b": 0.2}, 0.9)
+    assert jd.Economy(household).flat.household.kinked == kinked
