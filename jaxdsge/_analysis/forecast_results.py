@@ -8,6 +8,8 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import ndtr, ndtri
 
+from jaxdsge.kernels import _implicit, _roots
+
 from .._compile import compiled
 from .._declare.layout import Layout
 from .._declare.signature import Title
@@ -23,7 +25,6 @@ if TYPE_CHECKING:
     from matplotlib.artist import Artist
     from matplotlib.figure import Figure
 
-_HALVINGS = 50  # of the range that holds a mixture's quantile
 _BANDS = (0.9, 0.6, 0.3)  # the chances that the shades of a fan hold
 _SHADES = ("#d2e4f0", "#a5c9e1", "#79add2")
 _PAST_SHOWN = 40  # periods of data before a fan, unless the fan is longer than a third of that
@@ -55,24 +56,34 @@ def root(variance: Array) -> Array:
     return jnp.where(variance == 0, 0.0, jnp.sqrt(jnp.where(variance == 0, 1.0, variance)))
 
 
+def _mixture_quantile(centres: Array, spreads: Array, share: Array) -> Array:
+    """Of equally likely normals (members,). It lies between the least and the most of theirs."""
+    own = centres + ndtri(share) * spreads
+    if len(own) == 1:
+        return own[0]
+    means, stds, low, high = lax.stop_gradient((centres, spreads, own.min(), own.max()))
+    eps = float(jnp.finfo(own.dtype).eps)
+
+    def side(x: Array) -> Array:
+        below = jnp.where(stds > 0, ndtr((x - means) / stds), x >= means).mean()
+        return jnp.where((x == low) | ((below < share) & (x < high)), -1.0, 1.0)
+
+    def chance(x: Array, normals: tuple[Array, Array]) -> Array:
+        """Of lying below x. A member without spread gets a narrow one, so that it has a slope."""
+        means, stds = normals
+        stds = jnp.maximum(stds, eps**0.5 * lax.stop_gradient(jnp.ptp(means)))
+        return ndtr((x - means) / jnp.where(stds > 0, stds, 1.0)).mean()
+
+    found = _roots.bisect(side, low, high, tolerance=4 * eps * (high - low)).x
+    return _implicit.implicit(chance, found, (centres, spreads), _implicit.diagonal_solver)
+
+
 @compiled
 def _quantile(mixture: Mixture, share: Array | np.float64) -> Array:
-    """By a fixed count of halvings: unlike `bisect`, that takes whole arrays and passes `grad`."""
-    centres, spreads = mixture.centres, mixture.spreads
-    own = centres + ndtri(share) * spreads
-    members = -3  # the axis, which a batch of forecasts puts after its own
-
-    def halve(_: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
-        middle = (ends[0] + ends[1]) / 2
-        gap = middle - centres
-        below = jnp.where(spreads > 0, ndtr(gap / spreads), gap >= 0)
-        short = below.mean(axis=members, keepdims=True) < share
-        return jnp.where(short, middle, ends[0]), jnp.where(short, ends[1], middle)
-
-    if own.shape[members] > 1:
-        ends = own.min(axis=members, keepdims=True), own.max(axis=members, keepdims=True)
-        own = lax.fori_loop(0, _HALVINGS, halve, ends)[1]
-    value, logged = own.squeeze(members), mixture.logged[..., None, :]
+    # A batch of forecasts has its own axes before that of the members.
+    centres, spreads = (jnp.moveaxis(x, -3, -1) for x in (mixture.centres, mixture.spreads))
+    value = jnp.vectorize(_mixture_quantile, signature="(m),(m),()->()")(centres, spreads, share)
+    logged = mixture.logged[..., None, :]
     return jnp.where(logged, jnp.exp(jnp.where(logged, value, 0.0)), value)
 
 

@@ -11,6 +11,7 @@ from support import assert_lowers_to_cuda, assert_replicates, central_difference
 
 import jaxdsge as jd
 from jaxdsge._analysis.data.periods import following
+from jaxdsge._analysis.forecast_results import Mixture, _quantile
 from jaxdsge._published.estimation import smets_wouters
 
 PAST, T, H, NOISE, nan = 200, 9, 5, {"y": 0.3}, np.nan
@@ -170,6 +171,21 @@ def test_a_series_in_logs_is_lognormal(solution):
     law = stats.lognorm(linear.std["y"] / 2, scale=2 * np.exp(linear.mean["y"] / 2 - 1))
     found = logs.mean["y"], logs.std["y"], logs.quantile(0.9)["y"]
     assert_allclose(found, (law.mean(), law.std(), law.ppf(0.9)))
+
+
+def test_a_mixtures_quantile_and_its_slope():
+    """The columns are normals, point masses, and a single point."""
+    centres, moves = np.random.default_rng(0).normal(size=(2, 5, 1, 3))
+    centres[..., 2], moves[..., 2] = 1.0, 0.5
+
+    def quantile(t):
+        spreads = (1 + t * moves**2) * np.array([1, 0, 0])
+        return _quantile(Mixture(centres + t * moves, spreads, np.zeros(3, bool)), 0.7)[0]
+
+    normals, masses, point = quantile(0.0)
+    found = stats.norm.cdf(normals - centres[..., 0]).mean(), masses, point
+    assert_allclose(found, [0.7, np.sort(centres[:, 0, 1])[3], 1])
+    assert_allclose(jax.jacrev(quantile)(0.0), central_difference(quantile, 0.0), rtol=1e-6)
 
 
 def test_a_trend_seen_with_noise():
