@@ -28,7 +28,8 @@ T = TypeVar("T")
 
 SPLITS_BATCHES = jaxlib.version.__version_info__ < (0, 11, 1)
 # From jaxlib/cpu/lapack_kernels.cc: the operations in a batch from which it is split, and for each
-# routine a bound on those of one call, as a multiple of its largest matrix times the shortest side.
+# routine a bound on those of one call. That is a multiple of the size of its last argument or
+# largest result, times the shorter side of its first argument.
 _LEAST_SPLIT, _COMPLEX_COST = 200_000, 3
 _COSTS = {
     lax.linalg.cholesky_p: 1,
@@ -49,7 +50,7 @@ def _in_parts(routine: core.Primitive, *matrices: Array, **options: object) -> A
     if count <= 1:
         return call(*matrices)
     types, structure = jax.tree.flatten(jax.eval_shape(call, *matrices))
-    largest = max(x.size for x in (*matrices, *types)) // count
+    largest = max(x.size for x in (matrices[-1], *types)) // count
     cost = _COSTS[routine] * largest * min(first.shape[-2:])
     most = _LEAST_SPLIT // max(cost * (_COMPLEX_COST if jnp.iscomplexobj(first) else 1), 1)
     if count <= most:
