@@ -46,12 +46,11 @@ def hoisted(function: Callable[[Array], T], like: Array) -> Callable[[Array], T]
 
     flat = jax.make_jaxpr(lambda x: _jaxprs.interpret(traced, [x], lambda x: x, inlined))(like)
     jaxpr, _ = partial_eval.dce_jaxpr(flat.jaxpr, [True] * len(flat.out_avals), instantiate=True)
-    moving = set(map(id, jaxpr.invars))
+    with_effects = [x for step in jaxpr.eqns if step.effects for x in step.outvars]
+    moving = _jaxprs.downstream(jaxpr, [*jaxpr.invars, *with_effects])
     once, each_time = list[core.JaxprEqn](), list[core.JaxprEqn]()
     for step in jaxpr.eqns:
-        if moves := step.effects or any(id(x) in moving for x in step.invars):
-            moving.update(map(id, step.outvars))
-        (each_time if moves else once).append(step)
+        (each_time if step.effects or id(step) in moving else once).append(step)
     fixed = [x for step in once for x in step.outvars]
     before = jaxpr.replace(invars=[], eqns=once, outvars=fixed)
     after = jaxpr.replace(constvars=[*jaxpr.constvars, *fixed], eqns=each_time)

@@ -16,9 +16,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
+from . import _interpolate, _lagrange
 from ._gradients import partial_jvp
-from ._indexing import pick
-from ._interpolate import bracket
+from ._indexing import pick, ravel
 from ._stencil import stencil
 
 _DAMPING = 0.2  # the share of a gap that is closed, which about halves a zigzag
@@ -76,8 +76,7 @@ def without_zigzags(grid: Array, values: Array, axis: int) -> Array:
 
     x, y, others = shifted(grid, 5, 0), shifted(values, 5), (0, 1, 3, 4)
     gap = jnp.zeros_like(y[2])
-    for j in others:
-        weight = math.prod((x[2] - x[k]) / (x[j] - x[k]) for k in others if k != j)
+    for j, weight in zip(others, _lagrange.basis([x[j] for j in others], x[2]), strict=True):
         gap += (y[2] - y[j]) * jnp.reshape(weight, (-1, *[1] * (values.ndim - axis - 1)))
     before, _, after = shifted(padded(gap, 1), 3)
     room = jnp.minimum(jnp.abs(y[2] - y[1]), jnp.abs(y[2] - y[3]))
@@ -111,13 +110,8 @@ class Cell(NamedTuple):
 
 def locate(grids: Sequence[Array], row: Array, point: Sequence[Array]) -> Cell:
     """The cell of a `point`, for the function that is number `row`. The arrays broadcast."""
-    index, lows, widths = row, [], []
-    for grid, x in zip(grids, point, strict=True):
-        cell = bracket(grid, x)[0]
-        index = index * len(grid) + cell
-        lows.append(pick(grid, cell))
-        widths.append(pick(grid, cell + 1) - lows[-1])
-    return Cell(index, tuple(lows), tuple(widths))
+    cells, lows, widths = zip(*map(_interpolate.locate, grids, point), strict=True)
+    return Cell(ravel([row, *cells], [1, *map(len, grids)]), lows, widths)
 
 
 class Patch(NamedTuple):

@@ -38,15 +38,19 @@ def bracket(grid: Array, x: ArrayLike, few: bool = False) -> tuple[Array, Array]
     grid, x = jnp.asarray(grid), jnp.asarray(x)
     if len(grid) == 1:
         return jnp.zeros(x.shape, jnp.int32), 0 * x
-    return _locate(grid, x, few)[:2]
+    cell, left, width = locate(grid, x, few)
+    return cell, _share(x, left, width)
 
 
-def _locate(grid: Array, x: Array, few: bool = False) -> tuple[Array, Array, Array]:
-    """`bracket` in two points or more, and the cell's width."""
+def locate(grid: Array, x: Array, few: bool = False) -> tuple[Array, Array, Array]:
+    """The cell of `bracket` in two points or more, with its left end and its width."""
     cell = _last_below(lax.stop_gradient(grid[:-1]), lax.stop_gradient(x), few)
     left = pick(grid, cell)
-    width = pick(grid, cell + 1) - left
-    return cell, (x - left) / jnp.where(width == 0, _NARROW, width), width
+    return cell, left, pick(grid, cell + 1) - left
+
+
+def _share(x: Array, left: Array, width: Array) -> Array:
+    return (x - left) / jnp.where(width == 0, _NARROW, width)
 
 
 def _last_below(points: Array, x: Array, few: bool) -> Array:
@@ -76,7 +80,8 @@ def stencil(
     grid, x = jnp.asarray(grid), jnp.asarray(x)
     if len(grid) == 1:
         return jnp.zeros(x.shape, jnp.int32), 1 + 0 * x[..., None]
-    cell, t, width = _locate(grid, x)
+    cell, left, width = locate(grid, x)
+    t = _share(x, left, width)
     if kind == "linear":
         return cell, jnp.stack([1 - t, t], axis=-1)
     # Cubic Hermite weights on (value, slope) at both ends of the cell.

@@ -11,12 +11,18 @@ from jax.extend import core
 T = TypeVar("T")
 
 
-def depend_on(jaxpr: core.Jaxpr, sources: Iterable[core.Var]) -> list[bool]:
-    """Which outputs of a traced function are computed from the inputs `sources`."""
+def downstream(jaxpr: core.Jaxpr, sources: Iterable[core.Var]) -> set[int]:
+    """The `id` of each of `sources`, and of every step and value that is computed from them."""
     reached = set(map(id, sources))
     for step in jaxpr.eqns:
         if any(id(x) in reached for x in step.invars):
-            reached.update(map(id, step.outvars))
+            reached.update(map(id, [step, *step.outvars]))
+    return reached
+
+
+def depend_on(jaxpr: core.Jaxpr, sources: Iterable[core.Var]) -> list[bool]:
+    """Which outputs of a traced function are computed from the inputs `sources`."""
+    reached = downstream(jaxpr, sources)
     return [id(x) in reached for x in jaxpr.outvars]
 
 

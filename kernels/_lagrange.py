@@ -8,6 +8,11 @@ from ._indexing import pick
 from ._interpolate import bracket
 
 
+def first_node(cell: Array, points: int, nodes: int) -> Array:
+    """Where the run of so many `points` round a `cell` starts, in a grid of so many `nodes`."""
+    return jnp.clip(cell - (points - 1) // 2, 0, nodes - points)
+
+
 def stencil(grid: Array, cell: Array, x: Array, points: int = 4) -> tuple[Array, list[Array]]:
     """(start, weights) with f(x) = Σ_a weights[a] f(grid[start + a]), for `x` of any shape.
 
@@ -15,16 +20,19 @@ def stencil(grid: Array, cell: Array, x: Array, points: int = 4) -> tuple[Array,
     At a node the weights are exactly one and zero.
     """
     points = min(points, len(grid))
-    start = jnp.clip(cell - (points - 1) // 2, 0, len(grid) - points)
-    grid = jnp.asarray(grid)
-    nodes = [pick(grid, start + a) for a in range(points)]
+    start, grid = first_node(cell, points, len(grid)), jnp.asarray(grid)
+    return start, basis([pick(grid, start + a) for a in range(points)], x)
+
+
+def basis(nodes: list[Array], x: Array) -> list[Array]:
+    """The weight of each of `nodes` at `x`, in the polynomial through them."""
     weights = []
-    for a in range(points):
+    for a in range(len(nodes)):
         above, below = jnp.ones_like(x), jnp.ones_like(x)
         for node in nodes[:a] + nodes[a + 1 :]:
             above, below = above * (x - node), below * (nodes[a] - node)
         weights.append(above / below)
-    return start, weights
+    return weights
 
 
 def weights(grid: Array, x: Array, points: int = 4) -> tuple[Array, Array, Array]:

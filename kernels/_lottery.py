@@ -18,7 +18,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from ._indexing import pick
+from ._indexing import pick, ravel
 from ._interpolate import bracket
 
 _MOST_WRITTEN_OUT = 8
@@ -48,12 +48,11 @@ class Lottery:
     @classmethod
     def at(cls, places: Sequence[tuple[Array, Array]], shape: tuple[int, ...]) -> "Lottery":
         """The same, given the cell and the share along each axis, as `bracket` finds them."""
-        (cell, share), *others = places
-        weights = [1 - share, share]
-        for (index, share), size in zip(others, shape[1:], strict=True):
-            cell = cell * size + index
+        cells, (first, *others) = zip(*places, strict=True)
+        weights = [1 - first, first]
+        for share in others:
             weights = [weight * side for weight in weights for side in (1 - share, share)]
-        return cls(cell, tuple(weights), shape)
+        return cls(ravel(cells, shape), tuple(weights), shape)
 
     @classmethod
     def equal_to(

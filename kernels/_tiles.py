@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from ._indexing import arange, pick
 from ._profile import device_profile
+from ._trees import stored
 
 T = TypeVar("T")
 NEWTON_COST = 32  # of Newton's method for each unknown, against a plain formula
@@ -117,8 +118,7 @@ def update_where(flags: Array, update: Callable[[Array, T], T], carry: T, tile: 
 
     def advance(t: Array, carry: T) -> T:
         ranks = jnp.minimum(t * tile + arange(tile), ends[-1] - 1)
-        # XLA stores a quotient by an unknown one, but would repeat the search in every use.
-        return update(lax.div(marked(ranks), jnp.minimum(ends[-1], 1)), carry)
+        return update(stored(marked(ranks)), carry)
 
     return lax.fori_loop(jnp.int32(0), (ends[-1] + tile - 1) // tile, advance, carry)
 

@@ -16,10 +16,10 @@ def choose(condition: ArrayLike, first: Tree, second: Tree) -> Tree:
 
 
 def stored(x: Array) -> Array:
-    """Flags or floats, computed once. XLA stores a quotient, but would repeat other work."""
+    """An array, computed once. XLA stores a quotient, but would repeat other work."""
     if x.dtype == bool:
         return 1 / jnp.where(x, 1.0, jnp.nan) > 0
-    return x / lax.optimization_barrier(jnp.ones_like(x))
+    return lax.div(x, lax.optimization_barrier(jnp.ones_like(x)))
 
 
 def cast(tree: Tree, dtype: DTypeLike) -> Tree:

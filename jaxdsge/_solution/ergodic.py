@@ -182,7 +182,7 @@ _HELD_BACK = "the grid's edge holds back {share:.1%} of the distribution. Widen 
 def _lottery(grids: list[LagGrid], point: Array) -> tuple[Array, Array, Array]:
     """The corners of the cell round `point`, their weights, and along which lags it lies beyond.
 
-    A `Lottery` would have two corners on every axis, even one that takes `only` its points.
+    A `Lottery` has two corners even on an axis that takes `only` its points: 45% slower with one.
     """
     cells, weights, beyond = jnp.zeros(1, jnp.int32), jnp.ones(1, point.dtype), []
     for grid, x in zip(grids, point, strict=True):

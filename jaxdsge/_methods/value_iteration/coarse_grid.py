@@ -80,8 +80,8 @@ class CoarseAxis(NamedTuple):
         return cls(nodes, lax.optimization_barrier(jnp.stack(weights)))
 
     def at(self, points: Array) -> _Reading:
-        cell, width = _cell(self.nodes, points), len(self.weights)
-        start = jnp.clip(cell - (width - 1) // 2, 0, len(self.nodes) - width)
+        cell = _cell(self.nodes, points)
+        start = _lagrange.first_node(cell, len(self.weights), len(self.nodes))
         return _Reading(start, cell, jnp.take(self.weights, points, axis=1, mode="clip"))
 
 
