@@ -16,7 +16,7 @@ from jaxdsge.kernels import _jaxprs
 from .._checks import Check
 from .._errors import ModelError, as_floats, listing
 from .._types import ByName, Numbers
-from .dependence import COMPARISONS
+from .dependence import KINKS
 from .exogenous import Exogenous
 from .functions import Combine, combining
 from .layout import Layout, entry_labels, join, shapes_of
@@ -59,7 +59,7 @@ class FlatModel(Signature):
         expecting: the names of the equations that use a result of E.
         complements: a label for each entry of `sides`.
         multipliers: the variables that are themselves a side of a `complement`.
-        smooth: whether the equations are free of functions with a kink.
+        kinks: the names of the operations in the equations that have a kink or a jump.
         rough_integrand: whether something inside E may have a kink or a jump.
         steady_tolerance: the relative residual that a closed form may leave.
         keeps_continuum: accept the steady state nearest the guess where a unit root frees it.
@@ -99,6 +99,10 @@ class FlatModel(Signature):
         self.perfect_foresight_residuals = jax.jit(
             self._perfect_foresight_residuals, static_argnames="combine"
         )
+
+    @property
+    def smooth(self) -> bool:
+        return not self.kinks
 
     def residuals(
         self,
@@ -277,8 +281,8 @@ class FlatModel(Signature):
         with blame("equations"):
             jaxpr = jax.make_jaxpr(trace)(x, w, self.parameters.abstract).jaxpr
         inside = [step for step in jaxpr.eqns if "integrand" in str(step.source_info.name_stack)]
-        self.smooth = is_smooth(jaxpr)
-        self.rough_integrand = not is_smooth(jaxpr.replace(eqns=inside))
+        self.kinks = kinks_in(jaxpr)
+        self.rough_integrand = bool(kinks_in(jaxpr.replace(eqns=inside)))
         uses_w = _jaxprs.depend_on(jaxpr, jaxpr.invars[1:2])
         self.expecting = tuple(np.compress(uses_w, self.equations.names).tolist())
 
@@ -331,18 +335,18 @@ def name_residuals(result: Residuals | None) -> dict[str, Array]:
     return named
 
 
-_KINKED = {"abs", "ceil", "clamp", "cond", "floor", "max", "min", "round", "select_n", "sign"}
-_KINKED |= {"cummax", "cummin", "reduce_max", "reduce_min", "sort", *COMPARISONS}
+_KINKED = {*KINKS, "cond", "select_n"}
 
 
-def is_smooth(jaxpr: core.Jaxpr) -> bool:
-    """Whether a traced function uses no operation on floats that has a kink or a jump."""
+def kinks_in(jaxpr: core.Jaxpr) -> set[str]:
+    """The names of a traced function's operations on floats that have a kink or a jump."""
+    found = set()
     for step in jaxpr.eqns:
         if step.primitive.name in _KINKED and any(map(_jaxprs.is_float, step.invars)):
-            return False
-        if not _is_crra(step) and not all(map(is_smooth, core.jaxprs_in_params(step.params))):
-            return False
-    return True
+            found.add(step.primitive.name)
+        if not _is_crra(step):
+            found.update(*map(kinks_in, core.jaxprs_in_params(step.params)))
+    return found
 
 
 def _is_crra(step: core.JaxprEqn) -> bool:

@@ -15,7 +15,7 @@ from .._errors import ModelError, UnknownNameError, as_floats, check_known, list
 from .._types import ByName, Numbers
 from .dependence import named_sources
 from .exogenous import Declared, Exogenous
-from .flat import Equations, FlatModel, Reads, is_smooth
+from .flat import Equations, FlatModel, Reads, kinks_in
 from .forward import Recursion, RecursionFunction, ScheduleFunction, Schedules
 from .idiosyncratic import DeclaredRisk, Idiosyncratic
 from .layout import Layout, Shape, abstract_floats, shapes_of
@@ -117,7 +117,7 @@ class FlatBellman(Signature):
         aggregate_lags: the aggregates and given variables whose lag the agent reads.
         reads: the names that the agent's functions read.
         market: the flattened `equations` over the same x, or None. Its `lags` are its own.
-        smooth: whether the agent's functions are free of kinks.
+        kinks, smooth: the operations in the agent's functions with a kink, and whether none has.
         taste_shocks: the scales of the discrete choices.
         recursion: what takes the place of the discount, which is then zero. Or None.
         schedules: the prices that depend on the agent's own rule, or None. `prices` names them.
@@ -258,7 +258,8 @@ class FlatBellman(Signature):
             if actual == assumed:
                 break
             assumed = actual
-        self.smooth = is_smooth(jaxpr)
+        self.kinks = kinks_in(jaxpr)
+        self.smooth = not self.kinks
         return _Shapes(*found)
 
     def _discover_forward(

@@ -58,9 +58,11 @@ class Optimality(FlatModel):
             hidden=hidden,
             aliases=problem.aggregates,
         )
-        market_smooth = problem.market is None or problem.market.smooth
-        self.smooth = problem.smooth and market_smooth and not problem.constraints.size
-        self.rough_integrand &= not (problem.smooth and market_smooth)  # `crra`'s slope seems so
+        # The declared functions decide, since the slope of `crra` would seem to have a kink.
+        self.kinks = problem.kinks | (set() if problem.market is None else problem.market.kinks)
+        self.rough_integrand &= not self.smooth
+        if problem.constraints.size:
+            self.kinks.add("min")
 
     def _hidden(self) -> dict[str, np.ndarray]:
         """The variables that the conditions add, each with a guess."""

@@ -58,8 +58,8 @@ class Planner(FlatModel):
         guesses = private.guesses | {name: np.zeros(shape) for name, shape in added.items()}
         concealed = [*hidden, *costates, *memory]
         super().__init__(self._conditions, guesses, private.model.exogenous, parameters, concealed)
-        self.smooth = private.smooth and not private.constraints.size
-        self.rough_integrand &= not private.smooth
+        self.kinks = private.kinks | ({"min"} if private.constraints.size else set())
+        self.rough_integrand &= bool(private.kinks)
         self.reads.p_inside |= private.reads.p_inside
 
     def effect_on_expectations(

@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 from .._errors import ModelError, listing
 from .dependence import Labels, named_sources, sources
 from .exogenous import Exogenous
-from .flat import Equations, FlatModel, Reads, is_smooth, name_residuals
+from .flat import Equations, FlatModel, Reads, kinks_in, name_residuals
 from .layout import Layout, abstract_floats, join, shapes_of
 from .parameters import Parameters
 from .views import Period, blame, check_distinct, check_names, refuse_comparison
@@ -47,7 +47,7 @@ class PrivateSector:
         integrands: the shapes of f.
         states, forward: the layouts of the variables that are read from `lag` and from `nxt`.
         reacts_inside: whether f depends on a variable of `lag` or `now`.
-        smooth: whether the functions are free of kinks.
+        kinks: the operations in the functions that have a kink or a jump.
     """
 
     def __init__(
@@ -150,7 +150,7 @@ class PrivateSector:
             )
         self.equations = Layout(shapes_of(terms.residuals))
         self.constraints = Layout(shapes_of(terms.slacks))
-        self.integrands, self.smooth = [x.shape for x in w], is_smooth(jaxpr)
+        self.integrands, self.kinks = [x.shape for x in w], kinks_in(jaxpr)
         labels = [frozenset({(a.key, b.key)}) for (a, b), _ in jax.tree.leaves_with_path(dates)]
         labels += [frozenset({("w", "")})] * len(w)
         inside = frozenset().union(*sources(jaxpr, labels)[: len(w)])

@@ -210,19 +210,24 @@ def _degree(size: Callable[[int, int], int], dimensions: int, terms: int) -> int
     return next((n for n in range(1, 129) if size(dimensions, n) >= terms), 0)
 
 
+def _was_smooth(flat: FlatModel) -> bool:
+    """Whether this version saw no kink. That chose how a rule goes on beyond its domain."""
+    return flat.kinks <= {"argmax", "argmin", "eq", "ne", "rem"}
+
+
 def _euler(old: Arrays, options: Options, problem: Problem) -> Entries:
     """`TimeIteration`, which has an `interpolation`, or `Projection`."""
     flat, shape = as_model(problem).flat, old["coefficients"].shape[:-1]
     states, rule = _continuous_states(flat), _renamed(old, _FITTED) | {"kind": "fitted"}
     if "interpolation" in options and len(shape) == len(states):
         grids = {label: old[f"space/grids/{i}"] for i, label in enumerate(states)}
-        spline = {"interpolation": options["interpolation"], "reach": float(flat.smooth)}
+        spline = {"interpolation": options["interpolation"], "reach": float(_was_smooth(flat))}
         return rule | spline | {"basis": "splines", "unit_grids": grids}
     if not states:
         return rule | {"basis": "constant"}
     basis = options.get("basis") or ("tensor" if len(shape) == len(states) else "smolyak")
     collocation = options.get("criterion", "collocation") == "collocation"
-    rule |= {"basis": basis, "collocation": collocation, "smooth": bool(flat.smooth)}
+    rule |= {"basis": basis, "collocation": collocation, "smooth": _was_smooth(flat)}
     if basis == "tensor":
         return rule | {"degrees": {label: n - 1 for label, n in zip(states, shape, strict=True)}}
     size = _polynomials.complete_size if basis == "complete" else _polynomials.smolyak_size
@@ -231,6 +236,7 @@ def _euler(old: Arrays, options: Options, problem: Problem) -> Entries:
 
 def _pea(old: Arrays, options: Options, problem: Problem) -> Entries:
     rule = _renamed(old, _FORECAST) | {"kind": "forecast", "basis": options["basis"]}
+    rule["smooth"] = _was_smooth(as_model(problem).flat)
     if options["basis"] == "neural":
         return rule
     dimensions, terms = old["beliefs/domain"].shape[1], old["beliefs/coefficients"].shape[1]

@@ -142,3 +142,15 @@ def test_crra_is_smooth_through_the_log():
     assert jax.jit(jd.crra)(np.array([-1.0, 0.0]), 0.5).tolist() == [-np.inf, -np.inf]
     slopes = jax.jit(jax.grad(jd.crra, (0, 1)))(3.0, 1.0)
     np.testing.assert_allclose(slopes, [1 / 3, -(np.log(3) ** 2) / 2])
+
+
+@pytest.mark.parametrize(
+    "rough",
+    [lambda x: jnp.array([x, 0.0])[jnp.argmax(jnp.array([x, 0.0]))], lambda x: jnp.fmod(x + 1, 1)],
+)
+def test_a_kink_or_jump_without_a_comparison_is_refused_at_the_steady_state(rough):
+    model = jd.Model(
+        lambda lag, now, E, p: [now.x - 0.5 * lag.x, now.y - rough(now.x)],
+        {"x": 0.0, "y": 0.0},
+    )
+    assert jd.solve(model, throw=False).status == jd.Status.NOT_DIFFERENTIABLE

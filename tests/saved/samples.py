@@ -37,6 +37,11 @@ def planner(lag, now, p):
     return jd.crra(c, 2.0), {"c": c}
 
 
+def subsidised(lag, now, p):
+    c = now.z * (1 + 0.001 * (now.z == 1.001)) * lag.k**0.3 + 0.5 * lag.k - now.k
+    return jd.crra(c, 2.0)
+
+
 def household(lag, now, p):
     return jnp.log(now.z * lag.K**0.3 * (0.3 * lag.k / lag.K + 0.7) - now.k)
 
@@ -78,6 +83,10 @@ def borrowing(lag, now, p):
 
 
 GROWTH = jd.Bellman(planner, {"k": 0.4}, 0.9, CHAIN | {"u": jd.AR1(0.7, 0.01)})
+# Its risk is so small that the results lie beyond each domain, where kinks change the rule.
+INDICATOR = jd.Bellman(
+    subsidised, {"k": 0.4}, 0.9, {"z": jd.MarkovChain([0.999, 1.001], [[0.9, 0.1], [0.2, 0.8]])}
+)
 MARKET = jd.Bellman(household, {"k": 0.15}, 0.9, CHAIN, aggregates={"K": "k"})
 INVESTOR = jd.Bellman(investor, {"i": 0.1}, 0.95, CHAIN, variables={"k": 0.1})
 BUILDER = jd.Bellman(builder, {"started": 0.15}, 0.95, CHAIN, variables={"k": 0.15})
@@ -114,6 +123,7 @@ with warnings.catch_warnings(action="ignore"):
 LIFE = {"a": 0.9 * np.linspace(0, 1, 15) ** 1.5}
 CYCLES = jd.KrusellSmith({"a": 400 * np.linspace(0, 1, 25) ** 3}, periods=200, burn_in=50)
 CAPITAL = {"k": np.linspace(0.25, 0.55, 40)}
+NARROW = 0.358, 0.366
 IRREVERSIBLE = irreversible_investment.model
 CASES = {
     "linear-logs": (hansen.model, jd.Perturbation(log=["k", "c"])),
@@ -151,6 +161,9 @@ CASES = {
         ),
     ),
     "splines-chain": (MARKET, jd.TimeIteration()),
+    "splines-indicator": (INDICATOR, jd.TimeIteration({"k": np.linspace(*NARROW, 5)})),
+    "chebyshev-indicator": (INDICATOR, jd.Projection(3, bounds={"k": NARROW})),
+    "pea-indicator": (INDICATOR, jd.PEA(degree=2)),
     "chebyshev-constraint": (IRREVERSIBLE, jd.Projection({"k": 5, "z": 4}, criterion="galerkin")),
     "chebyshev-complete": (DYNARE, jd.Projection(3, "complete")),
     "chebyshev-smolyak": (multi_country.model, jd.Projection(2, "smolyak")),

@@ -87,7 +87,7 @@ class FlatMod(FromFile):
             )
         self.set_lags(reads.lag)
         moving = [at for at in leaves(roots, *_KINKED) if leaves([at], "variable")]
-        self.smooth = not (moving or self.complements)
+        self.kinks = {at.op for at in moving} | ({"min"} if self.complements else set())
         inside = leaves([future[i] for i in self._expecting], *_KINKED)
         self.rough_integrand = any(leaves([at], "variable") for at in inside)
         self._roots, self._parts = roots, self._compile(roots)

@@ -200,7 +200,7 @@ class PEA(Method):
         nothing = jnp.zeros((expectation.regime_count(setting.shocks), sizes.terms, flat.n_w))
         beliefs = Beliefs(basis, nothing, domain=far, fitted=far, tail=jnp.zeros(flat.lags.size))
         simulator = Simulator(flat, self.mesh, sizes.stride, setting, self._nodes(flat), *paths)
-        return ForecastRule(flat, units, beliefs), simulator
+        return ForecastRule(flat, units, beliefs, flat.smooth), simulator
 
     def _iterate(
         self,

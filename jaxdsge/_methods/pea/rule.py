@@ -60,6 +60,7 @@ class ForecastRule(Rule):
     flat: FlatModel = static()
     units: Normalization
     beliefs: Beliefs
+    smooth: bool = static()  # whether the model was, when `beliefs` were fitted
 
     def __call__(self, state: State, setting: Setting) -> Array:
         y, ok = self.solve_period(state, self.index(state, setting), setting)
@@ -82,7 +83,7 @@ class ForecastRule(Rule):
         """The regressors."""
         x, (low, high) = self.position(state), self.beliefs.fitted
         inside = jnp.where(x < low, low, jnp.where(x > high, high, x))
-        if self.flat.smooth:
+        if self.smooth:
             return self.beliefs.basis(inside)
         return jnp.add(*jax.jvp(self.beliefs.basis, (inside,), (x - inside,)))
 
@@ -183,6 +184,7 @@ class ForecastRule(Rule):
             regressors = {"basis": basis.family, "degree": int(basis.degree)}
         return {
             **regressors,
+            "smooth": self.smooth,
             "coefficients": beliefs.coefficients,
             "domain": beliefs.domain,
             "fitted_range": beliefs.fitted,
@@ -228,7 +230,8 @@ class ForecastRule(Rule):
             stored.floats("fitted_range", 2, d),
             stored.floats("constrained_range", flat.lags.size),
         )
-        return cls(flat, units, beliefs)
+        smooth = stored.plain("smooth", bool) if "smooth" in stored else flat.smooth
+        return cls(flat, units, beliefs, smooth)
 
 
 def _basis_from_arrays(stored: Stored, dimensions: int) -> tuple[Polynomials | Network, int]:
