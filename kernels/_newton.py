@@ -14,6 +14,8 @@ from . import _lapack, _linalg
 from ._iteration import iterate
 from ._trees import choose
 
+SHORTEST_STEP = 1e-9  # share of a full one. If that gains nothing, the direction is no descent
+
 
 class Root(NamedTuple):
     """Where a search ended, whether that is a root, the largest residual, and the steps taken."""
@@ -72,7 +74,7 @@ def backtrack(
     x: Array,
     fx: Array,
     step: Array,
-    shortest: float = 1e-9,
+    shortest: float = SHORTEST_STEP,
     least_gain: float = 1e-4,
 ) -> tuple[Array, Array, Array]:
     """The first length of 1, ½, ¼, ... at which `step` lowers ‖f‖, f there, and if it does."""

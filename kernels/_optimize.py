@@ -14,12 +14,11 @@ from jax.typing import ArrayLike
 
 from . import _lapack, _linalg
 from ._iteration import iterate
+from ._newton import SHORTEST_STEP
 from ._trees import choose
 
 Function = Callable[[Array], Array]
 T = TypeVar("T")
-
-_SHORTEST = 1e-9  # share of a step, as in Newton's backtracking
 
 
 class Minimum(NamedTuple):
@@ -67,7 +66,7 @@ def gauss_newton(
         return is_short(s.tried, s.x, tolerance)
 
     def unfinished(s: Descent[None]) -> Array:
-        return (s.share > _SHORTEST) & ~(settled(s) & (s.share == 1))
+        return (s.share > SHORTEST_STEP) & ~(settled(s) & (s.share == 1))
 
     end = descend(linearize, jnp.asarray(x0, float), None, unfinished, max_iterations)
     return Minimum(end.x, end.cost, settled(end))
