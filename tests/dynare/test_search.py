@@ -44,6 +44,22 @@ def test_logs_that_run_off_are_no_steady_state(read):
     assert jd.steady_state(read(text))["h"] == pytest.approx(np.log(hours))
 
 
+def test_a_root_is_found_where_halved_steps_stall(read):
+    """Later statements may need it, and cannot wait for the compiled search."""
+    text = """var c p r mc x1 x2 reset s; varexo e; model;
+    1/c = 0.99*r/p(+1)/c(+1);
+    mc = c^2*s;
+    x1 = mc + 0.75*0.99*p(+1)^6*x1(+1);
+    x2 = 1 + 0.75*0.99*p(+1)^5*x2(+1);
+    reset = 1.2*x1/x2;
+    1 = 0.75*p^5 + 0.25*reset^(-5);
+    s = 0.25*reset^(-6) + 0.75*p^6*s(-1);
+    r = 1.005/0.99*(p/1.005)^1.5*exp(e);
+    end; initval; c = 0.748; p = 1.046; r = 1.014; mc = 0.895; x1 = 2.868; x2 = 4.959;
+    reset = 1.024; s = 0.839; end;"""
+    assert guesses(read(text))["r"] == pytest.approx(1.005 / 0.99)
+
+
 @pytest.mark.parametrize(
     ("equation", "searched"), [("a*y(-1)", False), ("a*y(-1) + b", True), ("a - c", True)]
 )

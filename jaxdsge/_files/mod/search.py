@@ -5,7 +5,7 @@ The reader needs it before there is a model: later statements may use the root, 
 decides which search is compiled. Hard cases are left to that search, which is the more robust.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +15,9 @@ from .expressions import Expr, compute, leaves, variable
 _MOST_UNKNOWNS = 800
 _NO_TERMS = 1e-9  # smaller ones are lost in the error of the differences
 _MOST_STEPS = 100  # far from the root of a high power, a step divides the residual only by e
+_LENGTHS = 0.5 ** np.arange(25)  # of Newton's step, tried in turn
+_DAMPINGS = 0.01 / _LENGTHS**2  # times the squared residuals, so that they vanish at a root
+_LEAST_GAIN = 1e-4  # of the residuals in a damped step, below which the search is stuck
 
 
 class Root(NamedTuple):
@@ -69,7 +72,7 @@ def find_root(equations: Equations, start: np.ndarray) -> Root:
     """The root that Dynare would find from `start`, if there is one, or else any.
 
     Dynare solves one block of equations at a time, which can lead to another root than a joint
-    search does. So unless there is a root close by, that goes first.
+    search does. So unless there is a root close by, that goes first. Damped steps go last.
     """
     if len(start) > _MOST_UNKNOWNS:
         return Root(start, False, True)
@@ -77,7 +80,12 @@ def find_root(equations: Equations, start: np.ndarray) -> Root:
     if direct.solved and (abs(direct.x - start) <= 0.2 * abs(start) + 0.02).all():
         return direct
     blockwise = newton(equations, _by_blocks(equations, start), start)
-    genuine = (x for x in (blockwise, direct) if x.solved and not _ran_off(equations, x.x, start))
+
+    def roots() -> Iterator[Root]:
+        yield from (blockwise, direct)
+        yield newton(equations, start, start, damped=True)
+
+    genuine = (x for x in roots() if x.solved and not _ran_off(equations, x.x, start))
     return next(genuine, blockwise._replace(solved=False))
 
 
@@ -98,12 +106,12 @@ def _sizes(x: np.ndarray, start: np.ndarray) -> np.ndarray:
 
 
 @np.errstate(all="ignore")
-def newton(equations: Equations, x: np.ndarray, start: np.ndarray) -> Root:
-    """From `x`, by damped steps of least length, which leave alone what a unit root leaves free.
+def newton(equations: Equations, x: np.ndarray, start: np.ndarray, damped: bool = False) -> Root:
+    """From `x`, by steps of least length, which leave alone what a unit root leaves free.
 
-    There may be any number of equations. `start` gives the variables' sizes.
+    There may be any number of equations. `start` gives the variables' sizes. A step that gains too
+    little is halved, or if `damped`, turned towards steepest descent as by Levenberg and Marquardt.
     """
-    lengths = 0.5 ** np.arange(25)
     for _ in range(_MOST_STEPS):
         size = _sizes(x, start)
         jacobian, terms = equations.slopes(x, size)
@@ -115,10 +123,12 @@ def newton(equations: Equations, x: np.ndarray, start: np.ndarray) -> Root:
         regular = spectrum > 1e-9
         if abs(value).max() < 1e-13:
             return Root(x, True, bool(spectrum[-1] < 1e-7))
-        step = -size * (right[regular].T @ (left[:, regular].T @ value / spectrum[regular]))
-        trials = x[:, None] + step[:, None] * lengths
+        kept = spectrum[regular, None]
+        shares = kept**2 / (kept**2 + value @ value * _DAMPINGS) if damped else _LENGTHS
+        steps = right[regular].T @ (left[:, regular].T @ value[:, None] / kept * shares)
+        trials = x[:, None] - size[:, None] * steps
         errors = np.linalg.norm(equations(trials, trials) / terms[:, None], axis=0)
-        better = errors < (1 - lengths / 10) * np.linalg.norm(value)
+        better = errors < (1 - (_LEAST_GAIN if damped else _LENGTHS / 10)) * np.linalg.norm(value)
         if not better.any():
             return Root(x, bool(abs(value).max() < 1e-9), bool(spectrum[-1] < 1e-7))
         x = trials[:, np.argmax(better)]
