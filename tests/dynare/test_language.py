@@ -112,6 +112,13 @@ def test_a_parameter_from_a_numerical_steady_state(read):
     assert values(model)["b"] == pytest.approx(2)
 
 
+def test_a_shocks_size_from_a_numerical_steady_state(read):
+    shocks = "shocks; var e; stderr 0.01*oo_.steady_state(1); end;"
+    with pytest.warns(jd.SolveWarning, match="will not follow"):
+        model = read(f"{HEAD}{MODEL}steady;\n{shocks}")
+    assert model.flat.calibration.stderr["e"].number == pytest.approx(0.02)
+
+
 @pytest.mark.parametrize(
     ("code", "where", "words"),
     [

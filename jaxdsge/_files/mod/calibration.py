@@ -1,7 +1,7 @@
 """Parameters, steady state and shocks as expressions of the parameters that a user may set."""
 
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, SupportsFloat
 
 import numpy as np
@@ -116,9 +116,14 @@ def calibrate(
     estimated: Mapping[str, Estimated],
     supplied: Mapping[str, float],
     earlier: Earlier,
+    certain: bool = False,
 ) -> Calibration:
-    """The calibration at `stage`. `supplied` is what the user's own steady state returns."""
-    declared, shocks = state.declared, state.shocks
+    """The calibration at `stage`. `supplied` is what the user's own steady state returns.
+
+    If `certain`, it leaves out the shocks' variances, which may rest on this very steady state.
+    """
+    declared = state.declared
+    shocks = replace(state.shocks, stderr={}, covariance={}) if certain else state.shocks
     exogenous = declared.named("exogenous")
     needed = {at.value for at in leaves(system.roots, "parameter")}
     values = {}

@@ -41,7 +41,7 @@ def prepare(file: ModFile, stage: Stage, supplied: Mapping[str, float]) -> Calib
         levels, exact = {x: earlier.guess(before.levels.get(x, ZERO)) for x in names}, False
         if names and index < _MOST_STAGES:
             try:
-                found = calibrate(state, before, file.system, {}, supplied, earlier)
+                found = calibrate(state, before, file.system, {}, supplied, earlier, certain=True)
                 found, exact = _improve(_with_helpers(found, file.system), file.system)
                 levels = found.guesses
             except ModelError:  # the file is not complete yet
@@ -87,7 +87,7 @@ def prepare(file: ModFile, stage: Stage, supplied: Mapping[str, float]) -> Calib
 def residuals_at(file: ModFile) -> dict[str, float]:
     """The residual of each of the file's own equations, at its levels or its closed form."""
     system = file.system
-    found = calibrate(file.state, file.stage, system, {}, {}, Earlier({}, {}))
+    found = calibrate(file.state, file.stage, system, {}, {}, Earlier({}, {}), certain=True)
     errors = _residuals(_with_helpers(found, system), system, {})
     own = system.equations[: len(system.equations) - len(system.helpers)]
     return {x.name: float(error) for x, error in zip(own, errors, strict=False)}
