@@ -1,5 +1,6 @@
 """Projection in Heer and Maussner's chapter 6, and time iteration in Baxter's three economies."""
 
+import warnings
 from collections.abc import Iterator, Sequence
 
 import jax
@@ -222,7 +223,11 @@ def table_6_4(quick: bool) -> Iterator[Check]:
     ]
     for eta, habit, equity, premium, known in columns:
         solution = jd.solve(model, jd.Projection(), {"eta": eta, "habit": habit})
-        paths = jd.simulate(solution, jax.random.key(0), periods=120, paths=500)
+        # With strong habits the default box shrinks, and z leaves it in 26 of 60,000 periods. A
+        # range a fifth wider moves these means by 0.0002, where it can be solved.
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", r"The simulation went outside .* \(z in [^]]*]\)")
+            paths = jd.simulate(solution, jax.random.key(0), periods=120, paths=500)
         title = f"eta {eta}, habit {habit}"
         found, label = 100 * (np.mean(paths.equity) - 1), f"{title}: R - 1, %"
         yield Check(label, equity, found, atol=0.05, unexplained=_RETURNS, pinned=known)
