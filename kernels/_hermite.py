@@ -110,7 +110,8 @@ class Cell(NamedTuple):
 
 def locate(grids: Sequence[Array], row: Array, point: Sequence[Array]) -> Cell:
     """The cell of a `point`, for the function that is number `row`. The arrays broadcast."""
-    cells, lows, widths = zip(*map(_interpolate.locate, grids, point), strict=True)
+    by_axis = [_interpolate.locate(grid, x) for grid, x in zip(grids, point, strict=True)]
+    cells, lows, widths = zip(*by_axis, strict=True) if grids else ((), (), ())
     return Cell(ravel([row, *cells], [1, *map(len, grids)]), lows, widths)
 
 
