@@ -124,7 +124,7 @@ class FlatHousehold:
 
     counted = looks_ahead = False  # see `GeneralHousehold`
     prices: tuple[str, ...] = ()
-    _sweeps = False
+    log: Callable[[Array], Array] = staticmethod(jnp.log)  # which `crra` takes
 
     def __init__(
         self, household: Household, economy: Layout, params: Mapping[str, jax.ShapeDtypeStruct]
@@ -160,7 +160,7 @@ class FlatHousehold:
     def for_sweeps(self) -> "FlatHousehold":
         """The same, for a search that spends its time on the reward: its logs vectorise."""
         twin = copy.copy(self)
-        twin._sweeps = True
+        twin.log = _logarithm.log
         twin._trace_once()
         return twin
 
@@ -268,7 +268,7 @@ class FlatHousehold:
         # Every lag is offered, so that `_discover` can say why one is refused.
         lag |= own | self.shocks.unpack(point.shock[len(point.shock) - self.shocks.size :])
         lag |= {self.asset: point.a} | ({"age": point.age - 1} if self.ages else {})
-        with taking_logs_by(_logarithm.log if self._sweeps else jnp.log):
+        with taking_logs_by(self.log):
             return self._objective(lag, now | own, point.date.params, steady)
 
     def constraints(self, point: Point, h: Array) -> dict[str, Array]:

@@ -30,6 +30,7 @@ BLOCKS: dict[str, type[HouseholdBlock]] = {b.solver: b for b in (EndogenousGrid,
 # With infinite lives its last points spread out, to end _TAIL times further.
 _PIVOT, _REACH, _TAIL = 0.05, 100.0, 10.0
 _REACH_IN_A_LIFE = 60.0
+LARGE_GRID = 400  # a user's grid of this many points repays a slower compilation
 
 
 def block_for(flat: FlatHousehold, solver: str) -> type[HouseholdBlock]:

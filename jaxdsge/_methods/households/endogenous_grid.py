@@ -89,7 +89,7 @@ def _search(
         curvature = jnp.where(apart & plausible, secant, s.curvature)
         curvature = jnp.where(jnp.abs(curvature) < 1e-6, 1e-6, curvature)
         gap = ratio - 1
-        bent = (jnp.exp(curvature * jnp.log(ratio)) - 1) / curvature
+        bent = (jnp.exp(curvature * flat.log(ratio)) - 1) / curvature
         bent = jnp.where(jnp.abs(gap) < 1e-5, gap * (1 + (curvature - 1) * gap / 2), bent)
         step = jnp.where((cost > 0) & (target > 0), tolerance * bent, (target - cost) / slope)
 

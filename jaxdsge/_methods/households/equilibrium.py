@@ -17,7 +17,7 @@ from ..._declare.layout import Layout, join
 from ..._declare.signature import Setting
 from ..._declare.views import Period
 from ..._errors import ModelError
-from ..._pytree import narrow
+from ..._pytree import narrow, replace
 from ..._solution.distribution import Distribution
 from ..._solution.values import Values
 from ..guess import Guess, starting_point
@@ -219,6 +219,12 @@ class System(Unknowns):
             floor = floor.at[entry].set(ends[own][0])
             pivot[entry] = (abs(household.typical(own)) or 1.0) / 2
 
+        # A life cycle searches anew at each age, and spends a quarter of its time on logarithms.
+        # Those that vectorise are quicker only in a solve that is optimised.
+        optimized = isinstance(points, Array) and len(points) >= asset_grid.LARGE_GRID
+        sweeps = household.ages and households.smooth and optimized
+        form = household.for_sweeps if sweeps else households.flat
+
         def setting_at(u: Array) -> Setting:
             return self.setting(u, inputs) if self.targets else self.with_free(start, u)
 
@@ -239,7 +245,7 @@ class System(Unknowns):
             setting, (found, _, histogram) = setting_at(u), last.memory
             households, date = self.place(setting, points)
             found = found._replace(ok=found.ok & ~afresh)
-            found = invariant.decisions(households, date, found, 10 * accuracy)
+            found = invariant.decisions(replace(households, flat=form), date, found, 10 * accuracy)
             step, policy, ok = found.step, found.step.policy, found.ok
             if not household.ages:
                 system = invariant.histogram_system(

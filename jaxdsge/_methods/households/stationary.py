@@ -36,9 +36,6 @@ from .solution import EconomySolution, StationaryRule
 
 __all__ = ["Stationary"]
 
-# A user's grid of this many points repays a slower compilation.
-_LARGE_GRID = 400
-
 
 class EconomyMethod(Method):
     """A method that starts from the stationary equilibrium."""
@@ -111,7 +108,7 @@ class Stationary(EconomyMethod):
 
     @property
     def _optimize(self) -> bool:
-        return math.prod(map(len, (self.grid or {}).values())) >= _LARGE_GRID
+        return math.prod(map(len, (self.grid or {}).values())) >= asset_grid.LARGE_GRID
 
     def _objection(self, problem: Problem) -> str | None:
         if (objection := super()._objection(problem)) is not None:
