@@ -44,9 +44,11 @@ def test_logs_that_run_off_are_no_steady_state(read):
     assert jd.steady_state(read(text))["h"] == pytest.approx(np.log(hours))
 
 
-def test_a_root_is_found_where_halved_steps_stall(read):
-    """Later statements may need it, and cannot wait for the compiled search."""
-    text = """var c p r mc x1 x2 reset s; varexo e; model;
+def calvo(*start):
+    """Sticky prices. Only the square of `c` matters in a steady state, so there are two roots."""
+    names = "c p r mc x1 x2 reset s"
+    initval = "".join(f"{name} = {x};" for name, x in zip(names.split(), start, strict=True))
+    return f"""var {names}; varexo e; model;
     1/c = 0.99*r/p(+1)/c(+1);
     mc = c^2*s;
     x1 = mc + 0.75*0.99*p(+1)^6*x1(+1);
@@ -55,8 +57,25 @@ def test_a_root_is_found_where_halved_steps_stall(read):
     1 = 0.75*p^5 + 0.25*reset^(-5);
     s = 0.25*reset^(-6) + 0.75*p^6*s(-1);
     r = 1.005/0.99*(p/1.005)^1.5*exp(e);
-    end; initval; c = 0.748; p = 1.046; r = 1.014; mc = 0.895; x1 = 2.868; x2 = 4.959;
-    reset = 1.024; s = 0.839; end;"""
+    end; initval; {initval} end;"""
+
+
+@pytest.mark.parametrize(
+    "start",
+    [
+        (1.118, 1.035, 1.094, 0.65, 4.705, 3.613, 0.993, 1.682),
+        (0.992, 1.217, 1.149, 2.116, 5.013, 2.819, 1.086, 4.583),
+        (0.307, 1.176, 1.149, 0.81, 0.98, 4.461, 0.919, 0.891),
+    ],
+)
+def test_of_two_roots_it_is_dynares(read, start):
+    """From each of these a line search reaches -0.91226. The value is Dynare 5.3's."""
+    assert guesses(read(calvo(*start)))["c"] == pytest.approx(0.91226, abs=1e-5)
+
+
+def test_a_root_is_found_where_halved_steps_stall(read):
+    """Later statements may need it, and cannot wait for the compiled search."""
+    text = calvo(0.831, 1.212, 1.031, 0.816, 4.42, 1.416, 1.224, 0.524)
     assert guesses(read(text))["r"] == pytest.approx(1.005 / 0.99)
 
 

@@ -2,6 +2,7 @@
 
 import functools
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -79,7 +80,7 @@ class System:
         return f"{name}({-lag})"
 
 
-def in_steady_state(roots: list[Expr]) -> list[Expr]:
+def in_steady_state(roots: Sequence[Expr]) -> list[Expr]:
     """`roots` with every date of a variable, and its steady state, made one."""
 
     def rule(at: Expr, args: list[Expr]) -> Expr | None:

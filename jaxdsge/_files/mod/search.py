@@ -1,4 +1,4 @@
-"""A root of the steady-state equations by Newton's method in NumPy, found once as a file is read.
+"""A root of the steady-state equations in NumPy, found once as a file is read.
 
 It takes about a millisecond, where the search in `kernels` would compile for each `steady` command.
 The reader needs it before there is a model: later statements may use the root, and a unit root
@@ -10,7 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .equations import in_steady_state
 from .expressions import Expr, compute, leaves, variable
+from .trust_region import dogleg
 
 _MOST_UNKNOWNS = 800
 _NO_TERMS = 1e-9  # smaller ones are lost in the error of the differences
@@ -46,15 +48,16 @@ class Equations:
             if name in index:
                 self.unknowns[at] = index[name], at is variable(name)
 
-    def __call__(self, today: np.ndarray, other: np.ndarray) -> np.ndarray:
-        """The residuals (m, k) at k points (n, k), for today and for every other date."""
+    def __call__(self, today: np.ndarray, other: np.ndarray | None = None) -> np.ndarray:
+        """The residuals (m, k) at k points (n, k), for today and for any `other` date."""
+        other = today if other is None else other
         given = {at: (today if now else other)[i] for at, (i, now) in self.unknowns.items()}
         values = compute(self.roots, self.numbers | given)
         return np.array([value + np.zeros(today.shape[1]) for value in values])
 
     def at(self, x: np.ndarray) -> np.ndarray:
         """The residuals (m,) at one point."""
-        return self(x[:, None], x[:, None])[:, 0]
+        return self(x[:, None])[:, 0]
 
     def slopes(self, x: np.ndarray, size: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The Jacobian in units of `size`, and the size of each equation's terms."""
@@ -71,8 +74,9 @@ class Equations:
 def find_root(equations: Equations, start: np.ndarray) -> Root:
     """The root that Dynare would find from `start`, if there is one, or else any.
 
-    Dynare solves one block of equations at a time, which can lead to another root than a joint
-    search does. So unless there is a root close by, that goes first. Damped steps go last.
+    Dynare takes one block of equations at a time in a trust region, which can lead to another root
+    than Newton's method does. So unless there is a root close by, that goes first. Damped steps go
+    last.
     """
     if len(start) > _MOST_UNKNOWNS:
         return Root(start, False, True)
@@ -127,7 +131,7 @@ def newton(equations: Equations, x: np.ndarray, start: np.ndarray, damped: bool 
         shares = kept**2 / (kept**2 + value @ value * _DAMPINGS) if damped else _LENGTHS
         steps = right[regular].T @ (left[:, regular].T @ value[:, None] / kept * shares)
         trials = x[:, None] - size[:, None] * steps
-        errors = np.linalg.norm(equations(trials, trials) / terms[:, None], axis=0)
+        errors = np.linalg.norm(equations(trials) / terms[:, None], axis=0)
         better = errors < (1 - (_LEAST_GAIN if damped else _LENGTHS / 10)) * np.linalg.norm(value)
         if not better.any():
             return Root(x, bool(abs(value).max() < 1e-9), bool(spectrum[-1] < 1e-7))
@@ -136,16 +140,17 @@ def newton(equations: Equations, x: np.ndarray, start: np.ndarray, damped: bool 
 
 
 def _by_blocks(equations: Equations, start: np.ndarray) -> np.ndarray:
-    """Solve each block of the triangular form in turn."""
-    incidence = np.zeros((len(equations.roots), len(start)), bool)
-    for row, root in zip(incidence, equations.roots, strict=True):
-        read = (at for at in leaves([root], "variable", "steady") if at in equations.unknowns)
-        row[[equations.unknowns[at][0] for at in read]] = True
-    x, variables = start.copy(), [variable(name) for name in equations.names]
-    for rows, columns in _blocks(incidence):
+    """Solve each block of the triangular form in turn, and then all together."""
+    roots, variables = in_steady_state(equations.roots), list(map(variable, equations.names))
+    index = {at: i for i, at in enumerate(variables)}
+    incidence = np.zeros((len(roots), len(start)), bool)
+    for row, root in zip(incidence, roots, strict=True):
+        row[[index[at] for at in leaves([root], "variable") if at in index]] = True
+    x = start.copy()
+    for rows, columns in [*_blocks(incidence), (np.arange(len(roots)), np.arange(len(x)))]:
         numbers = equations.numbers | dict(zip(variables, x, strict=True))
-        roots, names = [equations.roots[i] for i in rows], [equations.names[j] for j in columns]
-        x[columns] = newton(Equations(roots, numbers, names), x[columns], start[columns]).x
+        block = Equations([roots[i] for i in rows], numbers, [equations.names[j] for j in columns])
+        x[columns] = dogleg(block, x[columns])
     return x
 
 
