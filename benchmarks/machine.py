@@ -6,13 +6,24 @@ from timing import measure
 
 import jaxdsge  # noqa: F401  (turns on float64)
 
+PASSES = 20
+
+
+def scaled(x):
+    return jax.lax.fori_loop(0, PASSES, lambda _, x: x * 1.01, x)
+
 
 def main():
     x, matrix = jnp.ones(2**25), jnp.ones((2048, 2048))
-    in_place = jax.jit(lambda x: jax.lax.fori_loop(0, 20, lambda _, x: x * 1.01, x))
+    in_place, held = jax.jit(scaled, donate_argnums=0), [x + 0]
+
+    def overwrite():
+        held[0] = in_place(held[0])
+        return held
+
     fresh = jax.jit(lambda x: x + 1)
     fresh_time = measure(lambda: fresh(x)).warm
-    stream = 2 * 20 * x.nbytes / (measure(lambda: in_place(x)).warm - fresh_time)
+    stream = 2 * PASSES * x.nbytes / measure(overwrite).warm
     print(f"Memory, read and written in place: {stream / 1e9:.1f} GB/s")
     print(f"Memory, written for the first time: {x.nbytes / fresh_time / 1e9:.1f} GB/s")
     flops = 2 * len(matrix) ** 3 / measure(lambda: matrix @ matrix).warm
