@@ -73,6 +73,19 @@ def test_of_two_roots_it_is_dynares(read, start):
     assert guesses(read(calvo(*start)))["c"] == pytest.approx(0.91226, abs=1e-5)
 
 
+def test_under_a_unit_root_consumption_keeps_its_initval(read):
+    """An open economy with a constant interest rate. To keep `lam` instead gives c = -0.8."""
+    text = """var c b k y lam; varexo e; model;
+    lam = c^(-2);
+    lam = lam(+1);
+    b = 1.04*b(-1) + y - c - (k - 0.9*k(-1));
+    y = exp(e)*k(-1)^0.3;
+    0.14 = 0.3*y(+1)/k;
+    end; initval; c = 1.7243; b = 0.9444; k = 4.7135; y = 4.6136; lam = 1.5683; end;"""
+    found = guesses(read(text))
+    assert (found["c"], found["lam"]) == pytest.approx((1.7243, 1.7243**-2))
+
+
 def test_a_root_is_found_where_halved_steps_stall(read):
     """Later statements may need it, and cannot wait for the compiled search."""
     text = calvo(0.831, 1.212, 1.031, 0.816, 4.42, 1.416, 1.224, 0.524)
@@ -92,7 +105,7 @@ def test_blocks_are_the_finest_triangular_form(seed, n):
     random = np.random.default_rng(seed)
     square = np.eye(n, dtype=bool) | (random.random((n, n)) < 0.15)
     incidence = square[random.permutation(n)]
-    blocks = search._blocks(incidence)
+    blocks = search._blocks([np.flatnonzero(row).tolist() for row in incidence], n)
     assert len(blocks) == csgraph.connected_components(csr_array(square), connection="strong")[0]
     known = set()
     for rows, columns in blocks:

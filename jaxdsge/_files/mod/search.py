@@ -143,28 +143,52 @@ def _by_blocks(equations: Equations, start: np.ndarray) -> np.ndarray:
     """Solve each block of the triangular form in turn, and then all together."""
     roots, variables = in_steady_state(equations.roots), list(map(variable, equations.names))
     index = {at: i for i, at in enumerate(variables)}
-    incidence = np.zeros((len(roots), len(start)), bool)
-    for row, root in zip(incidence, roots, strict=True):
-        row[[index[at] for at in leaves([root], "variable") if at in index]] = True
+    reads = [[index[at] for at in leaves([root], "variable") if at in index] for root in roots]
     x = start.copy()
-    for rows, columns in [*_blocks(incidence), (np.arange(len(roots)), np.arange(len(x)))]:
+    for rows, columns in [*_blocks(reads, len(x)), (np.arange(len(roots)), np.arange(len(x)))]:
         numbers = equations.numbers | dict(zip(variables, x, strict=True))
         block = Equations([roots[i] for i in rows], numbers, [equations.names[j] for j in columns])
         x[columns] = dogleg(block, x[columns])
     return x
 
 
-def _blocks(incidence: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
+def _blocks(reads: list[list[int]], count: int) -> list[tuple[np.ndarray, np.ndarray]]:
     """(equations, unknowns) in an order in which each block reads only earlier ones.
 
-    Pothen and Fan (1990), "Computing the block triangular form of a sparse matrix".
+    Each equation `reads` some of `count` unknowns. Pothen and Fan (1990), "Computing the block
+    triangular form of a sparse matrix".
     """
     from scipy.sparse import csgraph, csr_array
 
-    owners = csgraph.maximum_bipartite_matching(csr_array(incidence))
-    matched = np.flatnonzero(owners >= 0)
-    reach = np.isfinite(csgraph.shortest_path(csr_array(incidence[owners[matched]][:, matched])))
+    matched, owners = np.array([*_match(reads).items()], int).reshape(-1, 2).T
+    incidence = np.zeros((len(owners), count), bool)
+    for row, owner in zip(incidence, owners, strict=True):
+        row[reads[owner]] = True
+    reach = np.isfinite(csgraph.shortest_path(csr_array(incidence[:, matched])))
     blocks: dict[bytes, list[int]] = {}
     for i in np.argsort(reach.sum(axis=1), kind="stable"):
         blocks.setdefault(reach[i].tobytes(), []).append(i)
-    return [(owners[matched[block]], matched[block]) for block in blocks.values()]
+    return [(owners[block], matched[block]) for block in blocks.values()]
+
+
+def _match(reads: list[list[int]]) -> dict[int, int]:
+    """{unknown: an equation of its own that reads it}, for as many unknowns as possible.
+
+    Under a unit root the matching decides which variable keeps its initval, and so which steady
+    state is found. SciPy's leaves that choice unspecified.
+    """
+    owner: dict[int, int] = {}
+    owned: dict[int, int] = {}
+    for first in range(len(reads)):
+        reached_by: dict[int, int] = {}
+        queue, free = [first], None
+        while queue and free is None:
+            equation = queue.pop()
+            fresh = [j for j in reads[equation] if j not in reached_by]
+            reached_by |= dict.fromkeys(fresh, equation)
+            free = next((j for j in fresh if j not in owner), None)
+            queue += [owner[j] for j in fresh if j in owner]
+        while free is not None:  # each equation on the way trades its unknown for the next
+            equation = owner[free] = reached_by[free]
+            owned[equation], free = free, owned.get(equation)
+    return owner
