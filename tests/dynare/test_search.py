@@ -44,6 +44,17 @@ def test_logs_that_run_off_are_no_steady_state(read):
     assert jd.steady_state(read(text))["h"] == pytest.approx(np.log(hours))
 
 
+@pytest.mark.parametrize("z", [1e-8, 3e-8])
+def test_a_tiny_initval_that_goes_to_zero_has_not_run_off(read, z):
+    text = f"""var c k y z; varexo e; model;
+    1/c = 0.99/c(+1)*(0.36*y(+1)/k + 0.975);
+    y = exp(z)*k(-1)^0.36;
+    c + k = y + 0.975*k(-1);
+    z = 0.9*z(-1) + e;
+    end; initval; c = 2; k = 20; y = 3; z = {z}; end;"""
+    assert guesses(read(text))["k"] == pytest.approx((0.36 / (1 / 0.99 - 0.975)) ** (1 / 0.64))
+
+
 def calvo(*start):
     """Sticky prices. Only the square of `c` matters in a steady state, so there are two roots."""
     names = "c p r mc x1 x2 reset s"

@@ -16,6 +16,7 @@ from .trust_region import dogleg
 
 _MOST_UNKNOWNS = 800
 _NO_TERMS = 1e-9  # smaller ones are lost in the error of the differences
+_BALANCED = 1e-6  # of an equation's terms: the residual with which it holds, however small they are
 _MOST_STEPS = 100  # far from the root of a high power, a step divides the residual only by e
 _LENGTHS = 0.5 ** np.arange(25)  # of Newton's step, tried in turn
 _DAMPINGS = 0.01 / _LENGTHS**2  # times the squared residuals, so that they vanish at a root
@@ -97,7 +98,8 @@ def find_root(equations: Equations, start: np.ndarray) -> Root:
 def _ran_off(equations: Equations, x: np.ndarray, start: np.ndarray) -> bool:
     """Whether an equation holds only because its terms have faded, as exp(c) does at c = -30."""
     before, after = (equations.slopes(at, _sizes(at, start))[1] for at in (start, x))
-    return bool(((before > _NO_TERMS) & (after <= _NO_TERMS) & (equations.at(x) != 0)).any())
+    unbalanced = abs(equations.at(x)) > _BALANCED * after
+    return bool(((before > _NO_TERMS) & (after <= _NO_TERMS) & unbalanced).any())
 
 
 def units(terms: np.ndarray) -> np.ndarray:
