@@ -55,6 +55,26 @@ def test_a_tiny_initval_that_goes_to_zero_has_not_run_off(read, z):
     assert guesses(read(text))["k"] == pytest.approx((0.36 / (1 / 0.99 - 0.975)) ** (1 / 0.64))
 
 
+@pytest.mark.parametrize("sigma", [4, 5, 10])
+@pytest.mark.parametrize("initval", ["", "lam = 1;", "lam = c^(-sigma);"])
+def test_a_tiny_marginal_utility_is_not_zero(read, sigma, initval):
+    """Zero would satisfy the Euler equation at any capital."""
+    text = f"""var c k lam z; varexo e; parameters sigma; sigma = {sigma}; model;
+    lam = c^(-sigma);
+    lam = 0.99*lam(+1)*(7.2*exp(z(+1))*k^(-0.64) + 0.975);
+    c + k = 20*exp(z)*k(-1)^0.36 + 0.975*k(-1);
+    z = 0.9*z(-1) + e;
+    end; initval; c = 280; k = 4000; z = 0.1; {initval} end;"""
+    found, k = guesses(read(text)), (7.2 / (1 / 0.99 - 0.975)) ** (1 / 0.64)
+    c = 20 * k**0.36 - 0.025 * k
+    assert found == pytest.approx({"c": c, "k": k, "lam": c**-sigma, "z": 0}, rel=1e-8, abs=0)
+
+
+def test_a_triple_root_has_not_run_off(read):
+    text = "var x w; model; x^2 = 4 + w; w^3 = 0.5*w(-1)^3; end; initval; x = 1; w = 0.5; end;"
+    assert guesses(read(text)) == pytest.approx({"x": 2, "w": 0}, abs=1e-3)
+
+
 def calvo(*start):
     """Sticky prices. Only the square of `c` matters in a steady state, so there are two roots."""
     names = "c p r mc x1 x2 reset s"

@@ -24,7 +24,7 @@ from .expressions import (
     walk,
 )
 from .reader import ModFile
-from .search import Equations, find_root, newton, units
+from .search import Equations, find_root, newton, units, with_exact_zeros
 from .state import Stage, State
 
 _ATTEMPTS = 20
@@ -149,11 +149,11 @@ def _improve(calibration: Calibration, system: System) -> tuple[Calibration, boo
     numbers = replace(calibration, guesses=guesses).numbers()
     equations = Equations(system.residuals, numbers, names)
     root = newton(equations, start, start) if system.plan else find_root(equations, start)
-    x, solved, continuum = root
+    x, solved, continuum = with_exact_zeros(equations, root) if root.solved else root
     if solved:
         for name, old, new in zip(names, start, x, strict=True):
             if abs(new - old) > 1e-9 * abs(old):  # a formula that is right is kept
-                guesses[name] = constant(new if abs(new) > 1e-10 else 0.0)
+                guesses[name] = constant(new)
     return replace(calibration, guesses=guesses, continuum=continuum), solved and not system.plan
 
 

@@ -5,6 +5,7 @@ The reader needs it before there is a model: later statements may use the root, 
 decides which search is compiled. Hard cases are left to that search, which is the more robust.
 """
 
+import itertools
 from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
@@ -16,6 +17,7 @@ from .trust_region import dogleg
 
 _MOST_UNKNOWNS = 800
 _NO_TERMS = 1e-9  # smaller ones are lost in the error of the differences
+_ZERO = 1e-10  # a smaller part of a root is taken for rounding, unless an equation needs it
 _BALANCED = 1e-6  # of an equation's terms: the residual with which it holds, however small they are
 _MOST_STEPS = 100  # far from the root of a high power, a step divides the residual only by e
 _LENGTHS = 0.5 ** np.arange(25)  # of Newton's step, tried in turn
@@ -71,6 +73,12 @@ class Equations:
         a, b, c, d = np.split(np.hstack(parts) / 2e-5, 4, axis=1)
         return a - b + c - d, (abs(a - b) + abs(c - d)).sum(axis=1)
 
+    def reading(self, marked: np.ndarray) -> np.ndarray:
+        """Which unknowns (n,) appear in the equations that are `marked` (m,)."""
+        read = leaves(list(itertools.compress(self.roots, marked)), "variable", "steady")
+        places = [self.unknowns[at][0] for at in read if at in self.unknowns]
+        return np.isin(np.arange(len(self.names)), places)
+
 
 def find_root(equations: Equations, start: np.ndarray) -> Root:
     """The root that Dynare would find from `start`, if there is one, or else any.
@@ -96,15 +104,46 @@ def find_root(equations: Equations, start: np.ndarray) -> Root:
 
 @np.errstate(all="ignore")
 def _ran_off(equations: Equations, x: np.ndarray, start: np.ndarray) -> bool:
-    """Whether an equation holds only because its terms have faded, as exp(c) does at c = -30."""
+    """Whether an equation holds only because its terms have faded, as exp(c) does at c = -30.
+
+    Those of w³ fade too, but at a true root. So some unknown in the equation must have grown.
+    """
     before, after = (equations.slopes(at, _sizes(at, start))[1] for at in (start, x))
     unbalanced = abs(equations.at(x)) > _BALANCED * after
-    return bool(((before > _NO_TERMS) & (after <= _NO_TERMS) & unbalanced).any())
+    faded = (before > _NO_TERMS) & (after <= _NO_TERMS) & unbalanced
+    return bool((equations.reading(faded) & (abs(x) > np.maximum(abs(start), 1))).any())
 
 
-def units(terms: np.ndarray) -> np.ndarray:
+@np.errstate(all="ignore")
+def with_exact_zeros(equations: Equations, root: Root) -> Root:
+    """`root`, with zero in place of rounding errors.
+
+    A marginal utility may be just as small. Zero would solve its Euler equation at any capital, so
+    the search then goes on in units of that size.
+    """
+    x, least = np.where(abs(root.x) > _ZERO, root.x, 0.0), np.inf
+    for _ in x:  # each round gives at least one zero the tiny value that an equation asks for
+        value, terms = equations.at(x), equations.slopes(x, abs(x))[1]
+        unbalanced = (terms > 0) & (abs(value) > _BALANCED * terms)
+        if not unbalanced.any():
+            break
+        least = min(least, terms[unbalanced].min(), 1)
+        slopes = np.nan_to_num(equations.slopes(x, 1.0 * (x == 0))[0][unbalanced])
+        steepest = abs(slopes).argmax(axis=1)
+        asked = -value[unbalanced] / slopes[np.arange(len(slopes)), steepest]
+        tiny = abs(asked) <= _NO_TERMS
+        if not tiny.any():
+            break
+        x[steepest[tiny]] = asked[tiny]
+    if least == np.inf:
+        return root._replace(x=x)
+    root = newton(equations, x, x, least_terms=_NO_TERMS * least)
+    return root._replace(x=np.where((x != 0) | (abs(root.x) > _ZERO), root.x, 0.0))
+
+
+def units(terms: np.ndarray, least: float = _NO_TERMS) -> np.ndarray:
     """What to measure each equation in: the size of its `terms`, if it has any."""
-    return np.where(terms > _NO_TERMS, terms, 1.0)
+    return np.where(terms > least, terms, 1.0)
 
 
 def _sizes(x: np.ndarray, start: np.ndarray) -> np.ndarray:
@@ -112,7 +151,13 @@ def _sizes(x: np.ndarray, start: np.ndarray) -> np.ndarray:
 
 
 @np.errstate(all="ignore")
-def newton(equations: Equations, x: np.ndarray, start: np.ndarray, damped: bool = False) -> Root:
+def newton(
+    equations: Equations,
+    x: np.ndarray,
+    start: np.ndarray,
+    damped: bool = False,
+    least_terms: float = _NO_TERMS,
+) -> Root:
     """From `x`, by steps of least length, which leave alone what a unit root leaves free.
 
     There may be any number of equations. `start` gives the variables' sizes. A step that gains too
@@ -121,7 +166,7 @@ def newton(equations: Equations, x: np.ndarray, start: np.ndarray, damped: bool 
     for _ in range(_MOST_STEPS):
         size = _sizes(x, start)
         jacobian, terms = equations.slopes(x, size)
-        terms = units(terms)
+        terms = units(terms, least_terms)
         jacobian, value = jacobian / terms[:, None], equations.at(x) / terms
         if not (np.isfinite(jacobian).all() and np.isfinite(value).all()):
             return Root(x, not equations.at(x).any(), True)
