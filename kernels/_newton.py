@@ -130,10 +130,23 @@ class _Point(NamedTuple):
     jacobian: Array
     magnitude: Array
     allowance: Array  # what the floors add to each equation's terms, at the first point
+    terms: Array  # of each equation, without those of the unknowns that are far below their floors
 
     @property
     def error(self) -> Array:
         return jnp.abs(self.value).max(initial=0.0)
+
+
+class _Round(NamedTuple):
+    """What was `found`, and whether to search `again` from `start`.
+
+    Unless the need is `certain`, it may be rounding, and a failure of that search is ignored.
+    """
+
+    found: Search
+    start: Array
+    again: Array
+    certain: Array
 
 
 class _Progress(NamedTuple):
@@ -148,6 +161,9 @@ class _Progress(NamedTuple):
 
 
 _STEPS_PER_ATTEMPT = 120
+_SMALL = 1e-3  # share of its floor below which an unknown's equations may pass for its floor's sake
+_ROUNDING = 100  # units in the last place of its floor, which an unknown may owe to rounding alone
+_MOST_ROUNDS = 6  # each finds the units of one more link in a chain of tiny unknowns
 _EXPLODED = 1e5  # times an equation's slopes at the start
 
 
@@ -168,6 +184,7 @@ def find_root(
     attempts: int = 20,
     cautious: bool = False,
     multipliers: np.ndarray | None = None,
+    rescale: bool = False,
 ) -> Search:
     """Solve m ≥ n consistent equations in x (n,) from a rough start, whatever their units.
 
@@ -183,10 +200,63 @@ def find_root(
         cautious: begin with the trust region, which ends near `x0` on a continuum of roots.
         multipliers: marks the unknowns (n,) that are Kuhn-Tucker multipliers. They take their
             units from their equations, and further attempts start with their constraints binding.
+        rescale: if an unknown turns out to be tiny but not zero, search on in units of that size.
 
     Deuflhard (2004), "Newton methods for nonlinear problems", section 3.3; Moré (1978), "The
     Levenberg-Marquardt algorithm".
     """
+
+    def automatic(x: Array) -> Linearization:
+        assert f is not None
+        jacobian, value = jax.jacfwd(lambda x: (f(x),) * 2, has_aux=True)(x)
+        return Linearization(value, jacobian, jnp.abs(jacobian), jnp.zeros_like(value))
+
+    jitted = jax.jit(linearize or automatic)
+
+    if not rescale:
+        return _search(jitted, x0, attempts, cautious, multipliers)[0]
+
+    def search(last: _Round, count: Array) -> _Round:
+        found, point = _search(jitted, last.start, attempts, cautious, multipliers)
+        start, again, certain = _start_for_tiny(point)
+        kept = choose(found.ok | last.certain, found, last.found)
+        kept = kept._replace(iterations=found.iterations + last.found.iterations)
+        return _Round(kept, start, again & found.ok, certain)
+
+    m, yes = jax.eval_shape(jitted, x0).value.size, jnp.array(True)
+    zero = jnp.zeros((), x0.dtype)
+    blank = Search(x0, yes, zero, jnp.int32(0), jnp.zeros(m, x0.dtype), x0, yes)
+    first = _Round(blank, x0, yes, yes)
+    return iterate(search, first, lambda last: last.again, _MOST_ROUNDS)[0].found
+
+
+def _start_for_tiny(point: _Point) -> tuple[Array, Array, Array]:
+    """A start with the tiny values that the equations ask for, if there are any, and if surely so.
+
+    An unknown far below its floor passes for zero. But if it is a marginal utility, its Euler
+    equation then passes at any capital.
+    """
+    eps, scaled = float(jnp.finfo(point.x.dtype).eps), point.x / point.size
+    small = jnp.abs(scaled) < _SMALL
+    at_zero = point.value - point.jacobian @ jnp.where(small, scaled, 0.0)
+    broken = (jnp.abs(at_zero) > _SMALL * point.terms) & (point.terms > 0)
+    # The change in each unknown that would mend an equation is the inverse of this.
+    leverage = point.jacobian / jnp.where(broken, -at_zero, jnp.inf)[:, None]
+    highest, lowest = leverage.max(axis=0), leverage.min(axis=0)
+    asked = 1 / jnp.where(highest > -lowest, highest, lowest)
+    tiny = small & (jnp.abs(asked) < jnp.minimum(_SMALL, point.error / eps**0.5))
+    start = jnp.where(tiny, asked * point.size, jnp.where(jnp.abs(scaled) < eps**0.5, 0.0, point.x))
+    return start, tiny.any(), (tiny & (jnp.abs(asked) > _ROUNDING * eps)).any()
+
+
+def _search(
+    linearize: Callable[[Array], Linearization],
+    x0: Array,
+    attempts: int,
+    cautious: bool,
+    multipliers: np.ndarray | None,
+) -> tuple[Search, _Point]:
+    """The attempts of `find_root` in the units of one start, and the point where they ended."""
     n, eps = len(x0), float(jnp.finfo(x0.dtype).eps)
     tight, loose = eps**0.72, eps**0.5
     attempts += 0 if multipliers is None else 4
@@ -194,13 +264,6 @@ def find_root(
     starts = x0 * factors.astype(x0.dtype)
     if multipliers is not None:
         starts += 10 * jnp.maximum(jnp.abs(x0).max(), 1.0) * (raised & (x0 == 0))
-
-    def automatic(x: Array) -> Linearization:
-        assert f is not None
-        jacobian, value = jax.jacfwd(lambda x: (f(x),) * 2, has_aux=True)(x)
-        return Linearization(value, jacobian, jnp.abs(jacobian), jnp.zeros_like(value))
-
-    linearize = jax.jit(linearize or automatic)
 
     def evaluate(x: Array, first_allowance: Array) -> _Point:
         value, jacobian, magnitude, offset = linearize(x)
@@ -222,8 +285,18 @@ def find_root(
         allowance = jnp.where(exploded, 0.0, magnitude @ jnp.where(vanishing, 0.0, floor))
         scale = _linalg.reciprocal((magnitude * jnp.abs(x)).sum(axis=1) + offset + allowance)
         units = scale[:, None] * size
+        terms = (
+            magnitude @ jnp.where(jnp.abs(x) < _SMALL * size, 0.0, jnp.abs(x)) + offset
+        ) * scale
         return _Point(
-            x, size, scale, value * scale, jacobian * units, magnitude * units, first_allowance
+            x,
+            size,
+            scale,
+            value * scale,
+            jacobian * units,
+            magnitude * units,
+            first_allowance,
+            terms,
         )
 
     def advance(now: _Progress, iterations: Array) -> _Progress:
@@ -267,7 +340,7 @@ def find_root(
 
     m = jax.eval_shape(linearize, x0).value.size
     column, matrix = jnp.zeros(m, x0.dtype), jnp.zeros((m, n), x0.dtype)
-    blank = _Point(x0, x0, column, column, matrix, matrix, column)
+    blank = _Point(x0, x0, column, column, matrix, matrix, column, column)
     zero, no = jnp.zeros((), jnp.int32), jnp.array(False)
     start = _Progress(
         point=blank,
@@ -289,7 +362,7 @@ def find_root(
     trusted = (condition.max() < 1 / loose) & (jnp.abs(polish).max() < eps**0.33)
     x = point.x + jnp.where(trusted, polish, 0.0) * point.size
     ok = (error <= loose) & (point.error <= loose)
-    return Search(x, ok, error, iterations, end.closest, condition, end.finite_start)
+    return Search(x, ok, error, iterations, end.closest, condition, end.finite_start), point
 
 
 def _scatter(

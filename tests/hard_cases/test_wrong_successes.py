@@ -383,3 +383,26 @@ def test_first_order_conditions_warn_of_a_fixed_cost_and_not_of_a_penalty_or_a_k
         return jnp.where(c > 0, -1 / c, -1e10)
 
     assert jd.solve(jd.Bellman(utility, {"k": 0.2}, 0.95)).ok
+
+
+@pytest.mark.parametrize("guess", [0.0, 1.0])
+def test_a_marginal_utility_far_below_its_guess_is_not_taken_for_zero(guess):
+    """Zero would satisfy the Euler equation at any capital. `q` is tiny only through `lam`."""
+
+    def equations(lag, now, E, p):
+        def payoff(nxt):
+            return nxt.q * 0.975 + nxt.lam * 7.2 * jnp.exp(nxt.z) * now.k**-0.64
+
+        return {
+            "marginal utility": now.lam - now.c**-p.sigma,
+            "investment": now.q - now.lam,
+            "euler": now.q - 0.99 * E(payoff),
+            "budget": now.c + now.k - 20 * jnp.exp(now.z) * lag.k**0.36 - 0.975 * lag.k,
+        }
+
+    variables = {"c": 280.0, "k": 3500.0, "lam": guess, "q": guess}
+    model = jd.Model(equations, variables, {"z": jd.AR1(0.9, 0.01)}, params={"sigma": 3.0})
+    sigmas, k = np.array([3, 3.5, 4, 5, 6, 8, 12]), (7.2 / (1 / 0.99 - 0.975)) ** (1 / 0.64)
+    found = jax.vmap(lambda sigma: jd.steady_state(model, {"sigma": sigma}))(sigmas)
+    np.testing.assert_allclose(found["k"], k, rtol=1e-9)
+    np.testing.assert_allclose(found["q"], (20 * k**0.36 - 0.025 * k) ** -sigmas, rtol=1e-9)

@@ -165,6 +165,7 @@ def _search(
             linearize=linearize,
             cautious=system.on_continuum,
             multipliers=system.multipliers,
+            rescale=True,
         )
         unknowns, residuals = search.x, search.residuals
         condition, iterations = search.condition, search.iterations
