@@ -220,7 +220,11 @@ def find_root(
         found, point = _search(jitted, last.start, attempts, cautious, multipliers)
         start, again, certain = _start_for_tiny(point)
         kept = choose(found.ok | last.certain, found, last.found)
-        kept = kept._replace(iterations=found.iterations + last.found.iterations)
+        kept = kept._replace(  # NaN at a later start is no fault of `x0`
+            iterations=found.iterations + last.found.iterations,
+            residuals=jnp.where((count > 0) & ~jnp.isfinite(kept.residuals), 1, kept.residuals),
+            finite_start=kept.finite_start | (count > 0),
+        )
         return _Round(kept, start, again & found.ok, certain)
 
     m, yes = jax.eval_shape(jitted, x0).value.size, jnp.array(True)
