@@ -11,13 +11,13 @@ import statistics
 import subprocess
 import sys
 import tempfile
-import timeit
 from functools import partial
 from pathlib import Path
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from timing import measure
 
 import jaxdsge as jd
 from jaxdsge.models import (
@@ -124,16 +124,14 @@ ROWS = {
 def serve(name):
     """For each line of input, print the seconds of the quickest call in one turn."""
     call = ROWS[name]()
-    timer = timeit.Timer(lambda: jax.block_until_ready(call()))
-    timer.timeit(1)
-    calls = max(int(SECONDS_A_TURN / timer.timeit(1)), 1)
+    jax.block_until_ready(call())
     print("ready", flush=True)
     for _ in sys.stdin:
-        print(min(timer.repeat(calls, 1)), flush=True)
+        print(measure(call, SECONDS_A_TURN, least=1).warm, flush=True)
 
 
 def start(checkout, name):
-    env = os.environ | {"PYTHONPATH": str(checkout), "JAXDSGE_CACHE": "off"}
+    env = os.environ | {"PYTHONPATH": str(checkout)}
     command, pipe = [sys.executable, __file__, "--serve", name], subprocess.PIPE
     return subprocess.Popen(command, env=env, stdin=pipe, stdout=pipe, text=True)
 

@@ -117,10 +117,16 @@ def test_under_a_unit_root_consumption_keeps_its_initval(read):
     assert (found["c"], found["lam"]) == pytest.approx((1.7243, 1.7243**-2))
 
 
-def test_a_root_is_found_where_halved_steps_stall(read):
+@pytest.mark.parametrize(
+    "start",
+    [
+        (0.748, 1.046, 1.014, 0.895, 2.868, 4.959, 1.024, 0.839),
+        (0.831, 1.212, 1.031, 0.816, 4.42, 1.416, 1.224, 0.524),
+    ],
+)
+def test_a_root_is_found_where_halved_steps_stall(read, start):
     """Later statements may need it, and cannot wait for the compiled search."""
-    text = calvo(0.831, 1.212, 1.031, 0.816, 4.42, 1.416, 1.224, 0.524)
-    assert guesses(read(text))["r"] == pytest.approx(1.005 / 0.99)
+    assert guesses(read(calvo(*start)))["r"] == pytest.approx(1.005 / 0.99)
 
 
 @pytest.mark.parametrize(
